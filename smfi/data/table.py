@@ -1,0 +1,177 @@
+"""A user's data as plain columns, addressed by position."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from smfi.errors import SmfiError, listing, suggestion
+from smfi.numerics.arrays import Array
+
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+_LOCAL_NUMBER = re.compile(r"\s*[-+]?\d[\d.,' ]*%?\s*")  # 1,5 or 1,200.5 or 12%
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+def plain_label(label: Any) -> Any:
+    """A label as a Python value, the same whether a gap made its column float or not."""
+    if isinstance(label, np.generic):
+        label = label.item()
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def as_labels(values: Any) -> pd.Categorical:
+    """Values as categories: sorted, or in their own order if they have one."""
+    labels = pd.Categorical(values)
+    plain = [plain_label(each) for each in labels.categories]
+    return pd.Categorical.from_codes(labels.codes, pd.Index(plain, dtype=object))
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """A copy as bool, int, float, category or object values, with NaN for every kind of gap."""
+    column = column.reset_index(drop=True)
+    if isinstance(column.dtype, pd.CategoricalDtype) or (
+        isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+    ):
+        return column.copy()
+    if str(column.dtype).startswith("dictionary"):  # Arrow's category
+        return _plain(column.array.__arrow_array__().to_pandas())
+    values = pd.Series(column.to_numpy(dtype=object, na_value=np.nan), dtype=object, copy=True)
+    kind = types.infer_dtype(values, skipna=True)
+    if kind == "integer" and values.abs().max() > 2**53:  # identifiers that floats would merge
+        return values
+    if kind in _NUMERIC_KINDS:
+        return values.astype(float)
+    if kind in ("string", "mixed", "mixed-integer"):
+        try:
+            distinct = values.dropna().unique()
+        except TypeError:
+            raise SmfiError(
+                f"Column {column.name!r} holds lists or other containers. Give one value per cell."
+            ) from None
+        blanks = [each for each in distinct if isinstance(each, str) and not each.strip()]
+        values[values.isin(blanks)] = np.nan
+    return values
+
+
+def _as_frame(data: Any) -> Any:
+    """A pandas frame, or a narwhals one for other libraries."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        series = [each for each in data.values() if isinstance(each, pd.Series)]
+        shared = series and all(each.index.equals(series[0].index) for each in series)
+        columns = {k: v.array if isinstance(v, pd.Series) else v for k, v in data.items()}
+        lengths = {k: len(v) for k, v in columns.items() if types.is_list_like(v)}
+        if len(set(lengths.values())) > 1:
+            found = listing(f"{name} has {length}" for name, length in lengths.items())
+            raise SmfiError(f"The columns differ in length: {found}.")
+        if series and not shared:
+            raise SmfiError(
+                "The Series in the data have different indexes, so their rows may not match. "
+                "Join them in a DataFrame first."
+            )
+        index = series[0].index if series else pd.RangeIndex(max(lengths.values(), default=1))
+        try:
+            return pd.DataFrame(columns, index=index)
+        except ValueError as error:
+            raise SmfiError(f"The data cannot be read as columns: {error}") from error
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(data)
+    except TypeError:
+        raise SmfiError(
+            "data must be a pandas or polars frame, an Arrow table or a dict of columns, "
+            f"not {type(data).__name__}."
+        ) from None
+    return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+
+
+def _foreign_column(column: Any) -> pd.Series:
+    import narwhals
+
+    if column.implementation.is_pyarrow() and column.dtype == narwhals.Categorical:
+        return column.to_pandas()
+    if column.dtype.is_numeric() and not column.null_count():
+        return pd.Series(column.to_numpy())
+    values = pd.Series(column.to_list(), dtype=object)
+    # A polars Enum's order is the user's choice. A Categorical's is an accident of reading.
+    if column.dtype == narwhals.Enum:
+        return pd.Series(pd.Categorical(values, categories=list(column.dtype.categories)))
+    return values
+
+
+class Table:
+    """Columns copied on first use, so that the user's data is never changed or relied on."""
+
+    def __init__(self, data: Any) -> None:
+        self._frame = _as_frame(data)
+        self.names = [str(name) for name in self._frame.columns]
+        is_pandas = isinstance(self._frame, pd.DataFrame)
+        self.index: pd.Index = self._frame.index if is_pandas else pd.RangeIndex(len(self._frame))
+        self._columns: dict[str, pd.Series] = {}
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def column(self, name: str) -> pd.Series:
+        """One column, with a positional index."""
+        if name not in self._columns:
+            if name not in self.names:
+                raise SmfiError(f"The data has no column {name!r}. {suggestion(name, self.names)}")
+            if self.names.count(name) > 1:
+                raise SmfiError(f"The data has two columns called {name!r}. Rename one.")
+            if isinstance(self._frame, pd.DataFrame):
+                raw = self._frame.iloc[:, self.names.index(name)]
+            else:
+                raw = _foreign_column(self._frame[name])
+            self._columns[name] = _plain(raw.rename(name))
+        return self._columns[name]
+
+    def select(self, names: Iterable[str]) -> "Table":
+        """A table of these columns alone, which no longer refers to the user's data."""
+        columns = {name: self.column(name) for name in names}
+        table = Table(pd.DataFrame(index=self.index))
+        table.names, table._columns = list(columns), columns
+        return table
+
+    def gaps(self, names: Iterable[str]) -> Array:
+        """Which rows have a gap in any of these columns."""
+        found = np.zeros(len(self), bool)
+        for name in names:
+            found |= self.column(name).isna().to_numpy()
+        return found
+
+    def row(self, position: int) -> str:
+        """A row, as a message names it."""
+        label = plain_label(self.index[position])
+        return f"row {label!r}" + ("" if self.index.is_unique else f" (position {position})")
+
+    def first(self, rows: Array) -> str:
+        """The first marked row and the number of others, as a message names them."""
+        others = int(rows.sum()) - 1
+        return self.row(int(rows.argmax())) + (f" and {others:,} more" if others else "")
+
+    def check_not_misread(self, name: str) -> None:
+        """Refuse a text column that looks like numbers, which would become a dummy per value."""
+        column = self.column(name)
+        if column.dtype != object or types.infer_dtype(column) in ("boolean", "integer"):
+            return
+        counts = column.value_counts(sort=False)
+        texts = [str(each) for each in counts.index]
+        clean = np.array([bool(_NUMBER.fullmatch(text)) for text in texts], bool)
+        local = np.array([bool(_LOCAL_NUMBER.fullmatch(text)) for text in texts], bool)
+        numeric = clean | local
+        mostly = counts[numeric].sum() > counts.sum() / 2 or numeric.sum() > max(2, len(texts) / 2)
+        codes = clean.all() and len(texts) <= 10 and not any("." in text for text in texts)
+        if mostly and not codes:
+            cell = counts.index[np.argmin(clean)]
+            raise SmfiError(
+                f"Column {name!r} looks numeric but is text: "
+                f"{self.row(int((column == cell).to_numpy().argmax()))} holds {cell!r}. "
+                f"Convert it to numbers, or write factor({name}) if these are labels."
+            )

@@ -1,0 +1,1 @@
+"""The integrals. Each engine turns a model into an `Objective`."""

@@ -1,0 +1,56 @@
+"""What all integrals over random effects share: a sum over pieces."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from smfi.engines.mode import NoModeError
+from smfi.joint.blocks import Layout, Piece, Slopes
+from smfi.numerics.arrays import Array
+from smfi.numerics.objective import Objective
+
+PIECE_ROWS = 2**15
+
+
+class Mixed(Objective):
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._last: tuple[Array, float, Array] | None = None
+
+    @abstractmethod
+    def _slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
+        """Each piece's integral, less the family's constant."""
+
+    def _complete(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
+        regression = self.layout.regression
+        for piece, slopes in self._slopes(x):
+            constant, in_phi = regression.family.constant(piece.data, regression.phi(x))
+            values = slopes.values + piece.pattern.block_sums(constant)
+            yield piece, Slopes(values, slopes.eta, slopes.loadings, slopes.phi + in_phi)
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        last = self._last
+        if last is None or not np.array_equal(last[0], x):
+            value, gradient = 0.0, np.zeros(len(x))
+            try:
+                for piece, slopes in self._complete(x):
+                    value += slopes.values.sum()
+                    gradient += self.layout.gradient(piece, slopes)
+            except (NoModeError, np.linalg.LinAlgError):
+                return -np.inf, np.full(len(x), np.nan)
+            last = self._last = x.copy(), float(value), gradient
+        return last[1], last[2].copy()
+
+    def by_block(self, x: Array) -> tuple[Array, Array]:
+        """The value of each block, and the gradient of their sum."""
+        values, gradient = np.empty(self.layout.n_blocks), np.zeros(len(x))
+        for piece, slopes in self._complete(x):
+            values[piece.blocks] = slopes.values
+            gradient += self.layout.gradient(piece, slopes)
+        self._last = x.copy(), float(values.sum()), gradient.copy()
+        return values, gradient
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        scores = np.vstack([self.layout.scores(*each) for each in self._complete(x)])
+        return scores, np.ones(len(scores))

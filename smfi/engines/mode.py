@@ -1,0 +1,115 @@
+"""The conditional mode of the random effects, and how it moves with the parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from smfi.families.base import Kernel
+from smfi.joint.blocks import Layout, Piece, Slopes
+from smfi.numerics.arrays import Array
+from smfi.numerics.blocked import Factor, Sensitivity
+
+
+class NoModeError(Exception):
+    """At these parameters the integrand has no smooth peak."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The peak of h(u) = log f(y | u) - |u|^2 / 2 in each block of a piece."""
+
+    piece: Piece
+    phi: float
+    loadings: Array  # (width, rows)
+    matrix: csr_array  # the same, as rows by effects
+    effects: Array
+    eta: Array
+    kernel: Kernel  # to the third order
+    heights: Array  # (blocks,): h, less the family's constant
+    factor: Factor  # of the negative Hessian of h
+
+    def carried(self, held: Slopes, in_effects: Array, sensitivity: Sensitivity) -> Slopes:
+        """Total derivatives of an approximation that is built on this mode and its factor.
+
+        `held` has the derivatives with both held still, `in_effects` the derivative in the mode,
+        and `sensitivity` the one in the Hessian. The mode moves so that h stays level, which by
+        the implicit function theorem costs one solve, however many parameters there are.
+        """
+        _, slope, second, third = self.kernel.eta
+        index = self.piece.pattern.index
+        pulled = sensitivity.times(self.loadings)
+        in_weights = 0.5 * np.einsum("wn,wn->n", self.loadings, pulled)
+        through_weights = -third * in_weights
+        multipliers = self.factor.solve(in_effects + self.matrix.T @ through_weights)
+        moved = self.matrix @ multipliers
+        in_eta = through_weights + second * moved
+        loadings = in_eta * self.effects[index] + slope * multipliers[index] - second * pulled
+        phi = held.phi
+        if self.kernel.phi:
+            phi = phi + moved * self.kernel.phi[1] - in_weights * self.kernel.phi[2]
+        return Slopes(held.values, held.eta + in_eta, held.loadings + loadings, phi)
+
+
+class ModeFinder:
+    """Newton's method in every block at once, started from the last mode found."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._inner = np.zeros((layout.q, layout.n_groups))
+        self._outer = np.zeros(layout.outer_starts[-1])
+
+    def find(self, piece: Piece, x: Array) -> Mode:
+        pattern, family = piece.pattern, self.layout.regression.family
+        fixed, loadings = self.layout.predictor(piece, x)
+        matrix, phi = pattern.matrix(loadings), self.layout.regression.phi(x)
+
+        def at(effects: Array) -> tuple[Array, Kernel, Array]:
+            eta = fixed + matrix @ effects
+            kernel = family.kernel(piece.data, eta, phi, 3)
+            heights = pattern.block_sums(kernel.eta[0]) - pattern.block_squares(effects) / 2
+            return eta, kernel, np.where(np.isnan(heights), -np.inf, heights)
+
+        effects = np.r_[self._inner[:, piece.groups].ravel(), self._outer[piece.outer]]
+        eta, kernel, heights = at(effects)
+        worse = heights < pattern.block_sums(family.kernel(piece.data, fixed, phi, 0).eta[0])
+        if worse.any():
+            effects = np.where(worse[pattern.block_of_effect], 0, effects)
+            eta, kernel, heights = at(effects)
+        if not np.isfinite(heights).all():
+            raise NoModeError
+        last = np.inf
+        for _ in range(200):
+            factor, concave = _factor(piece, loadings, -kernel.eta[2])
+            if concave and last < 2e-6:  # the error is about the square of the last step
+                break
+            step = factor.solve(matrix.T @ kernel.eta[1] - effects)
+            last = max(
+                np.abs(step).max(), np.abs(matrix @ step).max() / self.layout.regression.unit
+            )
+            if concave and last < 1e-12:
+                break
+            for _ in range(60):
+                eta, kernel, reached = at(effects + step)
+                fell = reached < heights - 1e-9 * (1 + np.abs(heights))
+                if not fell.any() or (last < 1e-4 and np.isfinite(reached).all()):
+                    break
+                step[fell[pattern.block_of_effect]] /= 2
+            else:
+                raise NoModeError
+            effects, heights = effects + step, reached
+        else:
+            raise NoModeError
+        self._inner[:, piece.groups] = effects[: pattern.n_inner].reshape(pattern.q, -1)
+        self._outer[piece.outer] = effects[pattern.n_inner :]
+        return Mode(piece, phi, loadings, matrix, effects, eta, kernel, heights, factor)
+
+
+def _factor(piece: Piece, loadings: Array, weights: Array) -> tuple[Factor, bool]:
+    """The Hessian's factor and True; or, away from the peak, an uphill stand-in and False."""
+    for concave in (True, False):
+        try:
+            return Factor(piece.pattern, loadings, weights if concave else abs(weights)), concave
+        except np.linalg.LinAlgError:
+            continue
+    raise NoModeError

@@ -1,0 +1,1 @@
+"""Response distributions and links: log-densities with derivatives in the linear predictor."""

@@ -1,0 +1,106 @@
+"""What every response distribution provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smfi.families.links import Derivatives, Link, compose
+from smfi.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Responses and their weights, each (rows,)."""
+
+    y: Array  # a proportion, for the binomial
+    weights: Array  # trials or precisions
+    counts: Array  # how often each row is repeated
+
+    @cached_property
+    def mass(self) -> Array:
+        """The factor on the part of a row's log-density that depends on eta."""
+        return self.weights * self.counts
+
+    def take(self, rows: Array | slice) -> "Observations":
+        return Observations(self.y[rows], self.weights[rows], self.counts[rows])
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The part of the log-density that depends on eta, and its derivatives.
+
+    `eta[k]` is the k-th derivative in eta. `phi[k]`, for k below the order asked for, is the
+    derivative of `eta[k]` in the dispersion parameter; the list is empty if there is none.
+    """
+
+    eta: Derivatives
+    phi: Derivatives
+
+    def through(self, inner: Derivatives) -> "Kernel":
+        """Change the variable, from a function of eta with these derivatives to eta."""
+        return Kernel(compose(self.eta, inner), compose(self.phi, inner))
+
+
+class Family(ABC):
+    """A distribution with a link. Its dispersion, if any, is a function of a free real `phi`."""
+
+    name: str
+    default_link = "log"
+    dispersion: str | None = None
+    takes_weights = False
+    support = ""  # what `allows` asks of a response, in words
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the log-density is quadratic in eta."""
+        return self.name == "gaussian" and self.link.name == "identity"
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        """The open range of eta in which the mean is possible."""
+        return self.link.positive
+
+    def kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
+        """The kernel at eta (..., rows). It is -inf, with no slope, outside the domain."""
+        low, high = self.domain
+        if np.isinf(low) and np.isinf(high):
+            return self._kernel(data, eta, phi, order)
+        inside = (eta > low) & (eta < high)
+        stand_in = self.link.predictor(np.array(0.5))
+        found = self._kernel(data, np.where(inside, eta, stand_in), phi, order)
+        return Kernel(
+            [np.where(inside, each, 0 if k else -np.inf) for k, each in enumerate(found.eta)],
+            [np.where(inside, each, 0) for each in found.phi],
+        )
+
+    @abstractmethod
+    def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel: ...
+
+    @abstractmethod
+    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
+        """The rest of each row's log-density, and its derivative in phi."""
+
+    @abstractmethod
+    def allows(self, y: Array) -> Array:
+        """Which responses are possible."""
+
+    @abstractmethod
+    def variance(self, mean: Array) -> Array:
+        """The variance function, without the dispersion."""
+
+    @abstractmethod
+    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
+        """Random responses."""
+
+    def first_phi(self, data: Observations, mean: Array) -> float:
+        """A moment estimate of phi, to start from."""
+        return 0.0
+
+    def edge(self, y: Array) -> Array:
+        """+1 or -1 where a row's density is greatest as eta goes to that infinity, else 0."""
+        return np.zeros(len(y))

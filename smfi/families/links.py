@@ -1,0 +1,195 @@
+"""Links. Each method returns a function of eta and its derivatives up to `order` (at most 3)."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy import special
+
+from smfi.errors import SmfiError
+from smfi.numerics.arrays import Array
+
+Derivatives = list[Array]
+_LARGEST_LOG = 300.0  # exp of twice this is still finite
+
+
+def safe_exp(values: Array) -> Array:
+    """exp, kept finite so that a point of zero weight contributes zero and not NaN."""
+    return np.exp(np.minimum(values, _LARGEST_LOG))
+
+
+def compose(outer: Derivatives, inner: Derivatives) -> Derivatives:
+    """The derivatives of f(g(eta)), from those of f at g and those of g."""
+    result = outer[:1]
+    if len(outer) > 1:
+        result.append(outer[1] * inner[1])
+    if len(outer) > 2:
+        result.append(outer[2] * inner[1] ** 2 + outer[1] * inner[2])
+    if len(outer) > 3:
+        cross = 3 * outer[2] * inner[1] * inner[2]
+        result.append(outer[3] * inner[1] ** 3 + cross + outer[1] * inner[3])
+    return result
+
+
+def _log(values: Array, order: int) -> Derivatives:
+    return [np.log(values), *(c / values**k for k, c in enumerate((1, -1, 2)[:order], 1))]
+
+
+def _mirrored(derivatives: Derivatives) -> Derivatives:
+    return [-each if k % 2 else each for k, each in enumerate(derivatives)]
+
+
+class Link(ABC):
+    """A map from the mean to the linear predictor eta."""
+
+    name: str
+    positive = (-np.inf, np.inf)  # the range of eta in which the mean is positive
+    probability = (-np.inf, np.inf)  # and in which it is also below one
+    has_units = False  # whether eta changes with the response's units by more than a shift
+
+    @abstractmethod
+    def predictor(self, mean: Array) -> Array:
+        """eta for a given mean."""
+
+    @abstractmethod
+    def log_mean(self, eta: Array, order: int) -> Derivatives:
+        """log(mean), accurate in the tails."""
+
+    def mean(self, eta: Array, order: int = 0) -> Derivatives:
+        """The inverse link."""
+        logs = self.log_mean(eta, order)
+        return compose([safe_exp(logs[0])] * (order + 1), logs)
+
+    def log_complement(self, eta: Array, order: int) -> Derivatives:
+        """log(1 - mean), accurate in the tails."""
+        mean = self.mean(eta, order)
+        return compose(_mirrored(_log(1 - mean[0], order)), mean)
+
+    def average(self, eta: Array, sd: Array) -> Array:
+        """The mean, averaged over a normal eta with the given standard deviation."""
+        # The trapezoid rule converges geometrically once its step resolves the link's rise.
+        step = 0.25 / max(1.0, float(np.nanmax(sd, initial=0)))
+        total = np.zeros_like(eta)
+        for z in np.arange(-10, 10, step):
+            total += np.exp(-z * z / 2) * self.mean(eta + sd * z)[0]
+        return total * step / np.sqrt(2 * np.pi)
+
+
+class Identity(Link):
+    name = "identity"
+    positive, probability, has_units = (0.0, np.inf), (0.0, 1.0), True
+
+    def predictor(self, mean: Array) -> Array:
+        return mean
+
+    def mean(self, eta: Array, order: int = 0) -> Derivatives:
+        return [eta, np.ones(()), np.zeros(()), np.zeros(())][: order + 1]
+
+    def log_mean(self, eta: Array, order: int) -> Derivatives:
+        return _log(eta, order)
+
+    def average(self, eta: Array, sd: Array) -> Array:
+        return eta
+
+
+class Log(Link):
+    name = "log"
+    probability = (-np.inf, 0.0)
+
+    def predictor(self, mean: Array) -> Array:
+        return np.log(mean)
+
+    def log_mean(self, eta: Array, order: int) -> Derivatives:
+        return Identity().mean(eta, order)
+
+    def average(self, eta: Array, sd: Array) -> Array:
+        return np.exp(eta + sd**2 / 2)
+
+
+class Inverse(Link):
+    name = "inverse"
+    positive, probability, has_units = (0.0, np.inf), (1.0, np.inf), True
+
+    def predictor(self, mean: Array) -> Array:
+        return 1 / mean
+
+    def mean(self, eta: Array, order: int = 0) -> Derivatives:
+        return [c / eta**k for k, c in enumerate((1, -1, 2, -6)[: order + 1], 1)]
+
+    def log_mean(self, eta: Array, order: int) -> Derivatives:
+        return [-each for each in _log(eta, order)]
+
+    def average(self, eta: Array, sd: Array) -> Array:
+        raise SmfiError(
+            "Under the inverse link the mean over normal random effects does not exist. "
+            "Use effects='typical', or fit with link='log'."
+        )
+
+
+class Logit(Link):
+    name = "logit"
+
+    def predictor(self, mean: Array) -> Array:
+        return special.logit(mean)
+
+    def log_mean(self, eta: Array, order: int) -> Derivatives:
+        result = [np.minimum(eta, 0) - np.log1p(np.exp(-np.abs(eta)))]
+        if order:
+            result.append(1 / (1 + safe_exp(eta)))
+        if order > 1:
+            mean = np.exp(result[0])
+            result.append(-mean * result[1])
+            result.append(result[2] * (result[1] - mean))
+        return result[: order + 1]
+
+    def log_complement(self, eta: Array, order: int) -> Derivatives:
+        return _mirrored(self.log_mean(-eta, order))
+
+
+class Probit(Link):
+    name = "probit"
+
+    def predictor(self, mean: Array) -> Array:
+        return special.ndtri(mean)
+
+    def log_mean(self, eta: Array, order: int) -> Derivatives:
+        result = [special.log_ndtr(eta)]
+        if order:
+            result.append(np.exp(-(eta**2) / 2 - result[0]) / np.sqrt(2 * np.pi))
+        if order > 1:
+            ratio = result[1]
+            result.append(-ratio * (eta + ratio))
+            result.append(-result[2] * (eta + ratio) - ratio * (1 + result[2]))
+        return result[: order + 1]
+
+    def log_complement(self, eta: Array, order: int) -> Derivatives:
+        return _mirrored(self.log_mean(-eta, order))
+
+    def average(self, eta: Array, sd: Array) -> Array:
+        return special.ndtr(eta / np.sqrt(1 + sd**2))
+
+
+class CLogLog(Link):
+    name = "cloglog"
+
+    def predictor(self, mean: Array) -> Array:
+        return np.log(-np.log1p(-mean))
+
+    def log_mean(self, eta: Array, order: int) -> Derivatives:
+        inside = np.clip(eta, -_LARGEST_LOG, 6.0)  # past 6 the mean is 1 to 175 digits
+        rate = np.exp(inside)
+        result = [np.log(-np.expm1(-rate)) + np.minimum(eta - inside, 0)]
+        if order:
+            result.append(rate / np.expm1(rate))
+        if order > 1:
+            rest = 1 - rate - result[1]
+            result.append(result[1] * rest)
+            result.append(result[2] * rest - result[1] * (rate + result[2]))
+        return result[: order + 1]
+
+    def log_complement(self, eta: Array, order: int) -> Derivatives:
+        return [-safe_exp(eta)] * (order + 1)
+
+
+LINKS: dict[str, Link] = {
+    link.name: link for link in (Identity(), Log(), Logit(), Probit(), CLogLog(), Inverse())
+}

@@ -1,0 +1,1 @@
+"""From formula text to frozen designs, which replay on new data."""

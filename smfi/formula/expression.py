@@ -1,0 +1,262 @@
+"""One variable of a formula, such as `log(x + 1)`, checked and turned into a small tree.
+
+Python's parser reads the text, but Python never runs it: only the nodes built here exist.
+"""
+
+import ast
+import operator
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from smfi import limits
+from smfi.errors import SmfiError, suggestion
+from smfi.formula.functions import CONSTANTS, LIBRARY, METHODS
+from smfi.formula.tokens import Tokens, spelling
+
+# R's operators. Its & and | bind loosely, as `and` and `or` do; patsy users add parentheses.
+_AS_PYTHON = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
+_AS_PYTHON |= {"%in%": "in", "%%": "%", "%/%": "//"}
+_OPERATORS: dict[type, str] = {
+    ast.Add: "np.add",
+    ast.Sub: "np.subtract",
+    ast.Mult: "np.multiply",
+    ast.Div: "np.divide",
+    ast.Pow: "np.float_power",
+    ast.Mod: "np.remainder",
+    ast.FloorDiv: "np.floor_divide",
+    ast.USub: "np.negative",
+    ast.UAdd: "np.positive",
+    ast.Not: "np.logical_not",
+    ast.Invert: "np.logical_not",
+    ast.And: "np.logical_and",
+    ast.Or: "np.logical_or",
+    ast.In: "in",
+    **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
+}
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    **{"==": operator.eq, "!=": operator.ne},
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+}
+# A function that the caller has merely imported from one of these is not the caller's own.
+_UNSAFE_PACKAGES = {
+    *("builtins", "os", "posix", "nt", "io", "_io", "sys", "subprocess", "shutil", "pathlib"),
+    *("importlib", "pickle", "_pickle", "socket", "urllib", "numpy", "pandas", "polars"),
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: Any
+
+
+@dataclass(frozen=True)
+class Own:
+    """One of the caller's functions. It is pickled by value, so that a fit opens anywhere."""
+
+    function: Callable[..., Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _restore, (cloudpickle.dumps(self.function),)
+
+
+def _restore(stored: bytes) -> Own:
+    import cloudpickle
+
+    return Own(cloudpickle.loads(stored))
+
+
+@dataclass(frozen=True)
+class Call:
+    function: str | Own  # a name in LIBRARY or COMPARISONS, or "." and a name in METHODS
+    arguments: tuple["Node", ...]
+    options: tuple[tuple[str, "Node"], ...] = ()
+
+
+Node = Column | Constant | Call
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """A node and all below it."""
+    yield node
+    if isinstance(node, Call):
+        for child in (*node.arguments, *(value for _, value in node.options)):
+            yield from walk(child)
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Two expressions are equal if they differ in spacing or backticks alone."""
+
+    key: str
+    name: str = field(compare=False)
+    root: Node = field(compare=False)
+
+    @classmethod
+    def of_column(cls, name: str) -> "Expression":
+        return cls(name, f"`{name}`" if name == "Intercept" else name, Column(name))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(n.name for n in walk(self.root) if isinstance(n, Column)))
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names of a formula can mean."""
+
+    columns: Collection[str]
+    variables: Mapping[str, Any]  # the caller's
+
+    def lookup(self, name: str) -> Any:
+        """The caller's object of this name. Dots reach into modules only."""
+        first, *rest = name.split(".")
+        found = self.variables.get(first)
+        for part in rest:
+            reachable = isinstance(found, ModuleType) and not part.startswith("_")
+            found = getattr(found, part, None) if reachable else None
+        return found
+
+    def unknown(self, name: str) -> SmfiError:
+        return SmfiError(f"The data has no column {name!r}. {suggestion(name, self.columns)}")
+
+
+class _Reader:
+    """Translates one expression."""
+
+    def __init__(self, tokens: Tokens, scope: Scope) -> None:
+        self.tokens, self.scope, self.text = tokens, scope, spelling(tokens)
+
+    def refuse(self, reason: str) -> SmfiError:
+        return SmfiError(f"Cannot read {self.text!r} in the formula: {reason}")
+
+    def read(self) -> Node:
+        words = []
+        for k, token in enumerate(self.tokens):
+            word = token.text
+            if token.kind == "name" and word not in self.scope.columns:
+                if "__" in word or word in ("lambda", "import"):
+                    raise self.refuse(f"{word!r} is not allowed.")
+                if word in ("and", "or", "not", "in"):
+                    words.append(word)
+                    continue
+            if token.kind in ("name", "quoted"):
+                # Placeholders let names be keywords or hold dots. `(...).mean` is a method.
+                method = word[0] == "." and k > 0 and self.tokens[k - 1].text == ")"
+                word = f".v{k}" if method else f"v{k}"
+            words.append(word.rstrip("L") if token.kind == "number" else _AS_PYTHON.get(word, word))
+        try:
+            return self.node(ast.parse(" ".join(words), mode="eval").body, 0)
+        except (SyntaxError, RecursionError, MemoryError):
+            raise self.refuse("it is not a valid expression.") from None
+
+    def word(self, placeholder: str) -> str:
+        return self.tokens[int(placeholder[1:])].text
+
+    def node(self, tree: ast.expr, depth: int) -> Node:
+        limits.enforce(
+            depth, 5 * limits.FORMULA_NESTING, "An expression has {} steps", "Make it a column."
+        )
+
+        def call(kind: ast.AST, *operands: ast.expr) -> Call:
+            if type(kind) not in _OPERATORS:
+                raise self.refuse("it uses an operator that formulas do not have.")
+            return Call(_OPERATORS[type(kind)], tuple(self.node(x, depth + 1) for x in operands))
+
+        match tree:
+            case ast.Constant(value=int() | float() | str() as value):
+                return Constant(value)
+            case ast.Name(id=placeholder):
+                return self.value(self.word(placeholder))
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return Call("list", tuple(self.node(item, depth + 1) for item in items))
+            case ast.UnaryOp(op=kind, operand=operand):
+                return call(kind, operand)
+            case ast.BinOp(left=left, op=kind, right=right):
+                return call(kind, left, right)
+            case ast.Compare(left=left, ops=[kind], comparators=[right]):
+                return call(kind, left, right)
+            case ast.BoolOp(op=kind, values=[*first, last]):
+                return call(kind, first[0] if len(first) == 1 else ast.BoolOp(kind, first), last)
+            case ast.Call():
+                return self.call(tree, depth + 1)
+        raise self.refuse("only columns, constants, operators and function calls are allowed.")
+
+    def value(self, word: str) -> Node:
+        name = word.strip("`")
+        if name in self.scope.columns:
+            return Column(name)
+        found = self.scope.lookup(word)
+        if isinstance(found, int | float | str | list | tuple | np.generic | np.ndarray):
+            return Constant(found.copy() if isinstance(found, list | np.ndarray) else found)
+        if word in CONSTANTS:
+            return Constant(CONSTANTS[word])
+        raise self.scope.unknown(name)
+
+    def call(self, tree: ast.Call, depth: int) -> Node:
+        arguments = tuple(self.node(each, depth) for each in tree.args)
+        if any(each.arg is None or self.word(each.arg) == "out" for each in tree.keywords):
+            raise self.refuse("that kind of argument is not allowed.")
+        options = tuple((self.word(str(k.arg)), self.node(k.value, depth)) for k in tree.keywords)
+        match tree.func:
+            case ast.Attribute(value=owner, attr=method) if self.word(method)[1:] in METHODS:
+                return Call(self.word(method), (self.node(owner, depth), *arguments), options)
+            case ast.Name(id=placeholder):
+                name = self.word(placeholder)
+            case _:
+                raise self.refuse("only named functions can be called.")
+        if name == "Q":
+            match arguments:
+                case [Constant(value=str() as column)]:
+                    return self.value(f"`{column}`")
+            raise self.refuse("Q() takes one column name, in quotes.")
+        owner_name, _, method = name.rpartition(".")
+        if owner_name in self.scope.columns and method in METHODS:
+            return Call(f".{method}", (Column(owner_name), *arguments), options)
+        return Call(self.function(name), arguments, options)
+
+    def function(self, name: str) -> str | Own:
+        found = self.scope.lookup(name)
+        package = str(getattr(found, "__module__", "")).split(".")[0]
+        # As in R and patsy the caller's own function comes first, but not a library's namesake.
+        imported = package in {"math", "scipy", "sklearn", "patsy", "formulaic", *_UNSAFE_PACKAGES}
+        own = callable(found) and "." not in name and not imported
+        if own and not isinstance(found, np.ufunc):
+            return Own(found)
+        for spelt in (name, name.replace("numpy.", "np.", 1), name.replace("math.", "np.", 1)):
+            if spelt in LIBRARY:
+                return spelt
+        if isinstance(found, np.ufunc) or (
+            callable(found) and "." not in name and package not in _UNSAFE_PACKAGES
+        ):
+            return Own(found)
+        if name in ("offset", "cbind"):
+            place = "as a term of its own" if name == "offset" else "as the whole response"
+            raise self.refuse(f"{name}() must stand {place}.")
+        if found is not None or name in ("open", "eval", "exec"):
+            raise self.refuse(f"{name}() is not allowed. Compute that column in the data.")
+        raise self.refuse(f"there is no function {name}(). {suggestion(name, LIBRARY)}")
+
+
+def read_expression(tokens: Tokens, scope: Scope) -> Expression:
+    """Check and translate the tokens of one variable."""
+    text = spelling(tokens)
+    if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
+        if text.strip("`") not in scope.columns:
+            raise scope.unknown(text.strip("`"))
+        return Expression.of_column(text.strip("`"))
+    key = "".join(token.text.strip("`") for token in tokens)
+    expression = Expression(f"({key})", text, _Reader(tokens, scope).read())
+    if not expression.columns:
+        raise SmfiError(f"{text!r} uses no column of the data. Add its values as a column.")
+    return expression

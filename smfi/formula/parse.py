@@ -1,0 +1,225 @@
+"""A formula's structure: its response, fixed terms, offsets and random terms.
+
+Terms expand as in R and are ordered as in formulaic. They are expanded here, so that the count
+is checked at each step and an error can quote the user's own words.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+from smfi import limits
+from smfi.errors import SmfiError
+from smfi.formula.expression import Expression, Scope, read_expression
+from smfi.formula.tokens import Tokens, inside, outermost, spelling, split, tokenize
+
+Term = tuple[Expression, ...]  # an interaction; the intercept is the empty one
+
+
+def term_name(term: Term) -> str:
+    return ":".join(each.name for each in term) or "Intercept"
+
+
+def columns_of(terms: Iterable[Term]) -> list[str]:
+    """The data columns that terms read, in order of appearance."""
+    return list(dict.fromkeys(c for term in terms for each in term for c in each.columns))
+
+
+@dataclass(frozen=True)
+class RandomSpec:
+    """`(terms | group)`"""
+
+    terms: tuple[Term, ...]
+    group: Term
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response_name: str
+    response: tuple[Expression, ...]  # two of them for cbind(successes, failures)
+    terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+    random: tuple[RandomSpec, ...]
+
+    @property
+    def covariates(self) -> list[str]:
+        return columns_of([*self.terms, *(term for spec in self.random for term in spec.terms)])
+
+    @property
+    def groups(self) -> list[str]:
+        return columns_of(spec.group for spec in self.random)
+
+    @property
+    def columns(self) -> list[str]:
+        every = [*columns_of([self.response]), *self.covariates, *columns_of([self.offsets])]
+        return list(dict.fromkeys([*every, *self.groups]))
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    found: dict[frozenset[Expression], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+        limits.enforce(
+            len(found), limits.FORMULA_TERMS, "The formula has {} terms or more", "Use fewer."
+        )
+    return list(found.values())
+
+
+def _interact(left: list[Term], right: list[Term]) -> list[Term]:
+    return _distinct(a + b for a in left for b in right)
+
+
+class _Expander:
+    """Recursive descent, from the loosest operator to the tightest."""
+
+    def __init__(self, scope: Scope, dot: list[Term] | None = None) -> None:
+        self.scope, self.dot = scope, dot
+
+    def terms(self, parts: list[tuple[str, Tokens]], intercept: bool) -> tuple[Term, ...]:
+        return tuple(sorted(self.sum(parts, [()] if intercept else []), key=len))
+
+    def sum(self, parts: list[tuple[str, Tokens]], terms: list[Term]) -> list[Term]:
+        for sign, tokens in parts:
+            if spelling(tokens) == "0":
+                sign, found = "+" if sign == "-" else "-", [Term()]
+            else:
+                found = self.product(tokens)
+            if sign == "-":
+                removed = {frozenset(term) for term in found}
+                terms = [term for term in terms if frozenset(term) not in removed]
+            else:
+                terms = _distinct([*terms, *found])
+        return terms
+
+    def product(self, tokens: Tokens) -> list[Term]:
+        terms: list[Term] = []
+        for sign, part in split(tokens, ("*", "/", "%in%")):
+            found = self.interaction(part)
+            if sign == "*":
+                terms = _distinct([*terms, *found, *_interact(terms, found)])
+            elif sign == "/":
+                terms = _distinct([*terms, *_interact([sum(terms, ())], found)])
+            else:
+                terms = _interact(terms, [sum(found, ())]) if sign else found
+        return terms
+
+    def interaction(self, tokens: Tokens) -> list[Term]:
+        terms: list[Term] = [()]
+        for _, part in split(tokens, (":",)):
+            terms = _interact(terms, self.power(part))
+        return terms
+
+    def power(self, tokens: Tokens) -> list[Term]:
+        (_, base), *powers = split(tokens, ("^", "**"))
+        terms = result = self.atom(base)
+        if not powers:
+            return terms
+        text, order = spelling(tokens), spelling(powers[0][1])
+        if len(terms) == 1 or len(powers) > 1 or not order.isdecimal() or int(order) < 1:
+            raise SmfiError(
+                f"In a formula, {text} does not raise to a power: ^ crosses terms, as in "
+                f"(a + b + c)^2. For a power, write I({text})."
+            )
+        for _ in range(min(int(order), len(terms)) - 1):
+            result = _interact(result, terms)
+        return result
+
+    def atom(self, tokens: Tokens) -> list[Term]:
+        text = spelling(tokens)
+        if not tokens:
+            raise SmfiError("The formula has an operator with no term beside it.")
+        if (content := inside(tokens)) is not None:
+            parts = _summands(content)
+            if any(spelling(part) in ("0", "1") for _, part in parts) and not _is_random(content):
+                raise SmfiError(f"Move the intercept's 0 or 1 out of the parentheses in {text}.")
+            if _is_random(content):
+                raise SmfiError(f"The random term {text} must be added on its own, with +.")
+            return self.sum(parts, [])
+        if text == "1":
+            return [()]
+        if text == "." and self.dot is not None:
+            return self.dot
+        outer = [tokens[k] for k in outermost(tokens)]
+        if _is_random(tokens):
+            raise SmfiError("A random term needs its parentheses, as in y ~ x + (1|group).")
+        if outer[0].kind not in ("name", "quoted") or [t.text for t in outer[1:]] not in (
+            [],
+            ["(", ")"],
+        ):
+            remedy = (
+                f"Put the column's name in backticks: `{text}`."
+                if text in self.scope.columns
+                else "Join terms with +, and put arithmetic inside I()."
+            )
+            raise SmfiError(f"Cannot read {text!r} as a term. {remedy}")
+        return [(read_expression(tokens, self.scope),)]
+
+
+def _summands(tokens: Tokens) -> list[tuple[str, Tokens]]:
+    """Signed parts. A sign may lead, or follow a plus, as in `-1 + x` and `x + -1`."""
+    parts = split(tokens, ("+", "-"))
+    return [
+        (sign, part)
+        for k, (sign, part) in enumerate(parts)
+        if part or sign == "-" or k == len(parts) - 1
+    ]
+
+
+def _is_random(tokens: Tokens) -> bool:
+    return len(split(tokens, ("|", "||"))) > 1
+
+
+def _random_specs(tokens: Tokens, scope: Scope) -> list[RandomSpec]:
+    text = f"({spelling(tokens)})"
+    (_, left), (bar, right), *more = split(tokens, ("|", "||"))
+    if more or not left or not right:
+        raise SmfiError(f"The random term {text} needs one bar, with terms on both sides.")
+    terms = _Expander(scope).terms(_summands(left), intercept=True)
+    groups = _Expander(scope).terms(_summands(right), intercept=False)
+    if not terms or not groups or () in groups:
+        raise SmfiError(f"The random term {text} needs an effect and a grouping column.")
+    return [RandomSpec(terms, group, bar == "|") for group in groups]
+
+
+def _response(tokens: Tokens, scope: Scope) -> tuple[Expression, ...]:
+    text = spelling(tokens)
+    if (content := inside(tokens, "cbind")) is not None:
+        parts = [part for _, part in split(content, (",",))]
+        if len(parts) != 2:
+            raise SmfiError(f"{text} must have two parts: cbind(successes, failures).")
+        return tuple(read_expression(part, scope) for part in parts)
+    if len(split(tokens, ("+",))) > 1:  # a sum in R, but two columns in patsy
+        raise SmfiError(
+            f"The response {text} is ambiguous. Write I({text}) for a sum, or "
+            "cbind(successes, failures) for a binomial pair."
+        )
+    if text in scope.columns and len(tokens) > 1:
+        raise SmfiError(f"Put the response's name in backticks: `{text}`.")
+    return (read_expression(tokens, scope),)
+
+
+def parse_formula(text: str, scope: Scope, reserved: Collection[str] = ()) -> Formula:
+    """Parse `response ~ terms`. `.` stands for the columns that have no other role."""
+    if not isinstance(text, str):
+        raise SmfiError(f"The formula must be text such as 'y ~ x', not {type(text).__name__}.")
+    sides = [tokens for _, tokens in split(tokenize(text), ("~",))]
+    if len(sides) != 2 or not all(sides):
+        raise SmfiError(f"The formula must read 'response ~ terms', which {text!r} does not.")
+    response = _response(sides[0], scope)
+    fixed, offsets, random = [], [], []
+    for sign, tokens in _summands(sides[1]):
+        content = inside(tokens)
+        if sign != "-" and content is not None and _is_random(content):
+            random += _random_specs(content, scope)
+        elif sign != "-" and (content := inside(tokens, "offset")) is not None:
+            offsets.append(read_expression(content, scope))
+        else:
+            fixed.append((sign, tokens))
+    taken = {*reserved, *columns_of([response, tuple(offsets), *(spec.group for spec in random)])}
+    dot: list[Term] = [(Expression.of_column(c),) for c in scope.columns if c not in taken]
+    terms = _Expander(scope, dot).terms(fixed, intercept=True)
+    if any(response[0] in term for term in terms) and len(response) == 1:
+        raise SmfiError(f"{response[0].name} is on both sides of the formula. Remove one.")
+    name = response[0].name if len(response) == 1 else spelling(sides[0])
+    return Formula(" ".join(text.split()), name, response, terms, tuple(offsets), tuple(random))

@@ -1,0 +1,101 @@
+"""A frozen design matrix: formulaic chooses the coding of each term, and this replays it."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from smfi import limits
+from smfi.data.table import Table
+from smfi.errors import SmfiError
+from smfi.formula.expression import Expression
+from smfi.formula.factors import Factor
+from smfi.formula.parse import Term, term_name
+from smfi.numerics.arrays import Array
+
+Product = tuple[tuple[Expression, bool], ...]  # factors, each reduced or not
+
+
+def _check_width(columns: float, where: str = "The design") -> None:
+    limits.enforce(
+        columns,
+        limits.DESIGN_COLUMNS,
+        f"{where} needs {{}} columns",
+        "Use fewer interactions, or make a factor with many levels a random term.",
+    )
+
+
+def _products(terms: Sequence[Term], factors: Mapping[Expression, Factor]) -> list[Product]:
+    """Code the terms so that together they have full rank wherever every cell has data."""
+    labelled = {each for each, factor in factors.items() if factor.levels is not None}
+    if not labelled:
+        return [tuple((each, False) for each in term) for term in terms]
+    for term in terms:
+        _check_width(math.prod(len(factors[e].full.names) for e in term), term_name(term))
+    _check_width(sum(math.prod(len(factors[e].reduced.names) for e in term) for term in terms))
+    # The choice depends only on which factors are labels, so two stand-in rows settle it.
+    aliases = {each: f"v{k}" for k, each in enumerate(factors)}
+    stand_in = pd.DataFrame(
+        {v: pd.Categorical([0, 1]) if e in labelled else [0.0, 1.0] for e, v in aliases.items()}
+    )
+    text = [":".join(aliases[each] for each in term) or "1" for term in terms]
+    structure = (
+        formulaic.Formula(text).get_model_matrix(stand_in, output="numpy").model_spec.structure
+    )
+    named = {alias: each for each, alias in aliases.items()}
+    return [
+        tuple((named[part.factor.expr], part.reduced) for part in scoped.factors)
+        for entry in structure
+        for scoped in entry.scoped_terms
+    ]
+
+
+@dataclass(frozen=True)
+class Terms:
+    terms: tuple[Term, ...]
+    factors: Mapping[Expression, Factor]
+    products: tuple[Product, ...]
+    names: tuple[str, ...]
+
+    @classmethod
+    def lay_out(cls, terms: Iterable[Term], known: Mapping[Expression, Factor]) -> "Terms":
+        terms = tuple(terms)
+        factors = {each: known[each] for term in terms for each in term}
+        products = _products(terms, factors)
+        parts = [
+            [(factors[e].reduced if reduced else factors[e].full).names for e, reduced in product]
+            for product in products
+        ]
+        _check_width(sum(math.prod(map(len, part)) for part in parts))
+        names = [
+            ":".join(reversed(combination)) or "Intercept"  # the first factor varies fastest
+            for part in parts
+            for combination in itertools.product(*reversed(part))
+        ]
+        for name, count in Counter(names).items():
+            if count > 1:
+                raise SmfiError(f"Two coefficients would be called {name!r}. Rename a column.")
+        return cls(terms, factors, tuple(products), tuple(names))
+
+    def matrix(self, table: Table, rows: Array) -> Array:
+        """The matrix on the marked rows. A row with a gap holds NaN."""
+        n = int(rows.sum())
+        limits.enforce(
+            n * len(self.names), limits.DESIGN_CELLS, "The design has {} cells", "Use fewer terms."
+        )
+        values = {each: factor.values(table, rows)[rows] for each, factor in self.factors.items()}
+        result, filled = np.empty((n, len(self.names))), 0
+        for product in self.products:
+            block = np.ones((n, 1))
+            for each, reduced in product:
+                columns = self.factors[each].columns(values[each], reduced)
+                width = columns.shape[1] * block.shape[1]
+                block = (columns[:, :, None] * block[:, None, :]).reshape(n, width)
+            result[:, filled : filled + block.shape[1]] = block
+            filled += block.shape[1]
+        return result

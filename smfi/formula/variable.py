@@ -1,0 +1,224 @@
+"""An expression with its constants learnt, so that it means the same on any rows."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from smfi import limits
+from smfi.data.table import Table, as_labels
+from smfi.errors import SmfiError
+from smfi.formula.expression import COMPARISONS, Call, Column, Constant, Expression, Node, Own, walk
+from smfi.formula.functions import LIBRARY, ON_LABELS, Coded
+from smfi.numerics.arrays import Array
+
+Numbers = dict[Any, Array]  # columns by name; a lone column is under None
+Value = Coded | Numbers
+
+
+def _takes_labels(function: str | Own) -> bool:
+    return isinstance(function, Own) or function in (*ON_LABELS, *COMPARISONS, ".isin", ".astype")
+
+
+def _is_label(column: pd.Series) -> bool:
+    numeric = ("boolean", "integer", "floating", "mixed-integer-float", "empty")
+    return types.infer_dtype(column) not in numeric
+
+
+def _is_whole(value: Any) -> bool:
+    return isinstance(value, pd.Series) and types.is_integer_dtype(value)
+
+
+class _Evaluation:
+    """One pass over an expression on rows that have no gap in it."""
+
+    def __init__(self, table: Table, rows: Array, state: dict[Any, Any], learning: bool) -> None:
+        self.table, self.rows, self.state, self.learning = table, rows, state, learning
+
+    def column(self, name: str, as_is: bool) -> pd.Series:
+        column = self.table.column(name).take(self.rows).reset_index(drop=True)
+        if not _is_label(column):
+            return column.infer_objects() if as_is else column.astype(float)
+        if not as_is and self.learning:
+            self.table.check_not_misread(name)
+        return column
+
+    def value(self, node: Node, path: tuple[int, ...] = (), as_is: bool = False) -> Any:
+        if isinstance(node, Constant):
+            return node.value
+        if isinstance(node, Column):
+            return self.column(node.name, as_is)
+        if (path, "summary") in self.state:
+            return self.state[path, "summary"]
+        children = [*node.arguments, *(value for _, value in node.options)]
+        labels = _takes_labels(node.function)
+        values = [self.value(child, (*path, k), labels) for k, child in enumerate(children)]
+        result = self.apply(node, values, path)
+        if isinstance(result, Coded | dict) or node.function in ("list", "c"):
+            return result
+        if np.shape(result)[:1] == (len(self.rows),):
+            return pd.Series(getattr(result, "array", result)) if np.ndim(result) == 1 else result
+        if self.learning and any(isinstance(each, Column) for each in walk(node)):
+            self.state[path, "summary"] = result  # such as mean(x): new rows must not change it
+        return result
+
+    def apply(self, node: Call, values: list[Any], path: tuple[int, ...]) -> Any:
+        name = node.function
+        if name == "list":
+            return values
+        if isinstance(name, Own) or name not in ("C", "factor", "as.factor", "relevel", "I"):
+            values = [pd.Series(v.labels) if isinstance(v, Coded) else v for v in values]
+        if isinstance(name, Own):  # it gets floats, since integer powers overflow in silence
+            values = [v.astype(float) if _is_whole(v) else v for v in values]
+        elif not _takes_labels(name) and name != "I":
+            values = [self.numbers(each) for each in values]
+        arguments = values[: len(node.arguments)]
+        options = dict(zip((key for key, _ in node.options), values[len(arguments) :], strict=True))
+        if isinstance(name, Own):
+            function = name.function
+        elif name.startswith("."):
+            function = getattr(arguments.pop(0), name[1:])
+        else:
+            function = COMPARISONS.get(name) or LIBRARY[name]
+        if isinstance(function, np.ufunc) and len(arguments) != function.nin:
+            raise SmfiError(f"{function.__name__}() takes {function.nin} argument(s).")
+        if getattr(function, "__is_stateful_transform__", False):
+            options["_state"] = self.state.setdefault((path, "state"), {})
+        result = function(*arguments, **options)
+        return getattr(result, "__wrapped__", result)
+
+    @staticmethod
+    def numbers(value: Any) -> Any:
+        if not isinstance(value, pd.Series):
+            return value
+        if _is_label(value):
+            raise SmfiError(f"It needs numbers, but finds labels such as {value.iloc[0]!r}.")
+        return value.astype(float)
+
+    def result(self, expression: Expression, as_is: bool) -> Value:
+        try:
+            with np.errstate(all="ignore"):
+                found = self.value(expression.root, as_is=as_is)
+                if isinstance(found, Coded):
+                    return found
+                if isinstance(found, pd.Series):
+                    if as_is or _is_label(found):
+                        return Coded(as_labels(found))
+                    found = {None: found}
+                elif isinstance(found, pd.DataFrame):
+                    found = dict(found.items())
+                elif np.ndim(found) == 2:
+                    found = dict(enumerate(np.transpose(found)))
+                if not isinstance(found, dict):
+                    raise SmfiError("It must give one value for each row.")
+                return {key: np.asarray(each, float) for key, each in found.items()}
+        except Exception as error:  # the caller's own functions may raise anything
+            if isinstance(error, SmfiError) and isinstance(expression.root, Column):
+                raise
+            raise SmfiError(f"Cannot compute {expression.name}. {error}") from error
+
+
+def _pools_rows(node: Node) -> bool:
+    """Whether a call may compute something from several rows together."""
+    if not isinstance(node, Call) or node.function in ("I", "log", "c", "list", *COMPARISONS):
+        return False
+    function = LIBRARY.get(node.function) if isinstance(node.function, str) else None
+    return not isinstance(function, np.ufunc) and node.function not in ON_LABELS
+
+
+def _comparable(value: Value) -> Array:
+    if isinstance(value, Coded):
+        return np.asarray(value.labels, dtype=object)
+    return np.column_stack(list(value.values()))
+
+
+@dataclass(frozen=True)
+class Variable:
+    """`as_labels` reads any values as labels, as a grouping column needs."""
+
+    expression: Expression
+    state: dict[Any, Any]
+    as_labels: bool = False
+    replays: bool = True  # False if the caller's function lets one row's value depend on others
+
+    @classmethod
+    def learn(
+        cls, expression: Expression, table: Table, counts: Array, as_labels: bool = False
+    ) -> "Variable":
+        """Learn centres, scales and knots from the observed rows, each repeated `counts` times."""
+        for name in expression.columns:
+            kind = types.infer_dtype(table.column(name), skipna=True)
+            if (
+                isinstance(expression.root, Column)
+                and not as_labels
+                and kind.startswith(("date", "time", "period", "complex"))
+            ):
+                raise SmfiError(
+                    f"Column {name!r} holds {kind} values. Convert it to real numbers, or "
+                    f"write factor({name})."
+                )
+        rows = np.flatnonzero(~table.gaps(expression.columns) & (counts > 0))
+        repeated = rows
+        if any(map(_pools_rows, walk(expression.root))):
+            limits.enforce(
+                counts[rows].sum(),
+                limits.REPEATED_ROWS,
+                f"{expression.name} would learn from {{}} repeated rows",
+                "Compute it in the data.",
+            )
+            repeated = np.repeat(rows, np.ceil(counts[rows]).astype(int))
+        state: dict[Any, Any] = {}
+        _Evaluation(table, repeated, state, learning=True).result(expression, as_labels)
+        variable = cls(expression, state, as_labels)
+        calls = [each.function for each in walk(expression.root) if isinstance(each, Call)]
+        if any(isinstance(function, Own) for function in calls):
+            return cls(expression, state, as_labels, variable._is_rowwise(table, rows))
+        return variable
+
+    def _on(self, table: Table, rows: Array) -> Value:
+        evaluation = _Evaluation(table, rows, copy.deepcopy(self.state), learning=False)
+        return evaluation.result(self.expression, self.as_labels)
+
+    def _is_rowwise(self, table: Table, rows: Array) -> bool:
+        whole = _comparable(self._on(table, rows))
+        for part in (slice(0, len(rows) // 2 + 1), slice(None, -3, -1)):
+            try:
+                some = _comparable(self._on(table, rows[part]))
+            except SmfiError:
+                return False
+            same = np.array_equal if whole.dtype == object else np.allclose
+            if some.shape != whole[part].shape or not same(some, whole[part]):
+                return False
+        return True
+
+    def evaluate(self, table: Table, rows: Array) -> tuple[Value | None, Array]:
+        """The value on those of the marked rows that have no gap, and the positions of these."""
+        positions = np.flatnonzero(rows & ~table.gaps(self.expression.columns))
+        if not len(positions):
+            return None, positions
+        value = self._on(table, positions)
+        bad = np.zeros(len(table), bool)
+        if isinstance(value, Coded):
+            bad[positions] = value.labels.codes < 0
+        else:
+            bad[positions] = ~np.isfinite(_comparable(value)).all(axis=1)
+        if bad.any():
+            cells = (f"{c} = {table.column(c)[bad.argmax()]}" for c in self.expression.columns)
+            raise SmfiError(
+                f"{self.expression.name} is infinite or undefined in {table.first(bad)} "
+                f"({', '.join(cells)}). Correct or remove such values."
+            )
+        return value, positions
+
+    def numbers(self, table: Table, rows: Array) -> Array:
+        """A single numeric column, NaN outside the marked rows and at gaps."""
+        value, positions = self.evaluate(table, rows)
+        result = np.full(len(table), np.nan)
+        if isinstance(value, Coded) or (value is not None and len(value) != 1):
+            raise SmfiError(f"{self.expression.name} must be one column of numbers.")
+        if value is not None:
+            result[positions] = next(iter(value.values()))
+        return result

@@ -1,0 +1,91 @@
+"""Covariances of the internal parameters, with the directions that the data leave open."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smfi.errors import Note, SmfiError, counted
+from smfi.joint.parameters import Space
+from smfi.numerics.arrays import Array
+from smfi.numerics.basis import null_space
+from smfi.numerics.objective import Objective
+
+
+def touches(gradient: Array, directions: Array, tolerance: float) -> bool:
+    """Whether a function changes along any of these unit directions."""
+    return bool(np.linalg.norm(gradient @ directions) > tolerance * np.linalg.norm(gradient))
+
+
+@dataclass(frozen=True)
+class Covariance:
+    matrix: Array  # zero along the open directions
+    separated: Array  # (size, count): the likelihood rises for ever along these
+    flat: Array  # (size, count): and has no curvature along these
+
+    def is_separated(self, gradient: Array) -> bool:
+        return touches(gradient, self.separated, 1e-7)
+
+    def is_flat(self, gradient: Array) -> bool:
+        return touches(gradient, self.flat, 1e-3)
+
+    def error(self, gradient: Array) -> float:
+        """The standard error of a function with this gradient."""
+        if self.is_separated(gradient):
+            return np.inf
+        if self.is_flat(gradient):
+            return np.nan
+        return float(np.sqrt(abs(gradient @ self.matrix @ gradient)))
+
+
+def _split(information: Array, basis: Array, least: float) -> tuple[Array, Array]:
+    """Within a subspace: the inverse over directions with curvature, and the other directions."""
+    curvature, axes = np.linalg.eigh(basis.T @ information @ basis)
+    axes, curved = basis @ axes, curvature > least
+    return (axes[:, curved] / curvature[curved]) @ axes[:, curved].T, axes[:, ~curved]
+
+
+def invert(information: Array, space: Space, separated: Array) -> Covariance:
+    """The inverse information.
+
+    Coefficients go first, since their information may span many orders of magnitude and still be
+    sound. A variance parameter is flat when almost none of its own information is left once the
+    others have had their share; the threshold sits above the error of a differenced Hessian.
+    """
+    identity = np.eye(space.size)
+    own = identity[:, space.coefficients]
+    first, flat = _split(information, own @ null_space(separated.T @ own), 1e-9)
+    rest = np.delete(identity, space.coefficients, axis=1)
+    rest = rest / np.sqrt(np.maximum(np.abs(np.diag(information) @ rest), 1e-2))
+    second, more = _split(information, rest - first @ information @ rest, 2e-5)
+    return Covariance(first + second, separated, np.linalg.qr(np.hstack([flat, more]))[0])
+
+
+def conditional_on_variances(covariance: Covariance, information: Array, p: int) -> Covariance:
+    """REML's convention: the first p parameters' covariance takes the variances as known."""
+    matrix = covariance.matrix.copy()
+    matrix[:p], matrix[:, :p] = 0, 0
+    matrix[:p, :p] = np.linalg.inv(information[:p, :p])
+    return replace(covariance, matrix=matrix)
+
+
+def sandwich(
+    covariance: Covariance, objective: Objective, x: Array
+) -> tuple[Covariance, float, list[Note]]:
+    """The covariance that is robust to a wrong model, and the number of blocks behind it."""
+    scores, counts = objective.scores(x)
+    blocks = float(counts.sum())
+    if blocks <= len(x):
+        raise SmfiError(
+            "A sandwich covariance needs more independent blocks than parameters, and this fit "
+            f"has {counted(blocks, 'block')} for {len(x)}. Use cov_type='observed'."
+        )
+    notes = []
+    if blocks < 30:
+        notes.append(
+            Note(
+                f"The sandwich covariance rests on only {blocks:g} independent blocks, and under "
+                "30 its errors tend to be too small. Compare with cov_type='observed'."
+            )
+        )
+    influence = scores @ covariance.matrix
+    return replace(covariance, matrix=(influence.T * counts) @ influence), blocks, notes

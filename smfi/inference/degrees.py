@@ -1,0 +1,51 @@
+"""Denominator degrees of freedom for the coefficients of a Gaussian response."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smfi.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Degrees:
+    """The same number for every contrast; infinite for normal and chi-square tests."""
+
+    most: float = np.inf
+
+    def of(self, rows: Array) -> float:
+        """For the joint test of these contrasts (count, size)."""
+        return self.most
+
+
+@dataclass(frozen=True, kw_only=True)
+class Satterthwaite(Degrees):
+    """Matches the first two moments of a contrast's estimated variance to a chi-square's."""
+
+    precision: Callable[[Array], Array]  # x -> the information about the first p parameters
+    x: Array
+    covariance: Array  # model-based, of all of x
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        """The coefficients' covariance (p, p), and its derivatives in the other parameters."""
+        centre = self.precision(self.x)
+        inverse, step = np.linalg.inv(centre), 1e-6
+        shifts = step * np.eye(len(self.x))[len(centre) :]
+        changes = np.array([centre - self.precision(self.x + shift) for shift in shifts])
+        return inverse, inverse @ changes @ inverse / step
+
+    def of(self, rows: Array) -> float:
+        inverse, slopes = self._slopes
+        p = len(inverse)
+        # Uncorrelated contrasts, one at a time (Fai and Cornelius, 1996).
+        contrasts = np.linalg.eigh(rows[:, :p] @ inverse @ rows[:, :p].T)[1].T @ rows[:, :p]
+        variances = np.einsum("ci,ci->c", contrasts @ inverse, contrasts)
+        gradients = np.einsum("kci,ci->ck", contrasts @ slopes, contrasts)
+        noise = np.einsum("ck,ck->c", gradients @ self.covariance[p:, p:], gradients)
+        each = 2 * variances**2 / np.maximum(noise, 1e-300 * variances**2)
+        if len(each) == 1 or (each <= 2).any():
+            return min(float(each.min()), self.most)
+        return min(float(2 + len(each) / (1 / (each - 2)).sum()), self.most)

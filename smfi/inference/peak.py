@@ -1,0 +1,108 @@
+"""A maximised likelihood, and its maxima under constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from smfi.errors import SmfiError, warn
+from smfi.joint.parameters import Space
+from smfi.numerics.arrays import Array
+from smfi.numerics.newton import Optimum, inverse_root, maximize
+from smfi.numerics.objective import Objective
+from smfi.numerics.surface import Surface
+
+T = TypeVar("T")
+_BETTER = 0.002  # a gain in log-likelihood that is no accident of rounding or of settling at zero
+
+
+class BetterOptimumError(Exception):
+    """A constrained search rose above the supposed maximum."""
+
+    def __init__(self, x: Array) -> None:
+        self.x = x
+
+
+@dataclass(frozen=True)
+class Peak:
+    objective: Objective
+    space: Space
+    optimum: Optimum
+
+    @cached_property
+    def metric(self) -> Array:
+        """A root of the covariance, with flat directions kept finite."""
+        return inverse_root(self.optimum.information, floor=0.25)
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.metric @ self.metric.T
+
+    def deviance(self, x: Array, value: float) -> float:
+        """Twice the fall from the maximum to a point's value."""
+        if value > self.optimum.value + _BETTER:
+            raise BetterOptimumError(x)
+        return max(0.0, 2 * (self.optimum.value - value))
+
+    def restricted(self, surface: Surface, near: Optimum | None = None) -> Optimum:
+        """The maximum on a surface, searched from the peak or from another constrained maximum."""
+        near = near or self.optimum
+        start = self.space.off_boundary(near.x, self.optimum.information)
+        best = Optimum(start, -np.inf, near.gradient, near.information, False, 0)
+        for metric in (self.metric, None):
+            if (x := surface.project(start, metric)) is not None:
+                found = maximize(
+                    self.objective,
+                    x,
+                    near.information,
+                    surface=surface,
+                    tolerance=1e-9,
+                    confirm=False,
+                )
+                best = found if found.value > best.value - 1e-7 else best
+            if best.converged:
+                break
+        return best
+
+    def under(self, objective: Objective, start: Array | None = None) -> "Peak":
+        """The same peak, climbed again under another integral or from another point."""
+        if objective is self.objective and start is None:
+            return self
+        x = self.optimum.x if start is None else start
+        information = self.optimum.information
+        optimum = maximize(objective, x, information, tolerance=1e-9, confirm=start is not None)
+        return Peak(objective, self.space, optimum)
+
+    def sharpened(self, x: Array) -> "Peak":
+        """This peak, or one under an integral that is accurate at x as well."""
+        return self.under(self.objective.sharpened(x, self.covariance))
+
+    def explore(self, work: Callable[["Peak"], T]) -> tuple[T, list[str]]:
+        """Run `work`. If it meets a better optimum, say so and run it again from there."""
+        peak = self
+        while True:
+            try:
+                result = work(peak)
+                break
+            except BetterOptimumError as found:
+                peak = peak.under(peak.objective, found.x)
+                if not peak.optimum.converged or not np.isfinite(peak.optimum.value):
+                    raise no_maximum() from None
+        if peak is self:
+            return result, []
+        note = (
+            f"A better optimum was found: log-likelihood {peak.optimum.value:.3f}, not "
+            f"{self.optimum.value:.3f}. This result is measured from it, but the fit's own "
+            "estimates are not the maximum. Raise maxiter, or simplify the model."
+        )
+        warn(note)
+        return result, [note]
+
+
+def no_maximum() -> SmfiError:
+    return SmfiError(
+        "The likelihood keeps rising past this fit, and no maximum was found to measure from. "
+        "Simplify the model."
+    )

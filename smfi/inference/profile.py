@@ -1,0 +1,195 @@
+"""Profile likelihood intervals and curves."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from smfi.inference.peak import Peak
+from smfi.joint.parameters import Parameter
+from smfi.numerics.newton import Optimum, updated
+
+_ROOT_TOLERANCE = 2e-5  # in the signed root of the deviance, so in standard errors
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of an interval. `status` is "found", "boundary", "infinite" or "failed"."""
+
+    working: float
+    status: str
+    at: Optimum | None = None
+
+
+_FAILED = End(math.nan, "failed")
+
+
+def _spread(peak: Peak, parameter: Parameter) -> float:
+    """A standard error on the working scale, to size steps by."""
+    x = peak.space.off_boundary(peak.optimum.x, peak.optimum.information)
+    return float(np.linalg.norm(parameter.working(x)[1] @ peak.metric))
+
+
+def _newton(peak: Peak, parameter: Parameter, side: int, root: float, near: Optimum) -> End | None:
+    """Solve for the end point and the other parameters together (Yang and Kim, equation 17).
+
+    Each step goes to where the local quadratic model meets the cut-off with no slope in the
+    other parameters (Venzon and Moolgavkar, 1988). None means that the model did not hold.
+    """
+    objective = peak.objective
+    x, information = near.x, near.information
+    value, gradient = objective.evaluate(x)
+    target, centre = peak.optimum.value - root**2 / 2, parameter.working(peak.optimum.x)[0]
+    for _ in range(15):
+        working, normal = parameter.working(x)
+        if not parameter.bounds[0] < working < parameter.bounds[1]:
+            return None
+        surface = parameter.fixed_at(working)
+        tangents, bent = surface.tangents(x), information + surface.bending(x, gradient)
+        curvature, axes = np.linalg.eigh(tangents.T @ bent @ tangents)
+        if (curvature < -1e-4).any():
+            return None
+        half = tangents @ axes / np.sqrt(np.maximum(curvature, 1e-4))
+        climb = half @ (half.T @ gradient)
+        trace = normal / (normal @ normal)
+        trace = trace - half @ (half.T @ (bent @ trace))
+        gain, slope, fall = gradient @ climb, side * gradient @ trace, trace @ bent @ trace
+        room = value + gain / 2 - target
+        if abs(room) < _ROOT_TOLERANCE and gain < 1e-6 and slope < 0 < side * (working - centre):
+            at = Optimum(x, value, gradient, information, True, 0)
+            return End(working - side * room / slope, "found", at)
+        radical = slope**2 + 2 * fall * room
+        if radical < 0 or math.sqrt(radical) <= slope:
+            return None
+        move = side * 2 * room / (math.sqrt(radical) - slope)
+        step = climb + move * trace
+        inside = parameter.bounds[0] < working + move < parameter.bounds[1]
+        if not inside or np.abs(step).max() > 10:
+            return None
+        trial = parameter.fixed_at(working + move).project(x + step)
+        if trial is None:
+            return None
+        value, reached = objective.evaluate(trial)
+        if not np.isfinite(value):
+            return None
+        peak.deviance(trial, value)
+        estimate = updated(information, trial - x, gradient - reached)
+        if estimate is None or objective.cheap_information:
+            estimate = objective.information(trial)
+        information = estimate
+        x, gradient = trial, reached
+    return None
+
+
+class _Walk:
+    """Constrained maxima along one parameter, each searched from the nearest one so far."""
+
+    def __init__(self, peak: Peak, parameter: Parameter) -> None:
+        self.peak, self.parameter = peak, parameter
+        self.centre = parameter.working(peak.optimum.x)[0]
+        self.seen = {self.centre: peak.optimum}
+
+    def root(self, working: float) -> float:
+        """The root of the deviance; infinite where no point is possible."""
+        if working not in self.seen:
+            between = [w for w in self.seen if (w - working) * (w - self.centre) <= 0]
+            near = self.seen[min(between, key=lambda w: abs(w - working))]
+            found = self.peak.restricted(self.parameter.fixed_at(working), near)
+            if not np.isfinite(found.value):
+                return math.inf
+            self.seen[working] = found
+        found = self.seen[working]
+        return math.sqrt(self.peak.deviance(found.x, found.value))
+
+
+def _bracket(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
+    """Step outwards until the profile passes the cut-off, then close in by Brent's method."""
+    from scipy.optimize import brentq
+
+    walk, bound = _Walk(peak, parameter), parameter.bounds[side > 0]
+    spread = _spread(peak, parameter)
+    inner, step = walk.centre, spread
+    for _ in range(80):
+        outer = inner + side * step
+        outer = bound if side * (outer - bound) > 0 else outer
+        if walk.root(outer) > root:
+            break
+        if outer == bound:
+            return End(bound, "boundary")
+        if abs(outer - walk.centre) > parameter.reach * parameter.unit:
+            return End(side * math.inf, "infinite")
+        inner, step = outer, 2 * step
+    else:
+        return _FAILED
+    end = brentq(lambda w: min(walk.root(w), 1e3) - root, inner, outer, xtol=1e-6 * spread)
+    if abs(walk.root(end) - root) > 1e-3 or not walk.seen[end].converged:
+        return _FAILED
+    return End(end, "found", walk.seen[end])
+
+
+def _end(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
+    near = peak.optimum
+    while True:
+        end = _newton(peak, parameter, side, root, near)
+        if end is not None and end.at is not None:
+            # A variance at zero has no slope, so Newton's method cannot see it wanting to rise.
+            moved = peak.space.off_boundary(end.at.x, peak.optimum.information)
+            if not np.array_equal(moved, end.at.x):
+                check = peak.restricted(parameter.fixed_at(end.working), end.at)
+                end = end if peak.deviance(check.x, check.value) > root**2 - 1e-3 else None
+        end = end or _bracket(peak, parameter, side, root)
+        if end.at is None or (finer := peak.sharpened(end.at.x)) is peak:
+            return end
+        peak, near = finer, end.at
+
+
+def _escape(peak: Peak, parameter: Parameter) -> float:
+    """The least deviance at which the parameter is undefined, which no value of it can exceed."""
+    found = [peak.restricted(surface) for surface in parameter.escapes()]
+    return min((peak.deviance(each.x, each.value) for each in found), default=math.inf)
+
+
+def profile_ends(peak: Peak, parameter: Parameter, alpha: float) -> tuple[End, End]:
+    """The lower and upper end on the reported scale; `working` then holds the reported value."""
+    root = -float(ndtri(alpha / 2))
+    if _escape(peak, parameter) <= root**2:
+        ends = [End(bound, "boundary") for bound in parameter.bounds]
+    elif math.isnan(parameter.working(peak.optimum.x)[0]):
+        return _FAILED, _FAILED
+    else:
+        ends = [_end(peak, parameter, side, root) for side in (-1, 1)]
+    low, high = (End(parameter.report(end.working)[0], end.status) for end in ends)
+    return (high, low) if parameter.report(1.0)[1] < 0 else (low, high)
+
+
+def profile_curve(peak: Peak, parameter: Parameter, workings: list[float]) -> list[float]:
+    """The deviance at each working value; NaN where the search fails."""
+    ceiling, walk = _escape(peak, parameter), _Walk(peak, parameter)
+    if math.isnan(walk.centre):
+        return [0.0] * len(workings)
+    deviances = {}
+    for working in sorted(workings, key=lambda w: abs(w - walk.centre)):
+        deviance = walk.root(working) ** 2
+        found = walk.seen.get(working)
+        if found is not None and (finer := walk.peak.sharpened(found.x)) is not walk.peak:
+            walk = _Walk(finer, parameter)
+            deviance, found = walk.root(working) ** 2, walk.seen.get(working)
+        failed = (found is None or not found.converged) and deviance < ceiling - 1e-4
+        deviances[working] = math.nan if failed else min(deviance, ceiling)
+    return [deviances[working] for working in workings]
+
+
+def curve_grid(peak: Peak, parameter: Parameter, count: int) -> list[float]:
+    """Working values that span the 99% interval, or go some way towards an infinite end."""
+    centre = parameter.working(peak.optimum.x)[0]
+    if math.isnan(centre):
+        return list(np.linspace(*parameter.bounds, count))
+    root, values = -float(ndtri(0.005)), [centre]
+    whole = _escape(peak, parameter) <= root**2
+    for side, bound in zip((-1, 1), parameter.bounds, strict=True):
+        end = bound if whole else _end(peak, parameter, side, root).working
+        if not math.isfinite(end):
+            end = np.clip(centre + 4 * side * _spread(peak, parameter), *parameter.bounds)
+        values += list(np.linspace(centre, end, count // 2 + 1))
+    return sorted(set(values))

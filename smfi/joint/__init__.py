@@ -1,0 +1,1 @@
+"""Regressions, their parameters, what is unobserved, and its independent blocks."""

@@ -1,0 +1,191 @@
+"""The independent blocks of a regression's random effects, stacked into pieces for the engines."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from smfi import limits
+from smfi.families.base import Observations
+from smfi.joint.regression import RandomTerm, Regression
+from smfi.numerics.arrays import Array, run_starts
+from smfi.numerics.blocked import Pattern
+
+
+def determines(fine: Array, coarse: Array) -> bool:
+    """Whether rows that share a `fine` code always share a `coarse` one."""
+    seen = np.zeros(fine.max() + 1, int)
+    seen[fine] = coarse
+    return bool((seen[fine] == coarse).all())
+
+
+def same_groups(first: Array, second: Array) -> bool:
+    return determines(first, second) and determines(second, first)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """A piece's log-likelihood by block, and its derivatives by row."""
+
+    values: Array  # (blocks,)
+    eta: Array  # (rows,), in the fixed part of the linear predictor
+    loadings: Array  # (width, rows)
+    phi: Array  # (rows,)
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Some whole blocks with equally many outer effects. Rows are along the last axis."""
+
+    pattern: Pattern
+    rows: Array  # positions among the regression's rows
+    data: Observations
+    fixed: Array  # (rows, n_coef)
+    offset: Array
+    random: Array  # (width, rows)
+    blocks: slice  # its place among all blocks, inner groups and outer effects
+    groups: slice
+    outer: slice
+
+
+class Layout:
+    """Rows sorted by block and inner group.
+
+    The inner grouping factor is the one with the most effects, which leaves the smallest dense
+    part. Blocks are ordered by size and then by level, never by the order of the rows.
+    """
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression = regression
+        terms = regression.random
+        peers = [[b for b in terms if a is b or same_groups(a.codes, b.codes)] for a in terms]
+        inner = max(peers, key=lambda group: sum(t.n_levels * t.root.q for t in group))
+        outer = [term for term in terms if not any(term is each for each in inner)]
+        self.terms = [*inner, *outer]
+        self.q = sum(term.root.q for term in inner)
+        self.n_groups = inner[0].n_levels
+        block_of_group, effects, block_of_effect = _connect(inner[0], outer)
+
+        dimensions = np.bincount(block_of_effect, minlength=block_of_group.max() + 1)
+        limits.enforce(
+            dimensions.max(),
+            limits.DENSE_BLOCK,
+            "The crossed factors other than the largest tie {} random effects together",
+            "Remove a random term, or split the data.",
+        )
+        ranks = np.argsort(np.argsort(dimensions, kind="stable"))
+        block_of_group, block_of_effect = ranks[block_of_group], ranks[block_of_effect]
+        self.dimensions = np.sort(dimensions)  # (blocks,): outer effects in each
+        self.outer_starts = np.r_[0, np.cumsum(self.dimensions)]
+        place = np.argsort(np.argsort(block_of_effect, kind="stable"))
+        place -= self.outer_starts[block_of_effect]
+        group = np.argsort(np.argsort(block_of_group, kind="stable"))[inner[0].codes]
+        self._order = np.argsort(group, kind="stable")
+        self._group = group[self._order]
+        self._block = block_of_group[inner[0].codes][self._order]
+        self._outer = place[effects][:, self._order]
+        self._starts = np.r_[run_starts(self._block), len(group)]
+        self.sizes = self.dimensions + self.q * np.bincount(block_of_group)  # all effects
+        self._pieces: dict[int, list[Piece]] = {}
+
+        # Where each entry of x's Cholesky factors stands in the block diagonal matrix of all.
+        ends = np.cumsum([term.root.q for term in self.terms])
+        self.spans = [slice(end - t.root.q, end) for t, end in zip(self.terms, ends, strict=True)]
+        self._entries = [
+            (position, span.start + i, span.start + j)
+            for term, span in zip(self.terms, self.spans, strict=True)
+            for position, (i, j) in enumerate(
+                np.transpose(np.tril_indices(term.root.q)), term.root.first
+            )
+        ]
+
+    @property
+    def n_blocks(self) -> int:
+        return len(self.dimensions)
+
+    @property
+    def block_rows(self) -> Array:
+        return np.diff(self._starts)
+
+    def pieces(self, rows: int) -> list[Piece]:
+        """The blocks, in pieces of about this many rows."""
+        rows = min(1 << max(rows, 1).bit_length() - 1, len(self._order))
+        if rows not in self._pieces:
+            if len(self._pieces) > 2:  # each list holds a copy of the data
+                del self._pieces[next(iter(self._pieces))]
+            self._pieces[rows] = [self._piece(*bounds) for bounds in self._cuts(rows)]
+        return self._pieces[rows]
+
+    def _cuts(self, rows: int) -> Iterator[tuple[int, int]]:
+        first = 0
+        while first < self.n_blocks:
+            alike = np.searchsorted(self.dimensions, self.dimensions[first], side="right")
+            fitting = np.searchsorted(self._starts, self._starts[first] + rows, side="right") - 1
+            last = int(max(first + 1, min(alike, fitting)))
+            yield first, last
+            first = last
+
+    def _piece(self, first: int, last: int) -> Piece:
+        span, regression = slice(self._starts[first], self._starts[last]), self.regression
+        rows, group, d = self._order[span], self._group[span], int(self.dimensions[first])
+        return Piece(
+            Pattern(self._block[span] - first, group - group[0], self._outer[:, span], self.q, d),
+            rows,
+            regression.data.take(rows),
+            regression.columns[rows],
+            regression.offset[rows],
+            np.ascontiguousarray(np.vstack([term.columns[rows].T for term in self.terms])),
+            slice(first, last),
+            slice(group[0], group[-1] + 1),
+            slice(self.outer_starts[first], self.outer_starts[last]),
+        )
+
+    def root(self, x: Array) -> Array:
+        """The Cholesky factors of all terms, as one block diagonal matrix."""
+        result = np.zeros((self.spans[-1].stop,) * 2)
+        for position, i, j in self._entries:
+            result[i, j] = x[position]
+        return result
+
+    def predictor(self, piece: Piece, x: Array) -> tuple[Array, Array]:
+        """The fixed part of eta (rows,), and the loadings (width, rows) of the standard effects."""
+        fixed = piece.fixed @ x[: self.regression.n_coef] + piece.offset
+        return fixed, self.root(x).T @ piece.random
+
+    def gradient(self, piece: Piece, slopes: Slopes) -> Array:
+        """The chain rule from rows to x."""
+        regression = self.regression
+        result = np.zeros(regression.size)
+        result[: regression.n_coef] = slopes.eta @ piece.fixed
+        for position, i, j in self._entries:
+            result[position] = piece.random[i] @ slopes.loadings[j]
+        if regression.family.dispersion:
+            result[-1] = slopes.phi.sum()
+        return result
+
+    def scores(self, piece: Piece, slopes: Slopes) -> Array:
+        """The same for each block, (blocks, size)."""
+        regression = self.regression
+        by_row = np.zeros((regression.size, len(piece.rows)))
+        by_row[: regression.n_coef] = piece.fixed.T * slopes.eta
+        for position, i, j in self._entries:
+            by_row[position] = piece.random[i] * slopes.loadings[j]
+        if regression.family.dispersion:
+            by_row[-1] = slopes.phi
+        return piece.pattern.block_sums(by_row).T
+
+
+def _connect(inner: RandomTerm, outer: list[RandomTerm]) -> tuple[Array, Array, Array]:
+    """The block of each inner group, each row's outer effects (w, rows), and their blocks."""
+    n, n_groups = len(inner.codes), inner.n_levels
+    effects, count = [np.empty((0, n), int)], 0
+    for term in outer:
+        effects.append(count + term.codes * term.root.q + np.arange(term.root.q)[:, None])
+        count += term.n_levels * term.root.q
+    touched = np.vstack(effects)
+    edges = np.tile(inner.codes, len(touched)), n_groups + touched.ravel()
+    graph = coo_array((np.ones(touched.size, bool), edges), shape=(n_groups + count,) * 2)
+    labels = connected_components(graph, directed=False)[1].astype(int)
+    return labels[:n_groups], touched, labels[n_groups:]

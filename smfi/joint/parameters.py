@@ -1,0 +1,273 @@
+"""The parameters that people report, as functions of the internal vector x.
+
+Each has a *working* value, a function of x that is smooth and of moderate size, which profiles
+and tests hold fixed. The reported value is a monotone function of it.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from smfi.errors import SmfiError, suggestion
+from smfi.numerics.arrays import Array
+from smfi.numerics.surface import Surface
+
+
+class Parameter(ABC):
+    name: str
+    kind: str  # "coef", "sd", "cor" or "dispersion"
+    bounds = (-math.inf, math.inf)  # of the working value
+    reach = 1e4  # internal units past which a profile that has not fallen never will
+
+    @abstractmethod
+    def working(self, x: Array) -> tuple[float, Array]:
+        """The working value and its gradient; NaN where the parameter is undefined."""
+
+    def report(self, working: float) -> tuple[float, float]:
+        """The reported value, and its derivative in the working one."""
+        return working, 1.0
+
+    def unreport(self, value: float) -> float:
+        """The working value; NaN if the reported one is out of range."""
+        return value if math.isfinite(value) else math.nan
+
+    @property
+    def unit(self) -> float:
+        """How far the working value moves for a unit step in x."""
+        return 1.0
+
+    def value(self, x: Array) -> tuple[float, Array]:
+        """The reported value and its gradient."""
+        working, gradient = self.working(x)
+        value, slope = self.report(working)
+        return float(value), slope * gradient
+
+    @property
+    def is_estimated(self) -> bool:
+        """False for the coefficient of an aliased column."""
+        return self.unit > 0
+
+    def check_estimated(self) -> None:
+        if not self.is_estimated:
+            raise SmfiError(f"{self.name} cannot be estimated from these data. Leave it out.")
+
+    def on_boundary(self, x: Array) -> bool:
+        return self.working(x)[0] in self.bounds
+
+    @abstractmethod
+    def fixed_at(self, working: float) -> Surface:
+        """All x with this working value."""
+
+    def escapes(self) -> list[Surface]:
+        """Where the parameter is undefined, and so agrees with any value."""
+        return []
+
+    def wald(self, x: Array, margin: float) -> tuple[float, float]:
+        """An interval that stays in range, from a margin on the working scale."""
+        centre = self.working(x)[0]
+        return self.report(centre - margin)[0], self.report(centre + margin)[0]
+
+    def _residual(self, working: float, x: Array) -> tuple[float, Array]:
+        value, gradient = self.working(x)
+        return value - working, gradient
+
+    def _curved(self, working: float, size: int) -> Surface:
+        return Surface(np.empty((0, size)), np.empty(0), (partial(self._residual, working),))
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Parameter):
+    """`row @ x`: a coefficient."""
+
+    name: str
+    row: Array
+    kind: str = "coef"
+
+    @property
+    def unit(self) -> float:
+        return float(np.linalg.norm(self.row))
+
+    def working(self, x: Array) -> tuple[float, Array]:
+        return float(self.row @ x) if self.row.any() else math.nan, self.row
+
+    def fixed_at(self, working: float) -> Surface:
+        return Surface(self.row[None], np.array([working]))
+
+
+class Positive(Linear):
+    """`exp(row @ x)`: sigma, or a gamma shape."""
+
+    reach = 25.0
+
+    def report(self, working: float) -> tuple[float, float]:
+        return np.exp(working), np.exp(working)
+
+    def unreport(self, value: float) -> float:
+        return math.log(value) if 0 < value < math.inf else math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Length(Parameter):
+    """The length of `rows @ x`, which is a row of a Cholesky factor: a standard deviation."""
+
+    name: str
+    rows: Array
+    kind: str = "sd"
+    bounds = (0.0, math.inf)
+
+    @property
+    def unit(self) -> float:
+        return float(np.linalg.norm(self.rows, 2))
+
+    def working(self, x: Array) -> tuple[float, Array]:
+        vector = self.rows @ x
+        length = float(np.linalg.norm(vector))
+        if length <= 1e-13 * np.linalg.norm(np.abs(self.rows) @ np.abs(x)):
+            return 0.0, self.rows[0]
+        return length, vector @ self.rows / length
+
+    def unreport(self, value: float) -> float:
+        return value if 0 <= value < math.inf else math.nan
+
+    def fixed_at(self, working: float) -> Surface:
+        rows = self.rows[self.rows.any(axis=1)]
+        return self._curved(working, rows.shape[1]) if working else Surface.flat(rows)
+
+    def wald(self, x: Array, margin: float) -> tuple[float, float]:
+        centre = self.working(x)[0]
+        # On the log scale, unless that scale has broken down because zero is so near.
+        spread = np.exp(margin / centre) if margin < 2 * centre else None
+        ends = (centre / spread, centre * spread) if spread else (0.0 * margin, centre + margin)
+        low, high = np.sort([self.report(end)[0] for end in ends])
+        return low, high
+
+
+class InverseSquare(Length):
+    """1 / length^2: the negative binomial's theta, which is infinite on the boundary."""
+
+    def report(self, working: float) -> tuple[float, float]:
+        return (math.inf, math.nan) if working == 0 else (working**-2, -2 * working**-3)
+
+    def unreport(self, value: float) -> float:
+        return value**-0.5 if value > 0 else math.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Correlation(Parameter):
+    """The cosine between two rows of a Cholesky factor. Its working value is its arcsine."""
+
+    name: str
+    first: Length
+    second: Length
+    kind: str = "cor"
+    bounds = (-math.pi / 2, math.pi / 2)
+
+    def working(self, x: Array) -> tuple[float, Array]:
+        a, b = self.first.working(x)[0], self.second.working(x)[0]
+        if a == 0 or b == 0:
+            return math.nan, np.zeros_like(x)
+        u, v = self.first.rows @ x / a, self.second.rows @ x / b
+        cosine = float(u @ v)
+        sine = float(np.linalg.norm(v - cosine * u))
+        if sine < 1e-13:
+            return math.copysign(math.pi / 2, cosine), np.zeros_like(x)
+        slope = (v - cosine * u) @ self.first.rows / a + (u - cosine * v) @ self.second.rows / b
+        return math.atan2(cosine, sine), slope / sine
+
+    def report(self, working: float) -> tuple[float, float]:
+        return math.sin(working), math.cos(working)
+
+    def unreport(self, value: float) -> float:
+        return math.asin(value) if -1 <= value <= 1 else math.nan
+
+    def fixed_at(self, working: float) -> Surface:
+        # The angle has a kink at a correlation of 1. This close to it, the two print the same.
+        inside = math.pi / 2 - 1e-6
+        return self._curved(min(max(working, -inside), inside), self.first.rows.shape[1])
+
+    def escapes(self) -> list[Surface]:
+        return [self.first.fixed_at(0), self.second.fixed_at(0)]
+
+    def wald(self, x: Array, margin: float) -> tuple[float, float]:
+        if self.on_boundary(x):
+            return -1.0, 1.0
+        value, slope = self.report(self.working(x)[0])
+        centre = np.arctanh(value)  # Fisher's z
+        return np.tanh(centre - margin / slope), np.tanh(centre + margin / slope)
+
+
+@dataclass(frozen=True)
+class Root:
+    """Where x holds a lower triangular root of a covariance, which may be singular."""
+
+    first: int
+    q: int
+
+    @property
+    def positions(self) -> slice:
+        return slice(self.first, self.first + self.q * (self.q + 1) // 2)
+
+    @property
+    def diagonal(self) -> Array:
+        return self.first + np.cumsum(np.arange(1, self.q + 1)) - 1
+
+    def matrix(self, x: Array) -> Array:
+        result = np.zeros((self.q, self.q))
+        result[np.tril_indices(self.q)] = x[self.positions]
+        return result
+
+    def store(self, x: Array, matrix: Array) -> None:
+        x[self.positions] = matrix[np.tril_indices(self.q)]
+
+
+def covariance_parameters(
+    root: Root, transform: Array, size: int, sds: Sequence[str], cors: Mapping[tuple[int, int], str]
+) -> list[Parameter]:
+    """Standard deviations and correlations of the covariance whose root is `transform @ root`."""
+    rows = np.zeros((root.q, root.q, size))
+    for position, (i, j) in enumerate(zip(*np.tril_indices(root.q), strict=True), root.first):
+        rows[:, j, position] = transform[:, i]
+    lengths = [Length(name, each) for name, each in zip(sds, rows, strict=True)]
+    return [*lengths, *(Correlation(n, lengths[i], lengths[j]) for (i, j), n in cors.items())]
+
+
+def squeeze(name: str) -> str:
+    """A name without the spaces and backticks that do not change its meaning."""
+    return "".join(name.split()).replace("`", "")
+
+
+@dataclass(frozen=True)
+class Space:
+    """All of a model's parameters."""
+
+    parameters: tuple[Parameter, ...]
+    size: int  # of x, which is the number of free parameters
+    coefficients: Array  # the positions in x of regression coefficients
+    roots: tuple[Root, ...]  # parts of x in which zero is a boundary
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self.parameters)
+
+    @property
+    def names(self) -> list[str]:
+        return [each.name for each in self]
+
+    def __getitem__(self, name: str) -> Parameter:
+        found = [each for each in self if each.name == name]
+        found = found or [each for each in self if squeeze(each.name) == squeeze(str(name))]
+        if len(found) != 1:
+            raise SmfiError(f"There is no parameter {name!r}. {suggestion(str(name), self.names)}")
+        return found[0]
+
+    def off_boundary(self, x: Array, information: Array) -> Array:
+        """x with variances moved away from zero, where the gradient vanishes and a search sticks."""
+        x = x.copy()
+        for root in self.roots:
+            for j in root.diagonal:
+                clear = 0.3 / math.sqrt(max(abs(information[j, j]), 1.0))
+                x[j] = math.copysign(max(abs(x[j]), clear), x[j])
+        return x

@@ -1,0 +1,1 @@
+"""Optimisation, linear algebra, nodes and draws. Nothing here knows about models."""

@@ -1,0 +1,224 @@
+"""The blocked Cholesky factor of H = I + A' W A, where A loads random effects on rows.
+
+The effects of one grouping factor, the *inner* one, never meet in a row, so their part of H is
+block diagonal and is eliminated first. The rest, the *outer* effects, leave a dense Schur
+complement in each independent block::
+
+    H = [D  B]      F = inv(D) B      S = E - B' F
+        [B' E]
+
+B and F stay sparse. An effect vector holds the inner effects, (q, groups) flattened, and then
+the outer ones, (blocks, d) flattened.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse import csr_array
+
+from smfi.numerics.arrays import Array, run_starts
+
+_DENSE_CELLS = 2**21  # the most that a product of F with a dense matrix holds at once
+
+
+class Pattern:
+    """Which effects each row touches, for blocks that all have `d` outer effects.
+
+    Rows are sorted by block and then by inner group, both numbered from zero. `outer` (w, rows)
+    holds positions within the row's block.
+    """
+
+    def __init__(self, block: Array, group: Array, outer: Array, q: int, d: int) -> None:
+        self.block, self.group, self.q, self.d = block, group, q, d
+        self.group_starts, self.block_starts = run_starts(group), run_starts(block)
+        self.n_groups, self.n_blocks = len(self.group_starts), len(self.block_starts)
+        self.block_of_group = block[self.group_starts]
+        self.first_groups = run_starts(self.block_of_group)
+        self.n_inner, self.n_outer = q * self.n_groups, d * self.n_blocks
+        self.outer = outer + block * d
+        inner = group + self.n_groups * np.arange(q)[:, None]
+        self.index = np.vstack([inner, self.n_inner + self.outer])  # (q + w, rows)
+        self.block_of_effect = np.r_[
+            np.tile(self.block_of_group, q), np.repeat(np.arange(self.n_blocks), d)
+        ]
+        if d:
+            # A pair is an inner group and an outer effect that share a row: a non-zero of B.
+            keys, pair = np.unique(group * self.n_outer + self.outer, return_inverse=True)
+            self.pair = pair.reshape(outer.shape)
+            self.pair_group, self.pair_outer = np.divmod(keys, self.n_outer)
+            self.pair_starts = run_starts(self.pair_group)
+            self.cells = self.outer[:, None] * d + outer  # (w, w, rows), into (blocks, d, d)
+
+    def group_sums(self, values: Array) -> Array:
+        """Sum the last axis from rows to inner groups."""
+        return np.add.reduceat(values, self.group_starts, axis=-1)
+
+    def block_sums(self, values: Array) -> Array:
+        """Sum the last axis from rows to blocks."""
+        return np.add.reduceat(values, self.block_starts, axis=-1)
+
+    def groups_to_blocks(self, values: Array) -> Array:
+        """Sum the last axis from inner groups to blocks."""
+        return np.add.reduceat(values, self.first_groups, axis=-1) if self.d else values
+
+    def block_squares(self, effects: Array) -> Array:
+        """The sum of squared effects in each block."""
+        return np.bincount(self.block_of_effect, effects**2, self.n_blocks)
+
+    def matrix(self, loadings: Array) -> csr_array:
+        """A, from its non-zeros (q + w, rows)."""
+        width, n = loadings.shape
+        return csr_array(
+            (loadings.T.ravel(), self.index.T.ravel(), np.arange(0, width * n + 1, width)),
+            shape=(n, self.n_inner + self.n_outer),
+        )
+
+    def coupling(self, values: Array, local: bool = False) -> csr_array:
+        """A matrix shaped as B from its non-zeros (q, pairs); `local` overlays the blocks."""
+        n_pairs = len(self.pair_group)
+        starts = (self.pair_starts + n_pairs * np.arange(self.q)[:, None]).ravel()
+        columns = self.pair_outer % self.d if local else self.pair_outer
+        return csr_array(
+            (values.ravel(), np.tile(columns, self.q), np.r_[starts, values.size]),
+            shape=(self.n_inner, self.d if local else self.n_outer),
+        )
+
+
+def _inverse_roots(matrices: Array) -> Array:
+    """Upper triangular M with M M' = inv(matrix), for a stack (count, k, k)."""
+    k = matrices.shape[-1]
+    if k == 1:
+        if not (matrices > 0).all():
+            raise np.linalg.LinAlgError("not positive definite")
+        return 1 / np.sqrt(matrices)
+    lower = np.linalg.cholesky(matrices)
+    if k < 24:
+        return np.linalg.inv(lower).transpose(0, 2, 1)
+    return np.stack([lapack.dtrtri(each.T, lower=0)[0] for each in lower])
+
+
+def _through_root(root: Array, change: Array | None) -> Array:
+    """The derivative in a matrix, given that in its inverse root M; log det M is included."""
+    transposed = root.transpose(0, 2, 1)
+    if change is None:
+        return -0.5 * (root @ transposed)
+    moment = transposed @ change + np.eye(root.shape[-1])
+    half = np.triu(moment) + np.triu(moment, 1).transpose(0, 2, 1)
+    return -0.5 * (root @ half @ transposed)
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """A derivative with respect to H, at the entries that rows touch."""
+
+    pattern: Pattern
+    inner: Array  # (q, q, groups)
+    coupling: Array | None = None  # (q, pairs), for B and B' together
+    outer: Array | None = None  # (blocks, d, d)
+
+    def times(self, loadings: Array) -> Array:
+        """Twice the derivative times each row's loadings, (q + w, rows)."""
+        pattern = self.pattern
+        inner, outer = loadings[: pattern.q], loadings[pattern.q :]
+        first = 2 * np.einsum("abn,bn->an", self.inner.take(pattern.group, axis=-1), inner)
+        if self.coupling is None or self.outer is None:
+            return first
+        coupling = self.coupling[:, pattern.pair]  # (q, w, rows)
+        first += np.einsum("awn,wn->an", coupling, outer)
+        second = 2 * np.einsum("vwn,wn->vn", self.outer.ravel()[pattern.cells], outer)
+        return np.vstack([first, second + np.einsum("awn,an->wn", coupling, inner)])
+
+
+class Factor:
+    """H, factored. Raises `LinAlgError` if it is not positive definite."""
+
+    def __init__(self, pattern: Pattern, loadings: Array, weights: Array) -> None:
+        self.pattern = pattern
+        q, d = pattern.q, pattern.d
+        inner, outer = loadings[:q], loadings[q:]
+        weighted = inner * weights
+        diagonal = pattern.group_sums(weighted[:, None] * inner).transpose(2, 0, 1) + np.eye(q)
+        self.inner_root = _inverse_roots(diagonal)  # (groups, q, q)
+        self.inner_inverse = np.einsum("gac,gbc->abg", self.inner_root, self.inner_root)
+        logs = np.log(np.einsum("gaa->ga", self.inner_root)).sum(axis=1)
+        self.log_volume = pattern.groups_to_blocks(logs)  # -log det(H) / 2, by block
+        if not d:
+            return
+        pairs = pattern.pair.ravel()
+        coupling = np.stack([np.bincount(pairs, (row * outer).ravel()) for row in weighted])
+        self.slopes = self._inner_times(self.inner_inverse, coupling)  # F, (q, pairs)
+        self.slope_matrix = pattern.coupling(self.slopes)
+        products = outer[:, None] * (outer * weights)
+        schur = np.bincount(pattern.cells.ravel(), products.ravel(), pattern.n_outer * d)
+        schur -= (self.slope_matrix.T @ pattern.coupling(coupling, local=True)).toarray().ravel()
+        self.outer_root = _inverse_roots(schur.reshape(-1, d, d) + np.eye(d))  # (blocks, d, d)
+        self.log_volume = self.log_volume + np.log(np.einsum("bii->bi", self.outer_root)).sum(1)
+
+    def _inner_times(self, matrices: Array, by_pair: Array) -> Array:
+        return np.einsum("abp,bp->ap", matrices.take(self.pattern.pair_group, axis=-1), by_pair)
+
+    def _times_slopes(self, by_pair: Array) -> Array:
+        """X F' within each group, (q, q, groups), for X on the pattern of B."""
+        return np.add.reduceat(by_pair[:, None] * self.slopes, self.pattern.pair_starts, axis=-1)
+
+    def solve(self, right: Array) -> Array:
+        """inv(H) @ right, for a vector or a matrix."""
+        pattern = self.pattern
+        columns = right.reshape(len(right), -1)
+        m = columns.shape[1]
+        first = columns[: pattern.n_inner]
+        by_group = first.reshape(pattern.q, pattern.n_groups, m)
+        inner = np.einsum("abg,bgm->agm", self.inner_inverse, by_group).reshape(first.shape)
+        if not pattern.d:
+            return inner.reshape(right.shape)
+        rest = columns[pattern.n_inner :] - self.slope_matrix.T @ first
+        half = self.outer_root.transpose(0, 2, 1) @ rest.reshape(pattern.n_blocks, pattern.d, m)
+        outer = (self.outer_root @ half).reshape(rest.shape)
+        return np.vstack([inner - self.slope_matrix @ outer, outer]).reshape(right.shape)
+
+    def _slopes_times(self, dense: Array) -> Array:
+        """F @ dense on the pattern of B, (q, pairs), a few groups at a time."""
+        pattern = self.pattern
+        stacked = dense.reshape(-1, pattern.d)
+        bounds = np.r_[pattern.pair_starts, len(pattern.pair_group)]
+        result = np.empty_like(self.slopes)
+        stride = max(1, _DENSE_CELLS // pattern.d)
+        for first in range(0, pattern.n_groups, stride):
+            starts = bounds[first : first + stride + 1]
+            pairs = slice(starts[0], starts[-1])
+            columns = pattern.pair_outer[pairs]
+            for row, slopes in zip(result, self.slopes, strict=True):
+                part = csr_array(
+                    (slopes[pairs], columns, starts - starts[0]), (len(starts) - 1, len(stacked))
+                )
+                row[pairs] = (part @ stacked)[
+                    pattern.pair_group[pairs] - first, columns % pattern.d
+                ]
+        return result
+
+    @cached_property
+    def volume_sensitivity(self) -> Sensitivity:
+        """The derivative of `log_volume`, which is -inv(H) / 2."""
+        return self.sensitivity()
+
+    def sensitivity(
+        self,
+        inner_root: Array | None = None,
+        outer_root: Array | None = None,
+        slopes: Array | None = None,
+    ) -> Sensitivity:
+        """The derivative in H of `log_volume` plus a function of the factor's parts.
+
+        The arguments are that function's derivatives in the attributes of the same names.
+        """
+        inner = _through_root(self.inner_root, inner_root).transpose(1, 2, 0)
+        if not self.pattern.d:
+            return Sensitivity(self.pattern, inner)
+        outer = _through_root(self.outer_root, outer_root)
+        carried = self._slopes_times(outer)
+        direct = 0.0 if slopes is None else self._inner_times(self.inner_inverse, slopes)
+        extra = self._times_slopes(carried - direct)
+        inner = inner + (extra + extra.transpose(1, 0, 2)) / 2
+        return Sensitivity(self.pattern, inner, direct - 2 * carried, outer)

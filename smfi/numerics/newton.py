@@ -1,0 +1,142 @@
+"""Newton's method with a line search, free or along a surface."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smfi.numerics.arrays import Array
+from smfi.numerics.objective import Objective
+from smfi.numerics.surface import Surface
+
+MAX_ITERATIONS = 200
+_FIRST_RADIUS = 2.0
+_CLOSE = 1e-6  # a predicted gain this small passes where rounding stops further progress
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended."""
+
+    x: Array
+    value: float
+    gradient: Array
+    information: Array  # exact at x if the search was asked to `confirm`, else an estimate
+    converged: bool
+    iterations: int
+
+
+def updated(information: Array, step: Array, fall: Array) -> Array | None:
+    """The BFGS update for a step and the gradient's fall over it; None if it is not concave."""
+    image = information @ step
+    expected, seen = step @ image, step @ fall
+    if not (expected > 0 and seen > 0):
+        return None
+    return information - np.outer(image, image) / expected + np.outer(fall, fall) / seen
+
+
+def inverse_root(information: Array, floor: float = 1e-2) -> Array:
+    """A root of the inverse information, with flat and convex directions given finite length."""
+    curvature, axes = np.linalg.eigh(information)
+    return axes / np.sqrt(np.maximum(np.abs(curvature), floor))
+
+
+def _direction(
+    gradient: Array, information: Array, radius: float, tangents: Array | None
+) -> tuple[Array, Array | None]:
+    """An uphill Newton step, and a direction of upward curvature if there is one."""
+    if tangents is not None:
+        information = tangents.T @ information @ tangents
+    curvature, axes = np.linalg.eigh(information)
+    if tangents is not None:
+        axes = tangents @ axes
+    lengths = axes.T @ gradient / np.maximum(np.abs(curvature), 1e-14)
+    convex = len(curvature) > 0 and curvature[0] < -1e-4
+    return axes @ np.clip(lengths, -radius, radius), axes[:, 0] if convex else None
+
+
+def _line_search(
+    objective: Objective,
+    surface: Surface | None,
+    x: Array,
+    value: float,
+    step: Array,
+    gain: float,
+) -> tuple[Array, float, Array, float] | None:
+    """Shorten a step until it climbs. Returns the point, value, gradient and share taken."""
+    share = 1.0
+    for _ in range(25):
+        trial = x + share * step if surface is None else surface.project(x + share * step)
+        if trial is not None:
+            reached, gradient = objective.evaluate(trial)
+            if np.isfinite(reached) and np.isfinite(gradient).all():
+                if reached > value + 1e-4 * share * gain + (1e-9 if gain == 0 else 0):
+                    return trial, reached, gradient, share
+                # Close to the top, rounding hides the gain, but the slope still shows it.
+                if gain < 1e-5 and reached > value - 1e-5 and abs(gradient @ step) < 0.9 * gain:
+                    return trial, reached, gradient, share
+        share *= 0.35
+        if share * gain < 1e-13 and share < 1e-3:
+            break
+    return None
+
+
+def maximize(
+    objective: Objective,
+    start: Array,
+    information: Array | None = None,
+    *,
+    surface: Surface | None = None,
+    tolerance: float = 1e-12,
+    confirm: bool = True,
+    maxiter: int = MAX_ITERATIONS,
+) -> Optimum:
+    """Climb from `start`, which must lie on `surface` if one is given.
+
+    Where the information is costly, it is updated by BFGS and recomputed only when a step
+    disappoints. The search ends when the predicted gain is under `tolerance`; with `confirm`,
+    only when the exact information says so and shows no saddle.
+    """
+    x = start
+    value, gradient = objective.evaluate(x)
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        return Optimum(x, -np.inf, np.zeros_like(x), np.eye(len(x)), False, 0)
+    if objective.cheap_information:
+        information = None
+    radius, age, iteration, converged, exact = _FIRST_RADIUS, 0, 0, False, False
+    while True:
+        if information is None:
+            information, exact, age = np.nan_to_num(objective.information(x)), True, 0
+        if surface is None:
+            step, convex = _direction(gradient, information, radius, None)
+        else:
+            bent = information + surface.bending(x, gradient)
+            step, convex = _direction(gradient, bent, radius, surface.tangents(x))
+        gain = float(gradient @ step)
+        level = gain < (100 * tolerance if exact and age == 0 and iteration else tolerance)
+        if level and not exact and (confirm or convex is not None):
+            information = None
+            continue
+        if level and convex is None:
+            converged = True
+            break
+        if iteration >= maxiter:
+            break
+        if level and convex is not None:  # a saddle, such as a variance that sits at zero
+            step, gain = convex / 2, 0.0
+        found = _line_search(objective, surface, x, value, step, gain)
+        if found is None:
+            if exact:
+                converged = gain < _CLOSE
+                break
+            information = None
+            continue
+        trial, reached, slope, share = found
+        length = float(np.abs(trial - x).max())
+        radius = max(_FIRST_RADIUS, 2 * length)
+        iteration, age, exact = iteration + 1, age + 1, False
+        stale = objective.cheap_information or share < 0.3 or age > len(x) + 8
+        information = None if stale else updated(information, trial - x, gradient - slope)
+        x, value, gradient = trial, reached, slope
+    if confirm and not exact:
+        information = np.nan_to_num(objective.information(x))
+    return Optimum(x, value, gradient, information, converged, iteration)

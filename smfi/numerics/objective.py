@@ -1,0 +1,69 @@
+"""What an engine hands to the optimiser and to inference."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from smfi.numerics.arrays import Array
+
+# Internal parameters are of order one and gradients are analytic, so one absolute step serves.
+DIFFERENCE_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How far an integral may be from the truth at one point."""
+
+    description: str = ""  # the nodes or draws used
+    error: float = 0.0  # of the log-likelihood; NaN where it is unknown
+    mc_error: float = 0.0  # the part of `error` that is a Monte Carlo standard error
+    gradient_variance: Array | None = None  # (p, p), Monte Carlo
+    shortfall: str = ""  # a warning, if the target accuracy is not met
+
+
+class Objective(ABC):
+    """A log-likelihood, as a smooth function of unconstrained internal parameters."""
+
+    method = "closed_form"
+    cheap_information = False  # if so, Newton's method recomputes it at every step
+
+    @abstractmethod
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """The value and its gradient. The value is not finite where x is impossible."""
+
+    @abstractmethod
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        """The gradient of each independent block (blocks, p), and how often each counts."""
+
+    def information(self, x: Array) -> Array:
+        """The negative Hessian."""
+        columns = self.differences(x, range(len(x)))
+        return (columns + columns.T) / 2
+
+    def differences(self, x: Array, which: Iterable[int]) -> Array:
+        """Columns of the negative Hessian, by forward differences of the gradient."""
+        gradient = self.evaluate(x)[1]
+        columns = [np.empty((len(x), 0))]
+        for j in which:
+            for step in (DIFFERENCE_STEP, -DIFFERENCE_STEP):
+                moved = x.copy()
+                moved[j] += step
+                value, other = self.evaluate(moved)
+                if np.isfinite(value):
+                    break
+            columns.append((gradient - other)[:, None] / (moved[j] - x[j]))
+        return np.hstack(columns)
+
+    def accuracy(self, x: Array, covariance: Array) -> Accuracy:
+        """The numerical error at x. `covariance` is the yardstick for errors in estimates."""
+        return Accuracy()
+
+    def sharpened(self, x: Array, covariance: Array) -> "Objective":
+        """This objective if it is accurate at x, or else one with more nodes or draws."""
+        return self
+
+    def matched(self, other: "Objective") -> "Objective":
+        """This objective on the nodes or draws of another, where those are finer."""
+        return self

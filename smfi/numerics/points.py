@@ -1,0 +1,69 @@
+"""Nodes and draws for integrals against the standard normal density.
+
+A point z comes with a log-weight such that the sum of exp(log_weight - |z|^2 / 2) f(z) over the
+points estimates the mean of f. The normal density is left to the caller, who moves the points.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from smfi.numerics.arrays import Array
+
+_BITS = 30
+_SOBOL_DIMENSIONS = 4096  # later coordinates reuse these; their own shifts keep them unbiased
+
+
+@lru_cache(maxsize=32)
+def hermite_grid(nodes: int, dimension: int) -> tuple[Array, Array]:
+    """The product Gauss-Hermite rule: points (count, dimension) and log-weights (count,)."""
+    points, weights = special.roots_hermitenorm(nodes)
+    log_weights = np.log(weights / np.sqrt(2 * np.pi)) + points**2 / 2
+    index = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension).T
+    return points[index], log_weights[index].sum(axis=1)
+
+
+def sobol_net(count: int, dimension: int, seed: int) -> Array:
+    """The first points of a scrambled Sobol sequence, as integers (count, dimension)."""
+    from scipy.stats import qmc  # slow to import, and most fits never draw
+
+    engine = qmc.Sobol(min(dimension, _SOBOL_DIMENSIONS), bits=_BITS, seed=seed)
+    points = engine.random_base2(max(count - 1, 0).bit_length())[:count]
+    return np.round(points * 2**_BITS).astype(np.int32)
+
+
+def random_shifts(shape: tuple[int, ...], generator: np.random.Generator) -> Array:
+    """Digital shifts. Each one makes an independent, equally even copy of a net's coordinate."""
+    return generator.integers(2**_BITS, size=shape, dtype=np.int32)
+
+
+def uniforms(net: Array, coordinates: Array, shifts: Array) -> Array:
+    """Shifted coordinates of a net's points, strictly inside (0, 1)."""
+    return ((net[:, coordinates % net.shape[1]] ^ shifts) + 0.5) / 2**_BITS
+
+
+def t_degrees(dimension: Array) -> Array:
+    """Degrees of freedom of a t proposal: heavy tails, at a cost that does not grow with size."""
+    return np.maximum(4.0, dimension / 2)
+
+
+def t_stretch(uniform: Array, degrees: Array) -> Array:
+    """The factor that turns a standard normal vector into a multivariate t one."""
+    return np.sqrt(degrees / (2 * special.gammaincinv(degrees / 2, uniform)))
+
+
+def t_log_weight(squares: Array, dimension: Array, degrees: Array) -> Array:
+    """The log-weight of one multivariate t draw with the given squared length."""
+    half = (degrees + dimension) / 2
+    constant = special.gammaln(degrees / 2) - special.gammaln(half)
+    return constant + dimension / 2 * np.log(degrees / 2) + half * np.log1p(squares / degrees)
+
+
+def log_sum_exp(logs: Array) -> tuple[Array, Array]:
+    """Over the first axis: the log of the sum of exponentials, and each one's share of it."""
+    top = np.maximum(logs.max(axis=0), -1e300)
+    shares = np.exp(logs - top)
+    total = shares.sum(axis=0)
+    shares /= np.maximum(total, 1e-300)
+    return top + np.log(total), shares

@@ -1,0 +1,109 @@
+"""What a summary says."""
+
+import math
+from collections.abc import Mapping
+
+import pandas as pd
+
+from smfi.report.table import Summary, Table, number
+from smfi.results.estimate import Estimate
+
+_METHODS = {
+    "closed_form": "closed form",
+    "laplace": "Laplace approximation",
+    "quadrature": "adaptive quadrature",
+    "importance": "importance sampling",
+}
+
+
+def _method(estimate: Estimate) -> str:
+    parts = _METHODS[estimate.peak.objective.method], estimate.accuracy.description
+    return f"{'REML' if estimate.reml else 'ML'}, " + ", ".join(filter(None, parts))
+
+
+def _numerical_error(estimate: Estimate, tidy: pd.DataFrame) -> str:
+    accuracy = estimate.accuracy
+    if math.isnan(accuracy.error):
+        return "unknown; the approximation may bias variances"
+    if estimate.peak.objective.method == "importance":
+        worst = (tidy.mc_error / tidy.std_error).max()
+        share = "" if math.isnan(worst) else f", up to {worst:.1%} of a std err"
+        return f"Monte Carlo, {accuracy.error:.2g} in log-likelihood{share}"
+    if accuracy.description:
+        return f"about {max(accuracy.error, 1e-12):.1g} in log-likelihood"
+    return "none (exact)"
+
+
+def _pvalue(value: float) -> str:
+    return "." if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _short(value: float, digits: int) -> str:
+    return (
+        "." if math.isnan(value) else f"{value:.{digits}f}" if abs(value) < 1e5 else f"{value:.1e}"
+    )
+
+
+def _tables(estimate: Estimate, tidy: pd.DataFrame, alpha: float) -> list[Table]:
+    ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    letter = "t" if estimate.regression.family.name == "gaussian" else "z"
+    with_df = letter == "t" and bool(estimate.regression.random)
+    coefficients, others = [], []
+    for parameter, row in zip(estimate.regression.space, tidy.itertuples(), strict=True):
+        first = [parameter.name, number(row.estimate), number(row.std_error)]
+        last = [number(row.lower), number(row.upper)]
+        if parameter.kind == "coef":
+            test = [*[_short(row.df, 1)] * with_df, _short(row.statistic, 3), _pvalue(row.pvalue)]
+            coefficients.append([*first, *test, *last])
+        else:
+            others.append([*first, *last])
+    tables = [
+        Table(
+            ["", "coef", "std err", *["df"] * with_df, letter, f"P>|{letter}|", *ends], coefficients
+        ),
+        Table(["Variance components", "estimate", "std err", *ends], others),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def _interval_notes(tidy: pd.DataFrame) -> list[str]:
+    notes = []
+    for status, meaning in (("boundary", "reach the boundary"), ("infinite", "are one-sided")):
+        names = tidy.index[(tidy.lower_status == status) | (tidy.upper_status == status)]
+        if len(names):
+            notes.append(f"Profile intervals that {meaning}: {', '.join(names)}.")
+    return notes + tidy.attrs["notes"]
+
+
+def summarize(
+    estimate: Estimate, tidy: pd.DataFrame, criteria: Mapping[str, float], ci: str, alpha: float
+) -> Summary:
+    regression = estimate.regression
+    family, sample, response = regression.family, regression.sample, regression.response
+    kind = "mixed model" if regression.random else "regression"
+    title = f"{family.name.replace('_', ' ').capitalize()} {kind}, {family.link.name} link"
+    facts = [("Formula", regression.design.formula.text)]
+    if response.event is not None:
+        facts.append(("Event", f"{response.name} = {response.event}"))
+    facts += [("Method", _method(estimate)), ("Numerical error", _numerical_error(estimate, tidy))]
+    facts.append(("Rows used", f"{sample.nobs:,.10g} of {sample.n_given:,.10g}"))
+    if regression.random:
+        groups = {term.design.grouping.name: term.n_levels for term in regression.random}
+        facts.append(("Groups", ", ".join(f"{name} ({n:,})" for name, n in groups.items())))
+    figures = [
+        ("Log-likelihood", f"{estimate.peak.optimum.value:.3f}"),
+        ("Converged", "yes" if estimate.converged else "NO"),
+        ("AIC", f"{criteria['aic']:.3f}"),
+        ("Covariance", estimate.cov_type),
+        ("BIC", f"{criteria['bic']:.3f}"),
+        ("Intervals", "Wald" if ci == "wald" else "profile likelihood"),
+        ("k, n for BIC", f"{regression.size}, {sample.nobs:.10g}"),
+    ]
+    notes = [note.text for note in estimate.notes]
+    if estimate.reml:
+        tests = " t tests use Satterthwaite's degrees of freedom." if regression.random else ""
+        shown = "BIC and profile intervals" if ci == "profile" else "and BIC"
+        notes.append(f"The log-likelihood, AIC, {shown} come from the ML fit.{tests}")
+    if ci == "profile":
+        notes += _interval_notes(tidy)
+    return Summary(title, facts, figures, _tables(estimate, tidy, alpha), notes)
