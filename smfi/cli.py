@@ -45,9 +45,8 @@ def _load(source: str) -> pd.DataFrame:
     if Path(source).is_file() or (Path(source).exists() and source not in datasets.names()):
         return read_delimited(Path(source))
     if source not in datasets.names():
-        raise SmfiError(
-            f"{source!r} is neither a file nor a bundled data set ({listing(datasets.names(), 20)})."
-        )
+        known = listing(datasets.names(), 20)
+        raise SmfiError(f"{source!r} is neither a file nor a bundled data set ({known}).")
     return datasets.load(source)
 
 

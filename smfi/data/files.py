@@ -50,8 +50,10 @@ def read_delimited(path: Path) -> pd.DataFrame:
         skipinitialspace=True,
         strict=True,
     )
+    rows = {}
     try:
-        rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+        for row in reader:
+            rows[reader.line_num] = [cell.strip() for cell in row]
     except csv.Error as error:
         raise SmfiError(f"Cannot read line {reader.line_num} of {path}: {error}.") from error
     rows = {line: row for line, row in rows.items() if any(row)}

@@ -26,7 +26,7 @@ def conditional_effects(modes: ModeFinder, x: Array) -> list[tuple[Array, Array]
                 picker[span] = row[:, None]
                 pulled = mode.factor.volume_sensitivity.times(picker)
                 sds[levels, j] = np.sqrt(np.abs(row @ pulled[span]))
-    return [tuple(found[id(term)]) for term in layout.regression.random]
+    return [(found[id(term)][0], found[id(term)][1]) for term in layout.regression.random]
 
 
 def working_precision(modes: ModeFinder, x: Array) -> Array:

@@ -41,21 +41,21 @@ class Gaussian(Mixed):
         super().__init__(layout)
         self.reml = reml
 
-    def _systems(self, x: Array) -> Iterator[tuple[Piece, Array, Array, Array, Factor]]:
+    def _systems(self, x: Array) -> Iterator[tuple[Piece, Array, tuple[Array, Array, Factor]]]:
         for piece in self.layout.pieces(4 * PIECE_ROWS):
             fixed, loadings = self.layout.predictor(piece, x)
             weights = piece.data.mass * np.exp(-2 * x[-1])
             factor = Factor(piece.pattern, loadings, weights)
-            yield piece, piece.data.y - fixed, loadings, weights, factor
+            yield piece, piece.data.y - fixed, (loadings, weights, factor)
 
     def _slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
         systems = list(self._systems(x))
         if self.reml:
-            fixed = [Regressed.of(piece.fixed, *rest) for piece, _, *rest in systems]
+            fixed = [Regressed.of(piece.fixed, *rest) for piece, _, rest in systems]
             precision = np.sum([each.products for each in fixed], axis=0)
             covariance = np.linalg.inv(precision)
             penalty = np.linalg.slogdet(precision)[1] / 2 / self.layout.n_blocks
-        for k, (piece, deviation, loadings, weights, factor) in enumerate(systems):
+        for k, (piece, deviation, (loadings, weights, factor)) in enumerate(systems):
             pattern = piece.pattern
             found = Regressed.of(deviation[:, None], loadings, weights, factor)
             effects, residual = found.effects[:, 0], found.residuals[:, 0]
@@ -75,7 +75,7 @@ class Gaussian(Mixed):
 
     def precision(self, x: Array) -> Array:
         """X' inv(V) X, the information about the coefficients."""
-        parts = [Regressed.of(piece.fixed, *rest).products for piece, _, *rest in self._systems(x)]
+        parts = [Regressed.of(piece.fixed, *rest).products for piece, _, rest in self._systems(x)]
         return np.sum(parts, axis=0)
 
     def information(self, x: Array) -> Array:

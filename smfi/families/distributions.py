@@ -175,7 +175,8 @@ class NegativeBinomial(Poisson):
         else:  # the same by Stirling's series, since the log-gammas above would cancel
             z = y * alpha
             ratio, ratio_slope = _log_ratio(z)
-            (upper, upper_slope), (lower, lower_slope) = map(_stirling, (alpha / (1 + z), alpha))
+            upper, upper_slope = _stirling(alpha / (1 + z))
+            lower, lower_slope = _stirling(alpha)
             value = y * (ratio - 1) + (y - 0.5) * np.log1p(z) + upper - lower
             slope = y**2 * ratio_slope + (y - 0.5) * y / (1 + z)
             slope = slope + upper_slope / (1 + z) ** 2 - lower_slope

@@ -264,7 +264,7 @@ class Space:
         return found[0]
 
     def off_boundary(self, x: Array, information: Array) -> Array:
-        """x with variances moved away from zero, where the gradient vanishes and a search sticks."""
+        """x with variances moved off zero, where the gradient vanishes and a search sticks."""
         x = x.copy()
         for root in self.roots:
             for j in root.diagonal:

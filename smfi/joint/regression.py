@@ -29,7 +29,7 @@ from smfi.joint.parameters import (
 from smfi.joint.response import Response
 from smfi.joint.sample import Sample
 from smfi.numerics.arrays import Array
-from smfi.numerics.basis import find_basis
+from smfi.numerics.basis import find_basis, upper_root
 
 
 @dataclass(frozen=True)
@@ -220,5 +220,5 @@ def _cholesky(term: RandomTerm, x: Array, values: Mapping[Parameter, float]) -> 
             f"No covariance matrix has these correlations for {term.design.grouping.name}."
         )
     root = np.array([values[each] for each in sds])[:, None] * axes * np.sqrt(np.abs(spectrum))
-    lower = np.linalg.qr(np.linalg.solve(term.transform, root).T, mode="r").T
+    lower = upper_root(np.linalg.solve(term.transform, root).T).T
     return lower * np.where(np.diag(lower) * x[term.root.diagonal] < 0, -1, 1)

@@ -27,11 +27,16 @@ class Basis:
         return (np.abs(matrix @ self.relations) <= slack).all(axis=1)
 
 
+def upper_root(matrix: Array) -> Array:
+    """The triangle R of a QR decomposition, so that R'R is matrix'matrix."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def find_basis(matrix: Array, weights: Array | None = None) -> Basis:
     """Orthogonalise from left to right, so that of aliased columns the first are kept."""
     n, p = matrix.shape
     shares = np.full(n, 1 / max(n, 1)) if weights is None else weights / weights.sum()
-    upper = np.linalg.qr(matrix * np.sqrt(shares)[:, None], mode="r") if n and p else matrix
+    upper = upper_root(matrix * np.sqrt(shares)[:, None]) if n and p else matrix
     sizes = np.linalg.norm(upper, axis=0)
     axes, triangle = np.zeros((p, len(upper))), np.zeros((p, p))
     kept = np.zeros(p, bool)
@@ -63,7 +68,7 @@ def null_space(matrix: Array, tolerance: float = 1e-8) -> Array:
     """An orthonormal basis of the directions that a well-scaled matrix sends to zero."""
     if not matrix.size:
         return np.eye(matrix.shape[1])
-    _, singular, right = np.linalg.svd(np.linalg.qr(matrix, mode="r"))
+    _, singular, right = np.linalg.svd(upper_root(matrix))
     return right[np.sum(singular > tolerance * max(singular[0], 1.0)) :].T
 
 

@@ -245,7 +245,8 @@ class Results:
         Examples
         --------
         >>> import smfi
-        >>> fit = smfi.lm("Reaction ~ Days + (Days|Subject)", smfi.datasets.load("sleepstudy")).fit()
+        >>> sleep = smfi.datasets.load("sleepstudy")
+        >>> fit = smfi.lm("Reaction ~ Days + (Days|Subject)", sleep).fit()
         >>> test = fit.lr_test("sd(Days|Subject) = 0")
         >>> round(test.statistic, 2), test.df, test.distribution
         (42.14, 2, '0.5 chi2(1) + 0.5 chi2(2)')
