@@ -75,7 +75,8 @@ class _Moments:
             mine += (getattr(other, field.name) - mine) * theirs[owner]
 
 
-def _moments(family: Family, mode: Mode, points: Points, nodes: int) -> _Moments:
+def _moments(family: Family, mode: Mode, points: Points, nodes: int, even: bool) -> _Moments:
+    """With `even`, the outer points weigh the same: the expectations are under the proposal."""
     pattern, factor, loadings = mode.piece.pattern, mode.factor, mode.loadings
     q, d, group, count = pattern.q, pattern.d, pattern.group, len(points.log_weights)
     grid, grid_weights = hermite_grid(nodes, q)  # (J, q), (J,)
@@ -106,7 +107,8 @@ def _moments(family: Family, mode: Mode, points: Points, nodes: int) -> _Moments
         logs -= 0.5 * (centres[:, a] + offsets[:, a, None]) ** 2
     by_group, weights = log_sum_exp(logs)
     by_point = pattern.groups_to_blocks(by_group) - 0.5 * (outer**2).sum(axis=2)
-    log_total, outer_weights = log_sum_exp(by_point + points.log_weights)  # (K, blocks)
+    by_point = np.zeros_like(by_point) if even else by_point + points.log_weights
+    log_total, outer_weights = log_sum_exp(by_point)  # (K, blocks)
     group_weights = outer_weights.take(pattern.block_of_group, axis=-1)
     weights *= group_weights
     row_weights = weights.take(group, axis=-1)
@@ -168,14 +170,38 @@ class Adaptive(Mixed):
     def _pieces(self) -> list[Piece]:
         return self.layout.pieces(min(PIECE_ROWS, max(64, _CELLS // self.nodes**self.layout.q)))
 
-    def _integrate(self, mode: Mode, points: Iterable[Points]) -> tuple[Slopes, Array]:
-        """The integral over a piece, and the effective number of outer points in each block."""
+    def _expect(self, mode: Mode, points: Iterable[Points], even: bool = False) -> _Moments:
         pattern, family = mode.piece.pattern, self.layout.regression.family
         size = max(1, _CELLS // (len(mode.eta) * self.nodes**pattern.q), pattern.d // 128)
         batches = (batch for each in points for batch in each.batches(size))
-        total = _moments(family, mode, next(batches), self.nodes)
+        total = _moments(family, mode, next(batches), self.nodes, even)
         for batch in batches:
-            total.absorb(_moments(family, mode, batch, self.nodes), pattern)
+            total.absorb(_moments(family, mode, batch, self.nodes, even), pattern)
+        return total
+
+    def _mismatch(self, mode: Mode, points: Points) -> tuple[Array, Array, Array]:
+        """How the integrand differs from the standard normal, on average over drawn points.
+
+        That is its slope in the outer (blocks, d) and inner (q, groups) standard coordinates,
+        which would be zero, and its curvature (blocks,), which would be one.
+        """
+        pattern, factor = mode.piece.pattern, mode.factor
+        total = self._expect(mode, [points], even=True)
+        outer, fall = total.outer.T, np.zeros(pattern.n_blocks)
+        squares = (points.outer**2).sum(axis=2).mean(axis=1)
+        if pattern.d:
+            outer = outer - (factor.slope_matrix.T @ total.inner.ravel()).reshape(outer.shape)
+            outer = np.einsum("bij,bi->bj", factor.outer_root, outer)
+            fall -= np.einsum("bij,ijb->b", factor.outer_root, total.outer_root)
+        if points.inner is not None:
+            by_group = np.einsum("gab,abg->g", factor.inner_root, total.inner_root)
+            fall -= pattern.groups_to_blocks(by_group)
+            squares = squares + pattern.groups_to_blocks((points.inner**2).sum(axis=1).mean(axis=0))
+        return outer, np.einsum("gab,ag->bg", factor.inner_root, total.inner), fall / squares
+
+    def _integrate(self, mode: Mode, points: Iterable[Points]) -> tuple[Slopes, Array]:
+        """The integral over a piece, and the effective number of outer points in each block."""
+        total = self._expect(mode, points)
         sensitivity = mode.factor.sensitivity(
             total.inner_root.transpose(2, 0, 1), total.outer_root.transpose(2, 0, 1), total.slopes
         )

@@ -23,6 +23,7 @@ from smfi.numerics.objective import Accuracy, Objective
 REPLICATES = 16
 SMALLEST = 2 * REPLICATES
 _FIRST_DRAWS, _MOST_DRAWS = 256, 2**16
+_PILOT_DRAWS = 128
 _SHARE_OF_SE = 0.02
 _KEPT_CELLS = 2e7  # draws are kept between evaluations up to this size, and made anew past it
 
@@ -44,7 +45,10 @@ class Plan:
         nodes = 3 if two_levels and layout.block_rows.max() * 3**layout.q <= LARGEST_ARRAY else 1
         count = _FIRST_DRAWS if draws is None else SMALLEST * math.ceil(draws / SMALLEST)
         plan = cls(count, nodes, proposal or "normal", seed, draws is None, proposal is None)
-        while draws is None and plan.draws > SMALLEST and not plan.is_affordable(layout):
+        while draws is None and plan.draws > SMALLEST:
+            quick = plan.draws <= 2 * SMALLEST or layout.block_rows.sum() * plan.draws <= 5e5
+            if quick and plan.is_affordable(layout):
+                break
             plan = replace(plan, draws=plan.draws // 2)
         return plan
 
@@ -61,13 +65,22 @@ class _Noise:
     effective: float  # draws, in the worst block
 
 
+@dataclass(frozen=True)
+class _Tilt:
+    """A shift and a scale for the standard draws, since the mode is not the mean."""
+
+    outer: Array  # (outer effects,)
+    inner: Array  # (q, groups)
+    scale: Array  # (blocks,)
+
+
 class Importance(Adaptive):
     method = "importance"
 
-    def __init__(self, modes: ModeFinder, plan: Plan) -> None:
+    def __init__(self, modes: ModeFinder, plan: Plan, tilt: _Tilt | None = None) -> None:
         super().__init__(modes, plan.nodes)
         layout = self.layout
-        self.plan = plan
+        self.plan, self._tilt = plan, tilt
         self._sizes = layout.sizes if plan.nodes == 1 else layout.dimensions  # effects drawn
         self._net = points.sobol_net(plan.draws // SMALLEST, int(self._sizes.max()) + 1, plan.seed)
         shapes = (layout.outer_starts[-1],), (layout.n_blocks,), (layout.q, layout.n_groups)
@@ -101,25 +114,52 @@ class Importance(Adaptive):
             outer *= stretch[:, :, None]
             if inner is not None:
                 inner *= stretch[:, None, pattern.block_of_group]
+        outer = np.concatenate([outer, -outer])
+        inner = None if inner is None else np.concatenate([inner, -inner])
+        if (tilt := self._tilt) is not None:
+            scale = tilt.scale[piece.blocks]
+            log_weights += sizes * np.log(scale)
+            outer = tilt.outer[piece.outer].reshape(blocks, d) + scale[:, None] * outer
+            if inner is not None:
+                inner = tilt.inner[:, piece.groups] + scale[pattern.block_of_group] * inner
+        log_weights = np.concatenate([log_weights, log_weights]) - math.log(self.plan.draws)
+        return Points(outer.transpose(1, 0, 2), log_weights, inner)
+
+    def _tilted(self, x: Array) -> "Importance":
+        """On a proposal that is fitted at x by one variational Newton step.
+
+        The pilot's draws are its own, so the estimate of the likelihood stays unbiased.
+        """
+        plan = replace(self.plan, draws=_PILOT_DRAWS, proposal="normal", seed=self.plan.seed + 1)
+        pilot, layout = Importance(self.modes, plan), self.layout
+        outer, inner = np.zeros(layout.outer_starts[-1]), np.zeros((layout.q, layout.n_groups))
+        scale = np.ones(layout.n_blocks)
+        for piece in self._pieces():
+            slopes = self._mismatch(self.modes.find(piece, x), pilot._all_draws(piece))
+            curvature = np.clip(np.nan_to_num(slopes[2], nan=1.0), 0.25, None)
+            outer[piece.outer] = (slopes[0] / curvature[:, None]).ravel()
+            inner[:, piece.groups] = slopes[1] / curvature[piece.pattern.block_of_group]
+            # A variational fit is too narrow in the tails, which matters most in few dimensions.
+            wider = 1 + 0.15 / np.maximum(self._sizes[piece.blocks], 1)
+            scale[piece.blocks] = wider / np.sqrt(np.minimum(curvature, 1.0))
+        tilt = _Tilt(np.nan_to_num(outer), np.nan_to_num(inner), scale)
+        return Importance(self.modes, self.plan, tilt)
+
+    def _all_draws(self, piece: Piece) -> Points:
+        every = [self._draw(piece, replicate) for replicate in range(REPLICATES)]
+        inner = [each.inner for each in every if each.inner is not None]
         return Points(
-            np.concatenate([outer, -outer]).transpose(1, 0, 2),
-            np.concatenate([log_weights, log_weights]) - math.log(self.plan.draws),
-            None if inner is None else np.concatenate([inner, -inner]),
+            np.concatenate([each.outer for each in every], axis=1),
+            np.concatenate([each.log_weights for each in every]),
+            np.concatenate(inner) if inner else None,
         )
 
     def _points(self, piece: Piece) -> Iterable[Points]:
-        replicates = (self._draw(piece, replicate) for replicate in range(REPLICATES))
         if self._sizes.sum() * self.plan.draws > _KEPT_CELLS:
-            return replicates
+            return (self._draw(piece, replicate) for replicate in range(REPLICATES))
         key = piece.blocks.start, piece.blocks.stop
         if key not in self._kept:
-            every = list(replicates)
-            inner = [each.inner for each in every if each.inner is not None]
-            self._kept[key] = Points(
-                np.concatenate([each.outer for each in every], axis=1),
-                np.concatenate([each.log_weights for each in every]),
-                np.concatenate(inner) if inner else None,
-            )
+            self._kept[key] = self._all_draws(piece)
         return [self._kept[key]]
 
     def __getstate__(self) -> dict[str, object]:
@@ -151,11 +191,13 @@ class Importance(Adaptive):
         base = 0.1 if self.layout.sizes.max() > 100 else 0.02
         return base * math.sqrt(max(1, self.layout.n_blocks / 1000))
 
-    def _excess(self, x: Array, covariance: Array) -> float:
+    def _excess(self, x: Array, covariance: Array | None) -> float:
         """The largest ratio of a Monte Carlo error to its bound, over all linear functions of x."""
         noise = self.noise(x)
         if not np.isfinite(noise.gradient_variance).all():
             return math.inf
+        if covariance is None:  # an error of 0.04 moves a 95% end by 2% of a standard error
+            return noise.error / max(self._bound, 2 * _SHARE_OF_SE)
         worst = np.abs(np.linalg.eigvals(covariance @ noise.gradient_variance)).max()
         return max(noise.error / self._bound, math.sqrt(worst) / _SHARE_OF_SE)
 
@@ -172,7 +214,7 @@ class Importance(Adaptive):
         return float(np.abs(few[0].by_block(x)[0] - few[1].by_block(x)[0]).sum()), more[0]
 
     def _with(self, **changes: object) -> "Importance":
-        return Importance(self.modes, replace(self.plan, **changes))  # type: ignore[arg-type]
+        return Importance(self.modes, replace(self.plan, **changes), self._tilt)  # type: ignore[arg-type]
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
         noise, node_error, plan = self.noise(x), self._node_error(x)[0], self.plan
@@ -204,14 +246,22 @@ class Importance(Adaptive):
             plan = replace(current.plan, nodes=more)
             while plan.free_draws and not plan.is_affordable(self.layout):
                 plan = replace(plan, draws=plan.draws // 2)
-            current = Importance(self.modes, plan)
+            current = Importance(self.modes, plan, self._tilt)
 
-    def sharpened(self, x: Array, covariance: Array) -> "Importance":
+    def started(self, x: Array, covariance: Array) -> "Importance":
+        """With the proposal fitted at x if that helps, and with enough nodes and draws."""
+        plain = self._with_enough_nodes(x)
+        tilted = plain._tilted(x)
+        # One or two replicates can hide a heavy tail, so only a clear loss undoes the tilt.
+        helps = tilted.noise(x).error <= 2 * plain.noise(x).error
+        return (tilted if helps else plain).sharpened(x, covariance)
+
+    def sharpened(self, x: Array, covariance: Array | None) -> "Importance":
         current = self._with_enough_nodes(x)
         while current.plan.free_draws and (excess := current._excess(x, covariance)) > 1:
-            if current.plan.free_proposal and current.plan.proposal == "normal":
+            if current.plan.free_proposal and current.plan.proposal == "normal" and excess > 2:
                 heavy = current._with(proposal="t")
-                if heavy._excess(x, covariance) < excess:
+                if heavy._excess(x, covariance) < excess / 2:
                     current = heavy
                     continue
             wanted = [current.plan.draws * k for k in (2, 4, 8) if k < 3 * excess**2]
@@ -227,5 +277,5 @@ class Importance(Adaptive):
         if isinstance(other, Importance) and self.plan.free_draws:
             plan = replace(self.plan, draws=other.plan.draws)
             if plan.draws > self.plan.draws and plan.is_affordable(self.layout):
-                return Importance(self.modes, plan)
+                return self._with(draws=plan.draws)
         return self

@@ -82,11 +82,12 @@ class Quadrature(Adaptive):
         )
         return Accuracy(description, error, shortfall=shortfall if error > self._bound else "")
 
-    def sharpened(self, x: Array, covariance: Array) -> "Quadrature":
+    def sharpened(self, x: Array, covariance: Array | None) -> "Quadrature":
         current = self
         while self.automatic and (finer := current._finer()) is not None:
             error, change = current._differences(x)
-            if error <= self._bound / 2 and change @ covariance @ change <= _STEADY**2:
+            steady = covariance is None or change @ covariance @ change <= _STEADY**2
+            if error <= self._bound / 2 and steady:
                 break
             current = finer
         return current

@@ -133,7 +133,7 @@ def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objecti
     plan = Plan.first(layout, options.draws, options.proposal, options.seed)
     reason = "even the fewest draws would be past the work budget"
     if engine == "importance" or plan.is_affordable(layout):
-        sampler = Importance(modes, plan).sharpened(x, covariance)
+        sampler = Importance(modes, plan).started(x, covariance)
         if engine == "importance" or not sampler.has_collapsed(x):
             return sampler, []
         reason = f"the importance weights collapsed in {layout.sizes.max():,} dimensions"

@@ -131,10 +131,16 @@ class Logit(Link):
     def predictor(self, mean: Array) -> Array:
         return special.logit(mean)
 
+    def mean(self, eta: Array, order: int = 0) -> Derivatives:
+        return [special.expit(eta), *(super().mean(eta, order)[1:] if order else [])]
+
     def log_mean(self, eta: Array, order: int) -> Derivatives:
-        result = [np.minimum(eta, 0) - np.log1p(np.exp(-np.abs(eta)))]
+        # Accurate to 1e-16 in absolute terms, which is all that a sum of logs can use.
+        inside = np.minimum(eta, _LARGEST_LOG)
+        total = 1 + np.exp(inside)
+        result = [inside - np.log(total)]
         if order:
-            result.append(1 / (1 + safe_exp(eta)))
+            result.append(1 / total)
         if order > 1:
             mean = np.exp(result[0])
             result.append(-mean * result[1])

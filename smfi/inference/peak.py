@@ -77,7 +77,7 @@ class Peak:
 
     def sharpened(self, x: Array) -> "Peak":
         """This peak, or one under an integral that is accurate at x as well."""
-        return self.under(self.objective.sharpened(x, self.covariance))
+        return self.under(self.objective.sharpened(x, None))
 
     def explore(self, work: Callable[["Peak"], T]) -> tuple[T, list[str]]:
         """Run `work`. If it meets a better optimum, say so and run it again from there."""

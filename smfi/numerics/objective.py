@@ -60,8 +60,11 @@ class Objective(ABC):
         """The numerical error at x. `covariance` is the yardstick for errors in estimates."""
         return Accuracy()
 
-    def sharpened(self, x: Array, covariance: Array) -> "Objective":
-        """This objective if it is accurate at x, or else one with more nodes or draws."""
+    def sharpened(self, x: Array, covariance: Array | None) -> "Objective":
+        """This objective if it is accurate at x, or else one with more nodes or draws.
+
+        Without a covariance x is no estimate, and only its fall from the peak must be accurate.
+        """
         return self
 
     def matched(self, other: "Objective") -> "Objective":
