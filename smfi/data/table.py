@@ -12,7 +12,23 @@ from smfi.errors import SmfiError, listing, suggestion
 from smfi.numerics.arrays import Array
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
-_LOCAL_NUMBER = re.compile(r"\s*[-+]?\d[\d.,' ]*%?\s*")  # 1,5 or 1,200.5 or 12%
+# 1,5 or 1,200.5 or 12% or $3 or <0.1, with any kind of space or minus
+_LOCAL_NUMBER = re.compile(r"[-+\u2212<>(\s$€£¥]*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[%$€£¥)\s]*")
+_WRITTEN_GAPS = (
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "<NA>",
+    "NaN",
+    "nan",
+    "NULL",
+    "null",
+    "None",
+    ".",
+    "?",
+    "-",
+)
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -23,22 +39,52 @@ def plain_label(label: Any) -> Any:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
+def label_text(label: Any) -> str:
+    """What identifies a label: 2, 2.0 and "2" are one, and so are True and 1."""
+    label = plain_label(label)
+    return str(int(label) if isinstance(label, bool) else label)
+
+
+def is_label(column: pd.Series) -> bool:
+    """Whether a column holds anything but numbers or truth values."""
+    numeric = ("boolean", "integer", "floating", "mixed-integer-float", "empty")
+    return types.infer_dtype(column) not in numeric
+
+
 def as_labels(values: Any) -> pd.Categorical:
     """Values as categories: sorted, or in their own order if they have one."""
     labels = pd.Categorical(values)
-    plain = [plain_label(each) for each in labels.categories]
-    return pd.Categorical.from_codes(labels.codes, pd.Index(plain, dtype=object))
+    plain = np.array([*map(plain_label, labels.categories), None], object)[:-1]
+    codes = np.arange(len(plain))
+    if labels.categories.inferred_type.startswith("mixed"):  # it may hold both 2 and "2"
+        codes = pd.factorize(np.array([label_text(each) for each in plain], object))[0]
+        plain = plain[np.unique(codes, return_index=True)[1]]
+    return pd.Categorical.from_codes(np.r_[codes, -1][labels.codes], pd.Index(plain, dtype=object))
+
+
+def _is_blank(cell: Any) -> bool:
+    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
+
+
+def _from_dictionary(column: pd.Series) -> pd.Series:
+    """Arrow's categories. Unless marked as ordered, their order is an accident of reading."""
+    return (
+        column
+        if column.cat.ordered
+        else column.cat.reorder_categories(sorted(column.cat.categories))
+    )
 
 
 def _plain(column: pd.Series) -> pd.Series:
     """A copy as bool, int, float, category or object values, with NaN for every kind of gap."""
     column = column.reset_index(drop=True)
-    if isinstance(column.dtype, pd.CategoricalDtype) or (
-        isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-    ):
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        blanks = [each for each in column.cat.categories if _is_blank(each)]
+        return column.cat.remove_categories(blanks) if blanks else column.copy()
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.copy()
-    if str(column.dtype).startswith("dictionary"):  # Arrow's category
-        return _plain(column.array.__arrow_array__().to_pandas())
+    if str(column.dtype).startswith("dictionary"):
+        return _plain(_from_dictionary(column.array.__arrow_array__().to_pandas()))
     values = pd.Series(column.to_numpy(dtype=object, na_value=np.nan), dtype=object, copy=True)
     kind = types.infer_dtype(values, skipna=True)
     if kind == "integer" and values.abs().max() > 2**53:  # identifiers that floats would merge
@@ -52,7 +98,7 @@ def _plain(column: pd.Series) -> pd.Series:
             raise SmfiError(
                 f"Column {column.name!r} holds lists or other containers. Give one value per cell."
             ) from None
-        blanks = [each for each in distinct if isinstance(each, str) and not each.strip()]
+        blanks = list(filter(_is_blank, distinct))
         values[values.isin(blanks)] = np.nan
     return values
 
@@ -95,7 +141,7 @@ def _foreign_column(column: Any) -> pd.Series:
     import narwhals
 
     if column.implementation.is_pyarrow() and column.dtype == narwhals.Categorical:
-        return column.to_pandas()
+        return _from_dictionary(column.to_pandas())
     if column.dtype.is_numeric() and not column.null_count():
         return pd.Series(column.to_numpy())
     values = pd.Series(column.to_list(), dtype=object)
@@ -146,6 +192,19 @@ class Table:
             found |= self.column(name).isna().to_numpy()
         return found
 
+    def wholly_empty(self, rows: Array) -> Array:
+        """Which of the marked rows have a gap in every column, even those that nothing uses."""
+        positions = np.flatnonzero(rows)
+        for k, name in enumerate(self._frame.columns):
+            if not len(positions):
+                break
+            if isinstance(self._frame, pd.DataFrame):
+                cells = self._frame.iloc[positions, k].tolist()
+            else:
+                cells = self._frame[name][positions].to_list()
+            positions = positions[np.array(list(map(_is_blank, cells)), bool)]
+        return np.isin(np.arange(len(self)), positions)
+
     def row(self, position: int) -> str:
         """A row, as a message names it."""
         label = plain_label(self.index[position])
@@ -155,6 +214,15 @@ class Table:
         """The first marked row and the number of others, as a message names them."""
         others = int(rows.sum()) - 1
         return self.row(int(rows.argmax())) + (f" and {others:,} more" if others else "")
+
+    def check_no_written_gap(self, name: str, rows: Array) -> None:
+        """Refuse text such as "n/a" in a grouping column, where nothing would show it as a level."""
+        column = self.column(name)
+        if is_label(column) and (found := rows & column.isin(_WRITTEN_GAPS).to_numpy()).any():
+            raise SmfiError(
+                f"Column {name!r} holds {column[found.argmax()]!r} in {self.first(found)}, and a "
+                f"gap is not a group. Empty such cells, or write factor({name}) if it is a label."
+            )
 
     def check_not_misread(self, name: str) -> None:
         """Refuse a text column that looks like numbers, which would become a dummy per value."""

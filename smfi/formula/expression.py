@@ -4,7 +4,8 @@ Python's parser reads the text, but Python never runs it: only the nodes built h
 """
 
 import ast
-import operator
+import difflib
+import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -37,14 +38,12 @@ _OPERATORS: dict[type, str] = {
     ast.In: "in",
     **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
 }
-COMPARISONS: dict[str, Callable[..., Any]] = {
-    **{"==": operator.eq, "!=": operator.ne},
-    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
-}
+# R binds these more tightly than * and /, and Python does not.
+_SPECIAL = ("%%", "%/%", "%in%")
 # A function that the caller has merely imported from one of these is not the caller's own.
 _UNSAFE_PACKAGES = {
-    *("builtins", "os", "posix", "nt", "io", "_io", "sys", "subprocess", "shutil", "pathlib"),
-    *("importlib", "pickle", "_pickle", "socket", "urllib", "numpy", "pandas", "polars"),
+    *(sys.stdlib_module_names - {"math", "functools", "__main__"}),
+    *("numpy", "pandas", "polars", "pyarrow", "scipy.io", "smfi"),
 }
 
 
@@ -131,6 +130,27 @@ class Scope:
         return SmfiError(f"The data has no column {name!r}. {suggestion(name, self.columns)}")
 
 
+def _special_spans(tokens: Tokens) -> Iterator[tuple[int, int]]:
+    """The first and last position of each stretch such as `-k^2 %% 3`, which R takes as a unit."""
+    stretches = [(0, False)]  # in each open bracket: the start, and whether it has a special
+    after_operand = False
+    for k, word in enumerate([*(token.text for token in tokens), ")"]):
+        start, special = stretches[-1]
+        operand = k < len(tokens) and tokens[k].kind != "operator"
+        operand = operand and word not in ("and", "or", "not", "in")
+        if word in ("(", "["):
+            stretches.append((k + 1, False))
+        elif word in _SPECIAL:
+            stretches[-1] = start, True
+        elif not (operand or word in ("^", "**") or (word in "+-" and not after_operand)):
+            if special:
+                yield start, k - 1
+            stretches[-1] = k + 1, False
+            if word in (")", "]"):
+                stretches.pop()
+        after_operand = operand or word in (")", "]")
+
+
 class _Reader:
     """Translates one expression."""
 
@@ -155,6 +175,10 @@ class _Reader:
                 method = word[0] == "." and k > 0 and self.tokens[k - 1].text == ")"
                 word = f".v{k}" if method else f"v{k}"
             words.append(word.rstrip("L") if token.kind == "number" else _AS_PYTHON.get(word, word))
+        for first, last in _special_spans(self.tokens):
+            words[first], words[last] = f"({words[first]}", f"{words[last]})"
+        if ":" in words:
+            raise self.refuse("a range such as 1:3 must be written out, as c(1, 2, 3).")
         try:
             return self.node(ast.parse(" ".join(words), mode="eval").body, 0)
         except (SyntaxError, RecursionError, MemoryError):
@@ -208,6 +232,8 @@ class _Reader:
         if any(each.arg is None or self.word(each.arg) == "out" for each in tree.keywords):
             raise self.refuse("that kind of argument is not allowed.")
         options = tuple((self.word(str(k.arg)), self.node(k.value, depth)) for k in tree.keywords)
+        # Gaps never reach a function, so R's na.rm has nothing to do.
+        options = tuple(option for option in options if option[0] != "na.rm")
         match tree.func:
             case ast.Attribute(value=owner, attr=method) if self.word(method)[1:] in METHODS:
                 return Call(self.word(method), (self.node(owner, depth), *arguments), options)
@@ -227,25 +253,26 @@ class _Reader:
 
     def function(self, name: str) -> str | Own:
         found = self.scope.lookup(name)
-        package = str(getattr(found, "__module__", "")).split(".")[0]
+        path = str(getattr(found, "__module__", "")).split(".")
+        unsafe = not _UNSAFE_PACKAGES.isdisjoint((path[0], ".".join(path[:2])))
         # As in R and patsy the caller's own function comes first, but not a library's namesake.
-        imported = package in {"math", "scipy", "sklearn", "patsy", "formulaic", *_UNSAFE_PACKAGES}
+        imported = unsafe or path[0] in ("math", "scipy", "sklearn", "patsy", "formulaic")
         own = callable(found) and "." not in name and not imported
         if own and not isinstance(found, np.ufunc):
             return Own(found)
         for spelt in (name, name.replace("numpy.", "np.", 1), name.replace("math.", "np.", 1)):
             if spelt in LIBRARY:
                 return spelt
-        if isinstance(found, np.ufunc) or (
-            callable(found) and "." not in name and package not in _UNSAFE_PACKAGES
-        ):
+        if isinstance(found, np.ufunc) or (callable(found) and "." not in name and not unsafe):
             return Own(found)
         if name in ("offset", "cbind"):
             place = "as a term of its own" if name == "offset" else "as the whole response"
             raise self.refuse(f"{name}() must stand {place}.")
         if found is not None or name in ("open", "eval", "exec"):
             raise self.refuse(f"{name}() is not allowed. Compute that column in the data.")
-        raise self.refuse(f"there is no function {name}(). {suggestion(name, LIBRARY)}")
+        near = difflib.get_close_matches(name, LIBRARY, n=1, cutoff=0.75)
+        remedy = f"Did you mean {near[0]}()?" if near else "Define it, or compute that column."
+        raise self.refuse(f"there is no function {name}(). {remedy}")
 
 
 def read_expression(tokens: Tokens, scope: Scope) -> Expression:
@@ -255,8 +282,8 @@ def read_expression(tokens: Tokens, scope: Scope) -> Expression:
         if text.strip("`") not in scope.columns:
             raise scope.unknown(text.strip("`"))
         return Expression.of_column(text.strip("`"))
-    key = "".join(token.text.strip("`") for token in tokens)
-    expression = Expression(f"({key})", text, _Reader(tokens, scope).read())
+    key = "`".join(token.text.strip("`") for token in tokens)  # no name holds a backtick
+    expression = Expression(f"`{key}", text, _Reader(tokens, scope).read())
     if not expression.columns:
         raise SmfiError(f"{text!r} uses no column of the data. Add its values as a column.")
     return expression

@@ -1,19 +1,18 @@
 """Variables as columns of a design matrix: numbers as they are, labels through contrasts."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
-from formulaic.utils.sentinels import UNSET
+from formulaic.transforms.contrasts import TreatmentContrasts
 
 from smfi import limits
-from smfi.data.table import Table, as_labels
+from smfi.data.table import Table, as_labels, label_text
 from smfi.errors import SmfiError, listing
+from smfi.formula.contrasts import resolve_contrasts
 from smfi.formula.expression import Expression
-from smfi.formula.functions import Coded, find_level
+from smfi.formula.functions import Coded
 from smfi.formula.variable import Variable
 from smfi.numerics.arrays import Array
 
@@ -29,8 +28,8 @@ class Training:
 
 def level_codes(labels: pd.Categorical, levels: tuple[Any, ...]) -> Array:
     """Positions among learnt levels, or -1. As text, so that 2, 2.0 and "2" are one level."""
-    known = pd.Index([str(level) for level in levels], dtype=object)
-    return known.get_indexer([str(level) for level in labels.categories])[labels.codes]
+    known = pd.Index([label_text(level) for level in levels], dtype=object)
+    return known.get_indexer([label_text(level) for level in labels.categories])[labels.codes]
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,10 @@ class Factor:
         table, name = training.table, expression.name
         variable = Variable.learn(expression, table, training.counts)
         value, positions = variable.evaluate(table, training.counts > 0)
+        if isinstance(value, dict) and None in value and value[None].dtype == bool:
+            # A factor, as in R and patsy, so that x:b has two slopes. Its dummy has formulaic's name.
+            full = Coding((f"{name}[False]", f"{name}[True]"), np.eye(2))
+            return cls(variable, full, Coding((name,), np.eye(2)[:, 1:]), (False, True))
         if not isinstance(value, Coded):
             keys = list(value or ())
             coding = Coding(
@@ -72,7 +75,7 @@ class Factor:
         shown = set(value.labels[training.fitted[positions]].unique())
         live = [level for level in levels if level in shown]
         try:
-            contrasts = _contrasts(value.contrasts, live)
+            contrasts = resolve_contrasts(value.contrasts, levels, live)
             full, reduced = (_coding(name, contrasts, levels, live, r) for r in (False, True))
         except (ValueError, TypeError, IndexError) as error:
             raise SmfiError(f"Cannot code {name}. {error}") from error
@@ -116,19 +119,6 @@ def _numbers_as_labels(value: dict[Any, Array]) -> pd.Categorical:
 def _lost_levels(variable: Variable, training: Training) -> tuple[Any, ...]:
     value, _ = variable.evaluate(training.table, training.counts == 0)
     return tuple(value.labels.unique()) if isinstance(value, Coded) else ()
-
-
-def _contrasts(given: Any, levels: list[Any]) -> Any:
-    if given is None:
-        return TreatmentContrasts()
-    if isinstance(given, type):
-        return given()
-    if not isinstance(given, Contrasts):
-        return CustomContrasts(np.asarray(given, float))
-    if isinstance(given, TreatmentContrasts) and given.base is not UNSET:
-        given = copy.copy(given)
-        given.base = find_level(given.base, levels)
-    return given
 
 
 def _coding(

@@ -1,17 +1,20 @@
 """The functions that a formula may call."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS, ContrastsRegistry, stateful_transform
+from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from smfi import limits
-from smfi.data.table import as_labels, plain_label
-from smfi.errors import SmfiError, listing, suggestion
+from smfi.data.table import as_labels, is_label, label_text, plain_label
+from smfi.errors import SmfiError, listing
+from smfi.formula.bases import BASES
+from smfi.formula.contrasts import CONTRASTS, find_level
 from smfi.numerics.arrays import Array
 
 
@@ -23,20 +26,12 @@ class Coded:
     contrasts: Any = None
 
 
-def find_level(wanted: Any, levels: Sequence[Any]) -> Any:
-    """The level that a formula means, whether it writes 2 or "2"."""
-    for level in levels:
-        if str(level) == str(plain_label(wanted)):
-            return level
-    raise SmfiError(f"There is no level {wanted!r}. {suggestion(str(wanted), map(str, levels))}")
-
-
 def _categorical(x: Any, contrasts: Any = None, levels: Any = None) -> Coded:
     labels = x.labels if isinstance(x, Coded) else as_labels(x)
     if levels is not None:
         labels = labels.remove_unused_categories()
-        seen = {str(level): level for level in labels.categories}
-        order = [seen.pop(str(level), level) for level in map(plain_label, levels)]
+        seen = {label_text(level): level for level in labels.categories}
+        order = [seen.pop(label_text(level), level) for level in map(plain_label, levels)]
         if seen:
             raise SmfiError(f"Its levels leave out {listing(seen)}. List every level in the data.")
         labels = labels.set_categories(pd.Index(order, dtype=object))
@@ -51,65 +46,13 @@ def _factor(x: Any, levels: Any = None) -> Coded:
 def _relevel(x: Any, ref: Any, _state: Any = None) -> Coded:
     labels = _categorical(x).labels
     if not _state:  # new data need not show the reference level
-        _state["ref"] = find_level(ref, labels.remove_unused_categories().categories)
+        _state["ref"] = find_level(ref, labels.remove_unused_categories().categories, origin=1)
     order = sorted(labels.categories, key=lambda level: level != _state["ref"])
     return Coded(labels.reorder_categories(pd.Index(order, dtype=object)))
 
 
 def _log(x: Any, base: float | None = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
-
-
-def _check_width(columns: Any) -> None:
-    limits.enforce(columns or 0, limits.DESIGN_COLUMNS, "It asks for {} columns", "Ask for fewer.")
-
-
-@stateful_transform
-def _poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
-    _check_width(degree)
-    if not _state and not raw and not 0 < degree < len(np.unique(x)):
-        raise SmfiError("The degree must be positive and less than the number of distinct values.")
-    columns = TRANSFORMS["poly"](np.asarray(x, float), int(degree), raw=raw, _state=_state)
-    return dict(enumerate(np.asarray(columns).T, 1))
-
-
-@stateful_transform
-def _bs(
-    x: Any, df: Any = None, knots: Any = None, degree: int = 3, _state: Any = None, **options: Any
-) -> Any:
-    _check_width(max(df or 0, degree))
-    if "Boundary.knots" in options:
-        options["lower_bound"], options["upper_bound"] = options.pop("Boundary.knots")
-    if "intercept" in options:
-        options["include_intercept"] = options.pop("intercept")
-    options.setdefault("extrapolation", "extend")
-    knots = None if knots is None else np.sort(np.ravel(knots))
-    return dict(TRANSFORMS["bs"](x, df, knots, degree, _state=_state, **options))
-
-
-@stateful_transform
-def _ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None, **ends: Any) -> Any:
-    """Natural cubic splines in R's basis: B-splines with no curvature at the two ends."""
-    from scipy.interpolate import BSpline
-
-    x = np.asarray(x, float)
-    if not _state:
-        _check_width(df)
-        low, high = ends.pop("Boundary.knots", (x.min(), x.max()))
-        if ends:
-            raise SmfiError(f"ns() has no argument {listing(ends)}.")
-        if knots is None:
-            knots = np.quantile(x[(x >= low) & (x <= high)], np.arange(1, df or 1) / (df or 1))
-        knots = np.sort(np.ravel(knots))
-        if not ((knots > low) & (knots < high)).all():
-            raise SmfiError("A knot falls on or past an end of the data. Ask for fewer knots.")
-        _state["knots"] = np.r_[[low] * 4, knots, [high] * 4].tolist()
-    knots = np.array(_state["knots"])
-    splines = BSpline(knots, np.eye(len(knots) - 4)[:, 1:], 3)
-    straight = np.linalg.qr(splines(knots[[0, -1]], 2).T, mode="complete")[0][:, 2:]
-    within = np.clip(x, knots[0], knots[-1])
-    columns = (splines(within) + (x - within)[:, None] * splines(within, 1)) @ straight
-    return dict(enumerate(columns.T, 1))
 
 
 def _as_numeric(x: Any) -> Array:
@@ -128,13 +71,36 @@ def _vector(*values: Any) -> list[Any]:
 
 
 def _among(x: Any, values: Any) -> Any:
-    return pd.Series(x).isin(_vector(values))
+    """Labels match as text, so that a category of numbers equals both 2 and "2"."""
+    x, values = pd.Series(x), _vector(values if np.ndim(values) == 0 else list(values))
+    if not is_label(x) and not any(isinstance(each, str) for each in values):
+        return x.isin([*values, *(bool(each) for each in values if each in (0, 1))])
+    labels, wanted = as_labels(x), set(map(label_text, values))
+    return np.array([label_text(each) in wanted for each in labels.categories])[labels.codes]
+
+
+def _equal(a: Any, b: Any) -> Any:
+    a, b = (b, a) if np.ndim(a) == 0 else (a, b)
+    if np.ndim(a) == 1 and np.ndim(b) == 0:
+        return _among(a, b)
+    if any(isinstance(each, pd.Series) and is_label(each) for each in (a, b)):
+        a, b = (np.array([label_text(each) for each in side]) for side in (a, b))
+    return a == b
 
 
 def _sd(x: Any) -> Any:
     return np.std(x, ddof=1)
 
 
+def _pooled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """R's min and max take all their arguments together. numpy would read one as an axis."""
+    return lambda *values: function(np.concatenate([np.ravel(each) for each in values]))
+
+
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    **{"==": _equal, "!=": lambda a, b: np.logical_not(_equal(a, b))},
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+}
 # Functions whose arguments may be labels. All others take numbers, or are the caller's own.
 ON_LABELS: dict[str, Callable[..., Any]] = {
     "C": _categorical,
@@ -142,6 +108,7 @@ ON_LABELS: dict[str, Callable[..., Any]] = {
     "as.factor": _factor,
     "relevel": _relevel,
     "as.numeric": _as_numeric,
+    "as.integer": lambda x: np.trunc(_as_numeric(x)),
     "ifelse": np.where,
     "np.where": np.where,
     "np.isin": _among,
@@ -151,14 +118,12 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "I": _identity,
     "c": _vector,
     "log": _log,
-    "poly": _poly,
-    "bs": _bs,
-    "ns": _ns,
+    **BASES,
     "sd": _sd,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": lambda *values: functools.reduce(np.minimum, values),
+    "pmax": lambda *values: functools.reduce(np.maximum, values),
     "ceiling": np.ceil,
-    **{name: TRANSFORMS[name] for name in ("scale", "center", "standardize", "cr", "cc")},
+    **{name: TRANSFORMS[name] for name in ("scale", "center", "standardize")},
     **{
         name: getattr(np, name)
         for name in [
@@ -166,28 +131,21 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
             *("sin", "cos", "tan", "tanh", "mean", "median", "quantile"),
         ]
     },
-    "min": np.amin,
-    "max": np.amax,
-}
-_CONTRASTS = {
-    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
-    **{
-        f"contr.{name}": getattr(ContrastsRegistry, name)
-        for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")
-    },
+    "min": _pooled(np.min),
+    "max": _pooled(np.max),
 }
 # With the ufuncs, this is all of numpy that a formula can reach: nothing that touches a file.
 _NUMPY = [
     *("clip", "round", "around", "mean", "median", "std", "var", "min", "max", "sum", "ptp"),
     *("nanmean", "nanmedian", "nanstd", "nanmin", "nanmax", "quantile", "percentile", "average"),
-    *("digitize", "interp", "array", "asarray", "column_stack", "sinc", "select", "vander"),
+    *("digitize", "interp", "array", "asarray", "column_stack", "sinc", "select"),
 ]
 LIBRARY: dict[str, Any] = {
     **{f"np.{name}": item for name, item in vars(np).items() if isinstance(item, np.ufunc)},
     **{f"np.{name}": getattr(np, name) for name in _NUMPY},
     **ON_LABELS,
     **_ON_NUMBERS,
-    **_CONTRASTS,
+    **CONTRASTS,
 }
 CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "True", "T"), True),
@@ -198,6 +156,6 @@ CONSTANTS: dict[str, Any] = {
     "np.e": math.e,
     "float": float,
     "int": int,
-    **_CONTRASTS,
+    **CONTRASTS,
 }
 METHODS = ("mean", "median", "std", "var", "min", "max", "abs", "clip", "round", "isin", "astype")

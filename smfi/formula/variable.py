@@ -1,7 +1,7 @@
 """An expression with its constants learnt, so that it means the same on any rows."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,13 @@ import pandas as pd
 from pandas.api import types
 
 from smfi import limits
-from smfi.data.table import Table, as_labels
+from smfi.data.table import Table, as_labels, is_label
 from smfi.errors import SmfiError
-from smfi.formula.expression import COMPARISONS, Call, Column, Constant, Expression, Node, Own, walk
-from smfi.formula.functions import LIBRARY, ON_LABELS, Coded
+from smfi.formula.expression import Call, Column, Constant, Expression, Node, Own, walk
+from smfi.formula.functions import COMPARISONS, LIBRARY, ON_LABELS, Coded
 from smfi.numerics.arrays import Array
 
-Numbers = dict[Any, Array]  # columns by name; a lone column is under None
+Numbers = dict[Any, Array]  # columns by name; a lone column is under None, and may be bool
 Value = Coded | Numbers
 
 
@@ -23,9 +23,11 @@ def _takes_labels(function: str | Own) -> bool:
     return isinstance(function, Own) or function in (*ON_LABELS, *COMPARISONS, ".isin", ".astype")
 
 
-def _is_label(column: pd.Series) -> bool:
-    numeric = ("boolean", "integer", "floating", "mixed-integer-float", "empty")
-    return types.infer_dtype(column) not in numeric
+def _wants_numbers(function: str | Own, position: int) -> bool:
+    """Whether text that looks like numbers is a mistake in this argument."""
+    if function in ("ifelse", "np.where"):
+        return position > 0
+    return function in ("<", "<=", ">", ">=") or not _takes_labels(function)
 
 
 def _is_whole(value: Any) -> bool:
@@ -40,8 +42,9 @@ class _Evaluation:
 
     def column(self, name: str, as_is: bool) -> pd.Series:
         column = self.table.column(name).take(self.rows).reset_index(drop=True)
-        if not _is_label(column):
-            return column.infer_objects() if as_is else column.astype(float)
+        if not is_label(column):
+            column = column.infer_objects()
+            return column if as_is or column.dtype == bool else column.astype(float)
         if not as_is and self.learning:
             self.table.check_not_misread(name)
         return column
@@ -54,8 +57,10 @@ class _Evaluation:
         if (path, "summary") in self.state:
             return self.state[path, "summary"]
         children = [*node.arguments, *(value for _, value in node.options)]
-        labels = _takes_labels(node.function)
-        values = [self.value(child, (*path, k), labels) for k, child in enumerate(children)]
+        values = [
+            self.value(child, (*path, k), not _wants_numbers(node.function, k))
+            for k, child in enumerate(children)
+        ]
         result = self.apply(node, values, path)
         if isinstance(result, Coded | dict) or node.function in ("list", "c"):
             return result
@@ -94,7 +99,7 @@ class _Evaluation:
     def numbers(value: Any) -> Any:
         if not isinstance(value, pd.Series):
             return value
-        if _is_label(value):
+        if is_label(value):
             raise SmfiError(f"It needs numbers, but finds labels such as {value.iloc[0]!r}.")
         return value.astype(float)
 
@@ -105,8 +110,10 @@ class _Evaluation:
                 if isinstance(found, Coded):
                     return found
                 if isinstance(found, pd.Series):
-                    if as_is or _is_label(found):
+                    if as_is or is_label(found):
                         return Coded(as_labels(found))
+                    if found.dtype == bool:
+                        return {None: found.to_numpy()}
                     found = {None: found}
                 elif isinstance(found, pd.DataFrame):
                     found = dict(found.items())
@@ -129,6 +136,19 @@ def _pools_rows(node: Node) -> bool:
     return not isinstance(function, np.ufunc) and node.function not in ON_LABELS
 
 
+def _is_foreign(node: Node) -> bool:
+    """Whether a node is the caller's function or array, which may tie a value to other rows."""
+    if isinstance(node, Constant):
+        return isinstance(node.value, list | tuple | np.ndarray)
+    return isinstance(node, Call) and isinstance(node.function, Own)
+
+
+def _take(value: Value, chosen: Array) -> Value:
+    if isinstance(value, Coded):
+        return replace(value, labels=value.labels[chosen])
+    return {key: column[chosen] for key, column in value.items()}
+
+
 def _comparable(value: Value) -> Array:
     if isinstance(value, Coded):
         return np.asarray(value.labels, dtype=object)
@@ -142,7 +162,11 @@ class Variable:
     expression: Expression
     state: dict[Any, Any]
     as_labels: bool = False
-    replays: bool = True  # False if the caller's function lets one row's value depend on others
+    pinned: Array | None = None  # the training rows, if one row's value depends on the others
+
+    @property
+    def replays(self) -> bool:
+        return self.pinned is None
 
     @classmethod
     def learn(
@@ -160,6 +184,8 @@ class Variable:
                     f"Column {name!r} holds {kind} values. Convert it to real numbers, or "
                     f"write factor({name})."
                 )
+            if isinstance(expression.root, Column) and as_labels:
+                table.check_no_written_gap(name, counts > 0)
         rows = np.flatnonzero(~table.gaps(expression.columns) & (counts > 0))
         repeated = rows
         if any(map(_pools_rows, walk(expression.root))):
@@ -173,9 +199,13 @@ class Variable:
         state: dict[Any, Any] = {}
         _Evaluation(table, repeated, state, learning=True).result(expression, as_labels)
         variable = cls(expression, state, as_labels)
-        calls = [each.function for each in walk(expression.root) if isinstance(each, Call)]
-        if any(isinstance(function, Own) for function in calls):
-            return cls(expression, state, as_labels, variable._is_rowwise(table, rows))
+        if any(map(_is_foreign, walk(expression.root))) and not variable._is_rowwise(table, rows):
+            if (counts[rows] != 1).any():
+                raise SmfiError(
+                    f"{expression.name} gives a row a value that depends on the other rows, and "
+                    "cannot know of freq_weights. Make it a column."
+                )
+            return replace(variable, pinned=rows)
         return variable
 
     def _on(self, table: Table, rows: Array) -> Value:
@@ -197,9 +227,14 @@ class Variable:
     def evaluate(self, table: Table, rows: Array) -> tuple[Value | None, Array]:
         """The value on those of the marked rows that have no gap, and the positions of these."""
         positions = np.flatnonzero(rows & ~table.gaps(self.expression.columns))
+        if self.pinned is not None:
+            positions = self.pinned[rows[self.pinned]]
         if not len(positions):
             return None, positions
-        value = self._on(table, positions)
+        if self.pinned is None:
+            value = self._on(table, positions)
+        else:
+            value = _take(self._on(table, self.pinned), rows[self.pinned])
         bad = np.zeros(len(table), bool)
         if isinstance(value, Coded):
             bad[positions] = value.labels.codes < 0

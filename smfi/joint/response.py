@@ -3,11 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from pandas.api import types
 
 from smfi.errors import Note, SmfiError, listing
 from smfi.families.base import Family
-from smfi.formula.expression import Column
 from smfi.formula.factors import level_codes
 from smfi.formula.functions import Coded
 from smfi.formula.parse import Formula
@@ -56,9 +54,7 @@ def _single(formula: Formula, sample: Sample, family: Family) -> Response:
     variable = Variable.learn(expression, table, sample.counts)
     value, positions = variable.evaluate(table, sample.counts > 0)
     if not isinstance(value, Coded):
-        is_bool = isinstance(expression.root, Column) and (
-            types.infer_dtype(table.column(expression.root.name)) == "boolean"
-        )
+        is_bool = any(each.dtype == bool for each in (value or {}).values())
         y = variable.numbers(table, sample.counts > 0)
         return Response(name, y, weights, "True" if is_bool else None)
     levels = tuple(value.labels.remove_unused_categories().categories)

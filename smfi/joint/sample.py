@@ -69,7 +69,7 @@ def draw_sample(
     for name, found in gaps.items():
         if found.all():
             raise SmfiError(f"{name} is empty in every row. Remove it from the formula.")
-    present = ~np.logical_and.reduce(list(gaps.values()))
+    present = ~data.wholly_empty(np.logical_and.reduce(list(gaps.values())))
     counts = _read_weights("freq_weights", freq_weights, data)
     weights = _read_weights("var_weights", var_weights, data)
     for option, values in (("freq_weights", counts), ("var_weights", weights)):

@@ -1,0 +1,66 @@
+"""Fits against values from other programs. reference/values.json names the source of each."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import smfi
+
+VALUES = json.loads((Path(__file__).parent / "reference" / "values.json").read_text())
+MATING = "mate ~ 0 + cross + (1|female) + (1|male)"
+HERDS = "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)"
+AGGRESSION = "r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)"
+LAPLACE = {"method": "laplace"}
+CASES = {  # data, formula, family, options of the fit
+    "salamander": ("salamander", MATING, "binomial", {}),
+    "salamander_laplace": ("salamander", MATING, "binomial", LAPLACE),
+    "sleepstudy": ("sleepstudy", "Reaction ~ Days + (Days|Subject)", "gaussian", {}),
+    "ols": ("airquality", "Temp ~ Wind + I(Wind^2) + factor(Month)", "gaussian", {}),
+    "cbpp": ("cbpp", HERDS, "binomial", {}),
+    "cbpp_laplace": ("cbpp", HERDS, "binomial", LAPLACE),
+    "booth_hobert": ("booth_hobert", "y ~ 0 + x + (1|cluster)", "binomial", {}),
+    "verbagg_laplace": ("VerbAgg", AGGRESSION, "binomial", LAPLACE),
+    "insteval": ("InstEval", "y ~ service + (1|s) + (1|d)", "gaussian", {"reml": False}),
+}
+
+
+def assert_agrees(fit, case):
+    """The tolerance is a share of the standard error, and absolute for the log-likelihood."""
+    tolerance = case["tolerance"]
+
+    def yardstick(values):
+        return np.maximum(0.3 * np.abs(values), 0.1)
+
+    errors = np.array(case.get("coef_se", yardstick(case.get("coef", []))))
+    if "coef" in case:
+        np.testing.assert_array_less(np.abs(fit.params - case["coef"]), tolerance * errors)
+    if "coef_se" in case:
+        np.testing.assert_allclose(fit.bse, errors, rtol=tolerance)
+    if "coef_p" in case:
+        np.testing.assert_allclose(np.log(fit.pvalues), np.log(case["coef_p"]), rtol=1e-3)
+    for name, value in case.get("named", {}).items():
+        assert fit.all_params[name] == pytest.approx(value, abs=tolerance * yardstick(value))
+    assert fit.llf == pytest.approx(case["llf"], abs=tolerance)
+    if "bic" in case:
+        assert fit.bic == pytest.approx(case["bic"], abs=2 * tolerance)
+    for name, ends in case.get("profile", {}).items():
+        found = fit.conf_int(method="profile", which=[name]).iloc[0]
+        np.testing.assert_allclose(found, ends, atol=2 * tolerance * np.ptp(ends) / 3.92)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_reference_values(name, outside):
+    source, formula, family, options = CASES[name]
+    data = smfi.datasets.load(source) if source in smfi.datasets.names() else outside(source)
+    assert_agrees(smfi.glm(formula, data, family).fit(**options), VALUES[name])
+
+
+def test_exact_fit_of_a_large_crossed_design(outside):
+    model = smfi.glm(AGGRESSION, outside("VerbAgg"), "binomial")
+    fit, other = model.fit(), model.fit(seed=1, draws=128)
+    assert fit.method == "importance"
+    assert fit.llf_mc_error < 0.1
+    assert fit.llf == pytest.approx(other.llf, abs=0.1)
+    assert fit.llf - VALUES["verbagg_laplace"]["llf"] == pytest.approx(3.3, abs=0.3)
