@@ -2,41 +2,12 @@
 
 import brute
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import special, stats
+from simulated import PAIRS, clustered
 
 import smfi
 from smfi.numerics.arrays import numerical_work
-
-PAIRS = [
-    ("gaussian", "identity"),
-    ("gaussian", "log"),
-    ("gaussian", "inverse"),
-    ("binomial", "logit"),
-    ("binomial", "probit"),
-    ("binomial", "cloglog"),
-    ("poisson", "log"),
-    ("poisson", "identity"),
-    ("negative_binomial", "log"),
-    ("gamma", "log"),
-    ("gamma", "inverse"),
-    ("gamma", "identity"),
-    ("exponential", "log"),
-]
-CENTRES = {"identity": 12.0, "inverse": 1.0, "log": 1.0}
-SCALES = {"identity": 1.5, "inverse": 0.12}
-
-
-def clustered(family, link, seed=0, groups=30, size=8, sd=0.7, slopes=0.0):
-    """Simulated rows with groups g, nested in top, and crossed with h."""
-    rng = np.random.default_rng(seed)
-    n = groups * size
-    g, h, x = np.repeat(np.arange(groups), size), rng.integers(6, size=n), rng.uniform(-1, 1, n)
-    eta = 0.6 * x + sd * rng.normal(size=groups)[g] + slopes * x * rng.normal(size=groups)[g]
-    eta = CENTRES.get(link, -0.2) + SCALES.get(link, 1.0) * eta
-    y = brute.draw(family, brute.INVERSE_LINKS[link](eta), rng, 20.0 if link in SCALES else 3.0)
-    return pd.DataFrame({"y": y, "x": x, "g": g, "h": h, "top": g // 3})
 
 
 def one_factor(family, link, data, count=161):
@@ -52,8 +23,9 @@ def test_one_factor_agrees_with_brute_force(family, link):
     data = clustered(family, link)
     fit = smfi.glm("y ~ x + (1|g)", data, family, link).fit(reml=False)
     assert fit.converged
-    # The grid must resolve the narrowest group, which under gaussian-log has a width near 0.02.
-    brute.assert_is_maximum(one_factor(family, link, data, 801), fit)
+    # The grid must resolve the narrowest group, which under gaussian-log is 0.005 wide.
+    count = 6001 if (family, link) == ("gaussian", "log") else 161
+    brute.assert_is_maximum(one_factor(family, link, data, count), fit)
 
 
 @pytest.mark.parametrize(("groups", "size", "sd"), [(150, 2, 4.0), (60, 10, 4.0), (100, 2, 2.0)])

@@ -118,6 +118,11 @@ def maximize(
             continue
         if level and convex is None:
             converged = True
+            if confirm and objective.cheap_information and surface is None and gain > 1e-20:
+                # One more step doubles the digits, so that plain fits print as R's do.
+                reached, slope = objective.evaluate(x + step)
+                if abs(slope @ step) < gain / 100:
+                    x, value, gradient, exact = x + step, reached, slope, False
             break
         if iteration >= maxiter:
             break

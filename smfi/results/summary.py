@@ -102,8 +102,8 @@ def summarize(
     notes = [note.text for note in estimate.notes]
     if estimate.reml:
         tests = " t tests use Satterthwaite's degrees of freedom." if regression.random else ""
-        shown = "BIC and profile intervals" if ci == "profile" else "and BIC"
-        notes.append(f"The log-likelihood, AIC, {shown} come from the ML fit.{tests}")
+        shown = ", BIC and profile intervals" if ci == "profile" else " and BIC"
+        notes.append(f"The log-likelihood, AIC{shown} come from the ML fit.{tests}")
     if ci == "profile":
         notes += _interval_notes(tidy)
     return Summary(title, facts, figures, _tables(estimate, tidy, alpha), notes)
