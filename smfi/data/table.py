@@ -14,21 +14,9 @@ from smfi.numerics.arrays import Array
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 # 1,5 or 1,200.5 or 12% or $3 or <0.1, with any kind of space or minus
 _LOCAL_NUMBER = re.compile(r"[-+\u2212<>(\s$€£¥]*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[%$€£¥)\s]*")
-_WRITTEN_GAPS = (
-    "NA",
-    "N/A",
-    "n/a",
-    "#N/A",
-    "<NA>",
-    "NaN",
-    "nan",
-    "NULL",
-    "null",
-    "None",
-    ".",
-    "?",
-    "-",
-)
+_WRITTEN_GAPS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
+_DOUBTFUL_GAPS = ("None", "?", "-")  # fair labels for a treatment, but hardly for a group
+_MOST_NUMERIC_LABELS = 20
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -141,7 +129,7 @@ def _foreign_column(column: Any) -> pd.Series:
     import narwhals
 
     if column.implementation.is_pyarrow() and column.dtype == narwhals.Categorical:
-        return _from_dictionary(column.to_pandas())
+        return _from_dictionary(column.to_native().to_pandas())
     if column.dtype.is_numeric() and not column.null_count():
         return pd.Series(column.to_numpy())
     values = pd.Series(column.to_list(), dtype=object)
@@ -215,19 +203,23 @@ class Table:
         others = int(rows.sum()) - 1
         return self.row(int(rows.argmax())) + (f" and {others:,} more" if others else "")
 
-    def check_no_written_gap(self, name: str, rows: Array) -> None:
-        """Refuse text such as "n/a" in a grouping column, where nothing would show it as a level."""
+    def check_no_written_gap(self, name: str, rows: Array, grouping: bool) -> None:
+        """Refuse text such as "NA", which no output would show as a group or a reference level."""
         column = self.column(name)
-        if is_label(column) and (found := rows & column.isin(_WRITTEN_GAPS).to_numpy()).any():
+        words = _WRITTEN_GAPS + _DOUBTFUL_GAPS * grouping
+        if is_label(column) and (found := rows & column.isin(words).to_numpy()).any():
             raise SmfiError(
                 f"Column {name!r} holds {column[found.argmax()]!r} in {self.first(found)}, and a "
-                f"gap is not a group. Empty such cells, or write factor({name}) if it is a label."
+                f"gap is not a {'group' if grouping else 'level'}. Empty such cells, or write "
+                f"factor({name}) if it is a label."
             )
 
     def check_not_misread(self, name: str) -> None:
         """Refuse a text column that looks like numbers, which would become a dummy per value."""
         column = self.column(name)
-        if column.dtype != object or types.infer_dtype(column) in ("boolean", "integer"):
+        declared = isinstance(column.dtype, pd.CategoricalDtype)
+        kind = types.infer_dtype(column.cat.categories if declared else column)
+        if not kind.startswith(("string", "mixed")) or kind == "mixed-integer-float":
             return
         counts = column.value_counts(sort=False)
         texts = [str(each) for each in counts.index]
@@ -236,6 +228,9 @@ class Table:
         numeric = clean | local
         mostly = counts[numeric].sum() > counts.sum() / 2 or numeric.sum() > max(2, len(texts) / 2)
         codes = clean.all() and len(texts) <= 10 and not any("." in text for text in texts)
+        if declared:  # by the user, as with doses and "control", or else by a file's reader
+            codes = clean.all() or numeric.sum() <= _MOST_NUMERIC_LABELS
+            codes = codes or not any(mark in text for text in texts for mark in ".,")
         if mostly and not codes:
             cell = counts.index[np.argmin(clean)]
             raise SmfiError(

@@ -6,7 +6,7 @@ Python's parser reads the text, but Python never runs it: only the nodes built h
 import ast
 import difflib
 import sys
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 from smfi import limits
 from smfi.errors import SmfiError, suggestion
 from smfi.formula.functions import CONSTANTS, LIBRARY, METHODS
+from smfi.formula.own import Own, snapshot
 from smfi.formula.tokens import Tokens, spelling
 
 # R's operators. Its & and | bind loosely, as `and` and `or` do; patsy users add parentheses.
@@ -55,24 +56,6 @@ class Column:
 @dataclass(frozen=True)
 class Constant:
     value: Any
-
-
-@dataclass(frozen=True)
-class Own:
-    """One of the caller's functions. It is pickled by value, so that a fit opens anywhere."""
-
-    function: Callable[..., Any]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle
-
-        return _restore, (cloudpickle.dumps(self.function),)
-
-
-def _restore(stored: bytes) -> Own:
-    import cloudpickle
-
-    return Own(cloudpickle.loads(stored))
 
 
 @dataclass(frozen=True)
@@ -229,7 +212,9 @@ class _Reader:
 
     def call(self, tree: ast.Call, depth: int) -> Node:
         arguments = tuple(self.node(each, depth) for each in tree.args)
-        if any(each.arg is None or self.word(each.arg) == "out" for each in tree.keywords):
+        if any(
+            each.arg is None or self.word(each.arg) in ("out", "where") for each in tree.keywords
+        ):
             raise self.refuse("that kind of argument is not allowed.")
         options = tuple((self.word(str(k.arg)), self.node(k.value, depth)) for k in tree.keywords)
         # Gaps never reach a function, so R's na.rm has nothing to do.
@@ -259,7 +244,7 @@ class _Reader:
         imported = unsafe or path[0] in ("math", "scipy", "sklearn", "patsy", "formulaic")
         own = callable(found) and "." not in name and not imported
         if own and not isinstance(found, np.ufunc):
-            return Own(found)
+            return Own(snapshot(found, self.scope.variables.get("__name__"), {}))
         for spelt in (name, name.replace("numpy.", "np.", 1), name.replace("math.", "np.", 1)):
             if spelt in LIBRARY:
                 return spelt

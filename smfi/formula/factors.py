@@ -54,7 +54,7 @@ class Factor:
         variable = Variable.learn(expression, table, training.counts)
         value, positions = variable.evaluate(table, training.counts > 0)
         if isinstance(value, dict) and None in value and value[None].dtype == bool:
-            # A factor, as in R and patsy, so that x:b has two slopes. Its dummy has formulaic's name.
+            # A factor, as in R and patsy, so that x:b has two slopes. The dummy keeps its name.
             full = Coding((f"{name}[False]", f"{name}[True]"), np.eye(2))
             return cls(variable, full, Coding((name,), np.eye(2)[:, 1:]), (False, True))
         if not isinstance(value, Coded):

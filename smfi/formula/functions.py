@@ -88,10 +88,6 @@ def _equal(a: Any, b: Any) -> Any:
     return a == b
 
 
-def _sd(x: Any) -> Any:
-    return np.std(x, ddof=1)
-
-
 def _pooled(function: Callable[..., Any]) -> Callable[..., Any]:
     """R's min and max take all their arguments together. numpy would read one as an axis."""
     return lambda *values: function(np.concatenate([np.ravel(each) for each in values]))
@@ -119,7 +115,8 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "c": _vector,
     "log": _log,
     **BASES,
-    "sd": _sd,
+    "sd": lambda x: np.std(x, ddof=1),
+    "var": lambda x: np.var(x, ddof=1),
     "pmin": lambda *values: functools.reduce(np.minimum, values),
     "pmax": lambda *values: functools.reduce(np.maximum, values),
     "ceiling": np.ceil,
@@ -133,6 +130,7 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     },
     "min": _pooled(np.min),
     "max": _pooled(np.max),
+    "sum": _pooled(np.sum),
 }
 # With the ufuncs, this is all of numpy that a formula can reach: nothing that touches a file.
 _NUMPY = [

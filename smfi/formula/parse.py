@@ -94,14 +94,20 @@ class _Expander:
 
     def product(self, tokens: Tokens) -> list[Term]:
         terms: list[Term] = []
-        for sign, part in split(tokens, ("*", "/", "%in%")):
-            found = self.interaction(part)
+        for sign, part in split(tokens, ("*", "/")):
+            found = self.nesting(part)
             if sign == "*":
                 terms = _distinct([*terms, *found, *_interact(terms, found)])
             elif sign == "/":
                 terms = _distinct([*terms, *_interact([sum(terms, ())], found)])
             else:
-                terms = _interact(terms, [sum(found, ())]) if sign else found
+                terms = found
+        return terms
+
+    def nesting(self, tokens: Tokens) -> list[Term]:
+        terms, *outer = (self.interaction(part) for _, part in split(tokens, ("%in%",)))
+        for found in outer:
+            terms = _interact(terms, [sum(found, ())])
         return terms
 
     def interaction(self, tokens: Tokens) -> list[Term]:

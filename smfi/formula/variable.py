@@ -11,8 +11,9 @@ from pandas.api import types
 from smfi import limits
 from smfi.data.table import Table, as_labels, is_label
 from smfi.errors import SmfiError
-from smfi.formula.expression import Call, Column, Constant, Expression, Node, Own, walk
+from smfi.formula.expression import Call, Column, Constant, Expression, Node, walk
 from smfi.formula.functions import COMPARISONS, LIBRARY, ON_LABELS, Coded
+from smfi.formula.own import Own
 from smfi.numerics.arrays import Array
 
 Numbers = dict[Any, Array]  # columns by name; a lone column is under None, and may be bool
@@ -32,6 +33,13 @@ def _wants_numbers(function: str | Own, position: int) -> bool:
 
 def _is_whole(value: Any) -> bool:
     return isinstance(value, pd.Series) and types.is_integer_dtype(value)
+
+
+def _is_reordered(value: Any) -> bool:
+    """Whether position and index disagree on which row a value belongs to."""
+    if not isinstance(value, pd.Series | pd.DataFrame) or value.index.is_monotonic_increasing:
+        return False
+    return set(value.index) == set(range(len(value)))
 
 
 class _Evaluation:
@@ -93,6 +101,8 @@ class _Evaluation:
         if getattr(function, "__is_stateful_transform__", False):
             options["_state"] = self.state.setdefault((path, "state"), {})
         result = function(*arguments, **options)
+        if isinstance(name, Own) and _is_reordered(result):
+            raise SmfiError("It gives the rows back in another order. Keep their order.")
         return getattr(result, "__wrapped__", result)
 
     @staticmethod
@@ -110,6 +120,12 @@ class _Evaluation:
                 if isinstance(found, Coded):
                     return found
                 if isinstance(found, pd.Series):
+                    kind = types.infer_dtype(found)
+                    if not as_is and kind.startswith(("date", "time", "period", "complex")):
+                        raise SmfiError(
+                            f"{expression.name} holds {kind} values. Convert it to real numbers, "
+                            f"or write factor({expression.name})."
+                        )
                     if as_is or is_label(found):
                         return Coded(as_labels(found))
                     if found.dtype == bool:
@@ -155,6 +171,15 @@ def _comparable(value: Value) -> Array:
     return np.column_stack(list(value.values()))
 
 
+def _agree(some: Array, whole: Array, part: Any) -> bool:
+    if some.shape != whole[part].shape:
+        return False
+    if "O" in (some.dtype.kind, whole.dtype.kind):
+        return np.array_equal(some, whole[part])
+    size = np.abs(whole[np.isfinite(whole)].astype(float)).max(initial=0)
+    return np.allclose(some, whole[part], rtol=1e-10, atol=1e-12 * size, equal_nan=True)
+
+
 @dataclass(frozen=True)
 class Variable:
     """`as_labels` reads any values as labels, as a grouping column needs."""
@@ -173,19 +198,6 @@ class Variable:
         cls, expression: Expression, table: Table, counts: Array, as_labels: bool = False
     ) -> "Variable":
         """Learn centres, scales and knots from the observed rows, each repeated `counts` times."""
-        for name in expression.columns:
-            kind = types.infer_dtype(table.column(name), skipna=True)
-            if (
-                isinstance(expression.root, Column)
-                and not as_labels
-                and kind.startswith(("date", "time", "period", "complex"))
-            ):
-                raise SmfiError(
-                    f"Column {name!r} holds {kind} values. Convert it to real numbers, or "
-                    f"write factor({name})."
-                )
-            if isinstance(expression.root, Column) and as_labels:
-                table.check_no_written_gap(name, counts > 0)
         rows = np.flatnonzero(~table.gaps(expression.columns) & (counts > 0))
         repeated = rows
         if any(map(_pools_rows, walk(expression.root))):
@@ -198,6 +210,8 @@ class Variable:
             repeated = np.repeat(rows, np.ceil(counts[rows]).astype(int))
         state: dict[Any, Any] = {}
         _Evaluation(table, repeated, state, learning=True).result(expression, as_labels)
+        if isinstance(expression.root, Column):
+            table.check_no_written_gap(expression.root.name, counts > 0, grouping=as_labels)
         variable = cls(expression, state, as_labels)
         if any(map(_is_foreign, walk(expression.root))) and not variable._is_rowwise(table, rows):
             if (counts[rows] != 1).any():
@@ -214,13 +228,15 @@ class Variable:
 
     def _is_rowwise(self, table: Table, rows: Array) -> bool:
         whole = _comparable(self._on(table, rows))
-        for part in (slice(0, len(rows) // 2 + 1), slice(None, -3, -1)):
+        # With ties, a long part shares the maximum or the median of the whole. Extremes do not.
+        ranks = whole.astype(str) if whole.dtype == object else whole
+        extremes = np.argsort(ranks.reshape(len(rows), -1)[:, 0])[[0, -1]]
+        for part in (slice(0, len(rows) // 2 + 1), slice(None, -3, -1), *extremes[:, None]):
             try:
                 some = _comparable(self._on(table, rows[part]))
             except SmfiError:
                 return False
-            same = np.array_equal if whole.dtype == object else np.allclose
-            if some.shape != whole[part].shape or not same(some, whole[part]):
+            if not _agree(some, whole, part):
                 return False
         return True
 
