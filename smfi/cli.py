@@ -1,11 +1,13 @@
 """The `smfi` command."""
 
 import argparse
+import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 import pandas as pd
 
@@ -42,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _load(source: str) -> pd.DataFrame:
-    if Path(source).is_file() or (Path(source).exists() and source not in datasets.names()):
+    if os.path.isfile(source) or (os.path.exists(source) and source not in datasets.names()):
         return read_delimited(Path(source))
     if source not in datasets.names():
         known = listing(datasets.names(), 20)
@@ -50,8 +52,14 @@ def _load(source: str) -> pd.DataFrame:
     return datasets.load(source)
 
 
+def _write(text: str, stream: TextIO) -> None:
+    """Escape what the stream cannot encode, as a redirected one on Windows often cannot."""
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
 def _say(kind: str, message: object) -> None:
-    print(f"smfi: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    _write(f"smfi: {kind}: {' '.join(str(message).split())}", sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -61,12 +69,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", SmfiWarning)
             given = _parser().parse_args(arguments)
             data = _load(given.data)
-            model = glm(given.formula, data, given.family, given.link, missing=given.missing)
+            formula = unicodedata.normalize("NFC", given.formula)  # as the file's text is
+            model = glm(formula, data, given.family, given.link, missing=given.missing)
             summary = model.fit(given.method).summary(given.ci)
     except SmfiError as error:
         _say("error", error)
         return 2
-    print(summary)
+    _write(str(summary), sys.stdout)
     for warning in caught:
         _say("warning", warning.message)
     return 0

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import unicodedata
 from pathlib import Path
 
 import pandas as pd
@@ -25,13 +26,36 @@ def _text(path: Path) -> str:
         text = "\0"
     if "\0" in text:
         raise SmfiError(f"{path} is not UTF-8 text. Save it as CSV in UTF-8.")
-    return text
+    return unicodedata.normalize("NFC", text)  # or one accented label could be two levels
+
+
+def _delimiter(text: str) -> str:
+    first = next((line for line in text.splitlines() if line.strip()), "")
+    unquoted = "".join(first.split('"')[::2])
+    return max(",\t;", key=unquoted.count)
+
+
+def _check_points(frame: pd.DataFrame, path: Path) -> None:
+    """Where semicolons separate the fields, 1.234 often means 1234."""
+    cells = frame.melt(ignore_index=False)["value"]
+    pointed = cells[cells.str.fullmatch(r"[-+]?\d*\.\d+").astype(bool)]
+    if len(pointed) and pointed.str.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}").all():
+        raise SmfiError(
+            f"Line {pointed.index[0]} of {path} holds {pointed.iloc[0]}, and nothing shows whether "
+            "the point marks decimals or thousands. Save the file with commas between its fields "
+            "and no thousands marks."
+        )
 
 
 def _column(cells: pd.Series) -> pd.Series:
     cells = cells.where(~cells.isin(_GAPS))
     try:
-        return pd.to_numeric(cells)
+        numbers = pd.to_numeric(cells)
+        shown = cells.dropna()
+        if (numbers.abs() >= 2**53).any() and shown.str.fullmatch(r"[-+]?\d+").all():
+            # Identifiers, which floats would merge.
+            return pd.Series(list(map(int, shown)), shown.index, object).reindex(cells.index)
+        return numbers
     except (ValueError, TypeError):
         truths = cells.str.lower().map(_TRUTHS)
         return truths if truths.count() == cells.count() else cells
@@ -43,12 +67,9 @@ def read_delimited(path: Path) -> pd.DataFrame:
     Rows are labelled by their line, so that a message about one points into the file.
     """
     text = _text(path)
-    first = next((line for line in text.splitlines() if line.strip()), "")
+    delimiter = _delimiter(text)
     reader = csv.reader(
-        io.StringIO(text, newline=""),
-        delimiter=max(",\t;", key=lambda mark: len(next(csv.reader([first], delimiter=mark), []))),
-        skipinitialspace=True,
-        strict=True,
+        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
     )
     rows = {}
     try:
@@ -66,5 +87,17 @@ def read_delimited(path: Path) -> pd.DataFrame:
                 f"Line {line} of {path} has {len(row)} fields, but the header on line {top} has "
                 f"{len(header)}. The file must start with its column names, one for each field."
             )
+        if row == header:
+            raise SmfiError(f"Line {line} of {path} repeats the header. Remove that line.")
     frame = pd.DataFrame(list(rows.values()), list(rows), range(len(header)), dtype=object)
-    return pd.DataFrame({k: _column(frame[k]) for k in frame}).set_axis(header, axis=1)
+    # R and pandas write their row names first, under no name. They must not enter `y ~ .`.
+    if nameless := [k for k in frame if k and not header[k] and (frame[k] != "").any()]:
+        raise SmfiError(
+            f"Line {top} of {path} gives column {nameless[0] + 1} no name. The file must start "
+            "with its column names, one for each field."
+        )
+    named = [k for k in frame if header[k]]
+    if delimiter == ";":
+        _check_points(frame[named], path)
+    columns = pd.DataFrame({k: _column(frame[k]) for k in named})
+    return columns.set_axis([header[k] for k in named], axis=1)
