@@ -209,3 +209,14 @@ def test_models_that_are_not_nested_are_refused(sleep, other):
     with pytest.raises(smfi.SmfiError, match=r"smfi\.compare"):
         smfi.lrt(*fits)
     assert len(smfi.compare(fits)) == 2
+
+
+def test_large_precise_groups_give_the_t_test_on_their_means():
+    rng = np.random.default_rng(6)
+    g = np.repeat(np.arange(8), 5000)
+    data = pd.DataFrame({"g": g, "t": g % 2, "y": rng.normal(size=8)[g]})
+    data["y"] += rng.normal(0, 1e-3, len(g))
+    row = smfi.lm("y ~ t + (1|g)", data).fit().tidy().loc["t"]
+    means = data.groupby("g").y.mean()
+    expected = stats.ttest_ind(means[1::2], means[::2])
+    assert (row.df, row.pvalue) == pytest.approx((6, expected.pvalue), rel=1e-3)

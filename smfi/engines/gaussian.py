@@ -23,7 +23,12 @@ class Regressed:
     def of(cls, columns: Array, loadings: Array, weights: Array, factor: Factor) -> "Regressed":
         matrix = factor.pattern.matrix(loadings)
         effects = factor.solve(matrix.T @ (columns * weights[:, None]))
-        return cls(effects, columns - matrix @ effects, weights)
+        residuals = columns - matrix @ effects
+        if factor.inner_root.diagonal(0, 1, 2).min() < 0.03:
+            # Large, precise groups multiply the rounding in these small residuals. Refine once.
+            correction = factor.solve(matrix.T @ (residuals * weights[:, None]) - effects)
+            effects, residuals = effects + correction, residuals - matrix @ correction
+        return cls(effects, residuals, weights)
 
     @property
     def products(self) -> Array:

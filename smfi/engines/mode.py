@@ -5,14 +5,21 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from smfi.errors import SmfiError
 from smfi.families.base import Kernel
 from smfi.joint.blocks import Layout, Piece, Slopes
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Factor, Sensitivity
 
 
-class NoModeError(Exception):
-    """At these parameters the integrand has no smooth peak."""
+class NoModeError(SmfiError):
+    """At these parameters the integrand has no smooth peak. A search steps back from them."""
+
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The best random effects for some group put its mean at the edge of what the response "
+            "allows, so the integral has no peak to work from. Use the family's default link."
+        )
 
 
 @dataclass(frozen=True)
@@ -78,7 +85,7 @@ class ModeFinder:
             eta, kernel, heights = at(effects)
         if not np.isfinite(heights).all():
             raise NoModeError
-        last = np.inf
+        last, bounded = np.inf, np.isfinite(family.domain).any()
         for _ in range(200):
             factor, concave = _factor(piece, loadings, -kernel.eta[2])
             if concave and last < 2e-6:  # the error is about the square of the last step
@@ -89,8 +96,10 @@ class ModeFinder:
             )
             if concave and last < 1e-12:
                 break
-            for _ in range(60):
+            for halvings in range(60):
                 eta, kernel, reached = at(effects + step)
+                if halvings > 12 and bounded and not np.isfinite(reached).all():
+                    raise NoModeError  # the peak is on the edge of the possible means
                 fell = reached < heights - 1e-9 * (1 + np.abs(heights))
                 if not fell.any() or (last < 1e-4 and np.isfinite(reached).all()):
                     break

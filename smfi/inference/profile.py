@@ -40,6 +40,8 @@ def _newton(peak: Peak, parameter: Parameter, side: int, root: float, near: Opti
     objective = peak.objective
     x, information = near.x, near.information
     value, gradient = objective.evaluate(x)
+    if not np.isfinite(value + gradient.sum()):
+        return None
     target, centre = peak.optimum.value - root**2 / 2, parameter.working(peak.optimum.x)[0]
     for _ in range(15):
         working, normal = parameter.working(x)

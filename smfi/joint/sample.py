@@ -41,7 +41,7 @@ def _read_weights(option: str, given: Any, table: Table) -> Array | None:
         return None
     name = given
     if not isinstance(given, str):
-        if np.ndim(given) != 1 or len(given) != len(table):
+        if np.asarray(given, object).ndim != 1 or len(given) != len(table):
             raise SmfiError(f"{option} must be a column name or {len(table)} numbers, one per row.")
         if isinstance(given, pd.Series) and not given.index.equals(table.index):
             raise SmfiError(
