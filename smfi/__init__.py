@@ -4,14 +4,19 @@ The names in `__all__` are the public interface. The subpackages are internal.
 """
 
 from smfi import datasets
+from smfi.data.patterns import missing_patterns
 from smfi.errors import SmfiError, SmfiWarning
+from smfi.models.normal import mvn
+from smfi.models.options import Regression
 from smfi.models.regression import Model, glm, lm
+from smfi.models.selection import select
 from smfi.results.comparison import compare, lrt
 from smfi.results.results import Results
 
 __version__ = "0.1.0"
 __all__ = [
     "Model",
+    "Regression",
     "Results",
     "SmfiError",
     "SmfiWarning",
@@ -20,4 +25,7 @@ __all__ = [
     "glm",
     "lm",
     "lrt",
+    "missing_patterns",
+    "mvn",
+    "select",
 ]

@@ -13,7 +13,7 @@ import pandas as pd
 
 from smfi import datasets
 from smfi.data.files import read_delimited
-from smfi.engines.solve import METHODS
+from smfi.engines.options import METHODS
 from smfi.errors import SmfiError, SmfiWarning, listing
 from smfi.families.links import LINKS
 from smfi.families.lookup import FAMILIES

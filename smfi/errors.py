@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from types import FrameType
 from typing import Any
 
@@ -67,6 +67,11 @@ def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         allowed = ", ".join(repr(choice) for choice in choices)
         raise SmfiError(f"{option} must be one of {allowed}, not {value!r}.")
+
+
+def check_alpha(alpha: Any) -> None:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise SmfiError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
 
 
 def check_count(option: str, value: Any, least: int, most: float = float("inf")) -> None:

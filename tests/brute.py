@@ -1,7 +1,7 @@
 """Likelihoods by brute force, from scipy's densities and plain grids. Nothing here uses smfi."""
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special, stats
 
 INVERSE_LINKS = {
     "identity": lambda eta: eta,
@@ -61,12 +61,6 @@ def random_intercept(family, link, y, eta, groups, sd, dispersion=None, count=16
     mean = INVERSE_LINKS[link](np.asarray(eta)[:, None] + sd * z)
     logs = log_density(family, np.asarray(y)[:, None], mean, dispersion)
     return special.logsumexp(group_sums(logs, groups) + log_weights, axis=1)
-
-
-def maximum(loglike, start):
-    """The maximiser, the maximum and standard errors, all from function values alone."""
-    found = optimize.minimize(lambda p: -loglike(p), start, method="BFGS", jac="3-point")
-    return found.x, -found.fun, np.sqrt(np.diag(np.linalg.inv(information(loglike, found.x))))
 
 
 def gradient(function, x, step=1e-5):

@@ -12,6 +12,7 @@ VALUES = json.loads((Path(__file__).parent / "reference" / "values.json").read_t
 MATING = "mate ~ 0 + cross + (1|female) + (1|male)"
 HERDS = "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)"
 AGGRESSION = "r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)"
+CURVED = "log(Ozone) ~ Solar.R + I(Solar.R^2) + Wind + Temp"
 LAPLACE = {"method": "laplace"}
 CASES = {  # data, formula, family, options of the fit
     "salamander": ("salamander", MATING, "binomial", {}),
@@ -23,6 +24,9 @@ CASES = {  # data, formula, family, options of the fit
     "booth_hobert": ("booth_hobert", "y ~ 0 + x + (1|cluster)", "binomial", {}),
     "verbagg_laplace": ("VerbAgg", AGGRESSION, "binomial", LAPLACE),
     "insteval": ("InstEval", "y ~ service + (1|s) + (1|d)", "gaussian", {"reml": False}),
+    "airquality": ("airquality", "Ozone ~ Solar.R + Wind + Temp", "gaussian", {}),
+    "airquality_curved": ("airquality", CURVED, "gaussian", {}),
+    "nhanes": ("nhanes", "chl ~ bmi + hyp", "gaussian", {}),
 }
 
 
@@ -64,3 +68,19 @@ def test_exact_fit_of_a_large_crossed_design(outside):
     assert fit.llf_mc_error < 0.1
     assert fit.llf == pytest.approx(other.llf, abs=0.1)
     assert fit.llf - VALUES["verbagg_laplace"]["llf"] == pytest.approx(3.3, abs=0.3)
+
+
+def test_table_with_supplemental_margins():
+    data = smfi.datasets.load("two_by_two")
+    small, large = (
+        smfi.glm(f"factor(y2) ~ {terms}", data, "binomial", freq_weights="count").fit()
+        for terms in ("1", "factor(y1)")
+    )
+    assert_agrees(large, VALUES["two_by_two"])
+    tests = smfi.lrt(small, large), large.lr_test("factor(y1)[T.2] = 0"), large.anova().iloc[0]
+    assert [each.statistic for each in tests] == pytest.approx([9.55] * 3, abs=0.005)
+
+
+def test_multivariate_normal():
+    data = smfi.datasets.load("airquality")[["Ozone", "Solar.R", "Wind"]]
+    assert_agrees(smfi.mvn(data).fit(), VALUES["mvn"])

@@ -1,5 +1,6 @@
 """A user's data as plain columns, addressed by position."""
 
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -168,10 +169,44 @@ class Table:
 
     def select(self, names: Iterable[str]) -> "Table":
         """A table of these columns alone, which no longer refers to the user's data."""
-        columns = {name: self.column(name) for name in names}
-        table = Table(pd.DataFrame(index=self.index))
-        table.names, table._columns = list(columns), columns
+        return Table.of({name: self.column(name) for name in names}, self.index)
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Any], index: pd.Index) -> "Table":
+        """A table of columns that are plain already."""
+        table = cls.__new__(cls)
+        table._frame, table.index, table.names = None, index, list(columns)
+        table._columns = {
+            name: each if isinstance(each, pd.Series) else pd.Series(each, copy=False)
+            for name, each in columns.items()
+        }
         return table
+
+    def assign(self, columns: Mapping[str, Any]) -> "Table":
+        """A table with these columns added or replaced."""
+        table, added = copy.copy(self), Table.of(columns, self.index)
+        table.names = self.names + [name for name in added.names if name not in self.names]
+        table._columns = self._columns | added._columns
+        return table
+
+    def take(self, positions: Array) -> "Table":
+        """A table of these rows, which may repeat."""
+        columns = {n: self.column(n).take(positions).reset_index(drop=True) for n in self.names}
+        return Table.of(columns, self.index.take(positions))
+
+    def snapshot(self) -> "Table":
+        """All columns, safe from later changes to the user's data."""
+        if isinstance(self._frame, pd.DataFrame):  # pandas 3 copies on write
+            return Table(self._frame.copy(deep=pd.__version__.startswith("2.")))
+        return self if self._frame is None else Table(self._frame.clone())
+
+    def to_frame(self) -> pd.DataFrame:
+        """A new pandas frame, with the user's own dtypes if the data was one."""
+        if isinstance(self._frame, pd.DataFrame):
+            return self._frame.copy()
+        if self._frame is None:
+            return pd.DataFrame(self._columns).set_axis(self.index)
+        return pd.DataFrame({name: _foreign_column(self._frame[name]) for name in self.names})
 
     def gaps(self, names: Iterable[str]) -> Array:
         """Which rows have a gap in any of these columns."""
@@ -182,6 +217,8 @@ class Table:
 
     def wholly_empty(self, rows: Array) -> Array:
         """Which of the marked rows have a gap in every column, even those that nothing uses."""
+        if self._frame is None:
+            return rows & np.logical_and.reduce([self.gaps([name]) for name in self.names])
         positions = np.flatnonzero(rows)
         for k, name in enumerate(self._frame.columns):
             if not len(positions):

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from smfi.engines.adaptive import LARGEST_ARRAY, NODE_LADDER, Adaptive, Points, work_budget
 from smfi.engines.mode import ModeFinder
+from smfi.engines.targets import SHARE_OF_SE, draw_bound
 from smfi.joint.blocks import Layout, Piece
 from smfi.numerics import points
 from smfi.numerics.arrays import Array
@@ -24,7 +25,6 @@ REPLICATES = 16
 SMALLEST = 2 * REPLICATES
 _FIRST_DRAWS, _MOST_DRAWS = 256, 2**16
 _PILOT_DRAWS = 128
-_SHARE_OF_SE = 0.02
 _KEPT_CELLS = 2e7  # draws are kept between evaluations up to this size, and made anew past it
 
 
@@ -188,8 +188,7 @@ class Importance(Adaptive):
 
     @property
     def _bound(self) -> float:
-        base = 0.1 if self.layout.sizes.max() > 100 else 0.02
-        return base * math.sqrt(max(1, self.layout.n_blocks / 1000))
+        return draw_bound(self.layout.n_blocks, self.layout.sizes.max())
 
     def _excess(self, x: Array, covariance: Array | None) -> float:
         """The largest ratio of a Monte Carlo error to its bound, over all linear functions of x."""
@@ -197,9 +196,9 @@ class Importance(Adaptive):
         if not np.isfinite(noise.gradient_variance).all():
             return math.inf
         if covariance is None:  # an error of 0.04 moves a 95% end by 2% of a standard error
-            return noise.error / max(self._bound, 2 * _SHARE_OF_SE)
+            return noise.error / max(self._bound, 2 * SHARE_OF_SE)
         worst = np.abs(np.linalg.eigvals(covariance @ noise.gradient_variance)).max()
-        return max(noise.error / self._bound, math.sqrt(worst) / _SHARE_OF_SE)
+        return max(noise.error / self._bound, math.sqrt(worst) / SHARE_OF_SE)
 
     def has_collapsed(self, x: Array) -> bool:
         """Whether a few draws carry all the weight in some block, so that no error is reliable."""

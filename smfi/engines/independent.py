@@ -2,9 +2,28 @@
 
 import numpy as np
 
+from smfi.families.base import Density
 from smfi.joint.regression import Regression
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import DIFFERENCE_STEP, Objective
+from smfi.numerics.objective import Objective
+
+
+def row_scores(columns: Array, width: int, slopes: list[Array]) -> Array:
+    """Each row's gradient (size, rows) in a regression's x, from its columns (rank, rows)."""
+    return np.vstack([*(columns * each for each in slopes[:width]), *slopes[width:]])
+
+
+def summed_curvature(columns: Array, width: int, density: Density, weights: Array | float) -> Array:
+    """The weighted sum over rows of the negative Hessian in a regression's x."""
+    sides = [
+        columns if j < width else np.ones((1, columns.shape[1])) for j in range(len(density.slopes))
+    ]
+    lower = [
+        [(sides[j] * (weights * each)) @ sides[k].T for k, each in enumerate(row)]
+        for j, row in enumerate(density.curvatures)
+    ]
+    every = range(len(lower))
+    return np.block([[lower[j][k] if k <= j else lower[k][j].T for k in every] for j in every])
 
 
 class Independent(Objective):
@@ -13,45 +32,33 @@ class Independent(Objective):
     cheap_information = True
 
     def __init__(self, regression: Regression) -> None:
-        self.regression = regression
+        self.regression, self.width = regression, regression.family.width
 
     def eta(self, x: Array) -> Array:
         regression = self.regression
-        return regression.columns @ x[: regression.n_coef] + regression.offset
+        return regression.slopes(x) @ regression.columns.T + regression.offset
 
     def start(self) -> Array:
         regression, family = self.regression, self.regression.family
         x = regression.first_coefficients
         if family.dispersion is None:
             return x
-        return np.r_[x, family.first_phi(regression.data, family.link.mean(self.eta(x))[0])]
+        return np.r_[x, family.first_phi(regression.data, family.link.mean(self.eta(x)[0])[0])]
 
-    def _by_row(self, x: Array) -> tuple[float, Array, Array]:
-        """The value, and each row's derivatives in eta (rows,) and in phi (0 or 1, rows)."""
-        family, data, phi = self.regression.family, self.regression.data, self.regression.phi(x)
-        kernel = family.kernel(data, self.eta(x), phi, 1)
-        constant, slope = family.constant(data, phi)
-        in_phi = np.reshape([each + slope for each in kernel.phi], (-1, len(slope)))
-        return float((kernel.eta[0] + constant).sum()), kernel.eta[1], in_phi
+    def _density(self, x: Array, order: int) -> Density:
+        family = self.regression.family
+        phi = float(x[-1]) if family.dispersion else 0.0
+        return family.density(self.regression.data, self.eta(x), phi, order)
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
-        value, in_eta, in_phi = self._by_row(x)
-        return value, np.r_[in_eta @ self.regression.columns, in_phi.sum(axis=1)]
+        density, columns = self._density(x, 1), self.regression.columns
+        parts = [s @ columns if j < self.width else s.sum() for j, s in enumerate(density.slopes)]
+        return float(density.value.sum()), np.hstack(parts)
 
     def scores(self, x: Array) -> tuple[Array, Array]:
-        _, in_eta, in_phi = self._by_row(x)
         counts = self.regression.data.counts
-        scores = np.hstack([self.regression.columns * in_eta[:, None], in_phi.T])
-        return scores / counts[:, None], counts
+        scores = row_scores(self.regression.columns.T, self.width, self._density(x, 1).slopes)
+        return (scores / counts).T, counts
 
     def information(self, x: Array) -> Array:
-        regression, p = self.regression, self.regression.n_coef
-        kernel = regression.family.kernel(regression.data, self.eta(x), regression.phi(x), 2)
-        result = np.empty((len(x), len(x)))
-        result[:p, :p] = -(regression.columns.T * kernel.eta[2]) @ regression.columns
-        if kernel.phi:
-            result[p, :p] = result[:p, p] = -kernel.phi[1] @ regression.columns
-            step = 10 * DIFFERENCE_STEP * np.eye(1, p + 1, p)[0]
-            fall = self._by_row(x - step)[2].sum() - self._by_row(x + step)[2].sum()
-            result[p, p] = fall / (2 * step[p])
-        return result
+        return summed_curvature(self.regression.columns.T, self.width, self._density(x, 2), 1.0)

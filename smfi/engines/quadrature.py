@@ -7,14 +7,12 @@ import numpy as np
 from smfi import limits
 from smfi.engines.adaptive import LARGEST_ARRAY, NODE_LADDER, Adaptive, Points, work_budget
 from smfi.engines.mode import ModeFinder
+from smfi.engines.targets import STEADY, node_bound
 from smfi.errors import counted
 from smfi.joint.blocks import Layout, Piece
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Accuracy, Objective
 from smfi.numerics.points import hermite_grid
-
-STABLE = 0.001  # the bound on llf's error, up to 1,000 blocks
-_STEADY = 0.002  # and on how far more nodes would move the estimates, in standard errors
 
 
 def dimension(layout: Layout) -> int:
@@ -59,7 +57,7 @@ class Quadrature(Adaptive):
 
     @property
     def _bound(self) -> float:
-        return STABLE * max(1, self.layout.n_blocks / 1000)
+        return node_bound(self.layout.n_blocks)
 
     def _differences(self, x: Array) -> tuple[float, Array]:
         """How the value and the gradient differ under the next rule, or else the last."""
@@ -86,7 +84,7 @@ class Quadrature(Adaptive):
         current = self
         while self.automatic and (finer := current._finer()) is not None:
             error, change = current._differences(x)
-            steady = covariance is None or change @ covariance @ change <= _STEADY**2
+            steady = covariance is None or change @ covariance @ change <= STEADY**2
             if error <= self._bound / 2 and steady:
                 break
             current = finer

@@ -23,6 +23,11 @@ class Observations:
         """The factor on the part of a row's log-density that depends on eta."""
         return self.weights * self.counts
 
+    @cached_property
+    def constants(self) -> dict[str, Array]:
+        """Where a family without a dispersion keeps its constant, which is slow to compute."""
+        return {}
+
     def take(self, rows: Array | slice) -> "Observations":
         return Observations(self.y[rows], self.weights[rows], self.counts[rows])
 
@@ -43,6 +48,15 @@ class Kernel:
         return Kernel(compose(self.eta, inner), compose(self.phi, inner))
 
 
+@dataclass(frozen=True)
+class Density:
+    """The whole log-density, with its derivatives in each linear predictor and then in phi."""
+
+    value: Array
+    slopes: list[Array]
+    curvatures: list[list[Array]]  # the lower triangle of the negative Hessian
+
+
 class Family(ABC):
     """A distribution with a link. Its dispersion, if any, is a function of a free real `phi`."""
 
@@ -50,6 +64,8 @@ class Family(ABC):
     default_link = "log"
     dispersion: str | None = None
     takes_weights = False
+    width = 1  # the number of linear predictors
+    is_discrete = False
     support = ""  # what `allows` asks of a response, in words
 
     def __init__(self, link: Link) -> None:
@@ -78,6 +94,22 @@ class Family(ABC):
             [np.where(inside, each, 0) for each in found.phi],
         )
 
+    def density(self, data: Observations, eta: Array, phi: float, order: int) -> Density:
+        """At eta (width, ..., rows), with derivatives up to `order`, which is at most 2."""
+        kernel = self.kernel(data, eta[0], phi, order)
+        if self.dispersion is None:
+            if self.name not in data.constants:
+                data.constants[self.name] = self.constant(data, phi)[0]
+            value = kernel.eta[0] + data.constants[self.name]
+            return Density(value, kernel.eta[1:2], [[-each] for each in kernel.eta[2:]])
+        constant, slope = self.constant(data, phi)
+        slopes = [kernel.eta[1], kernel.phi[0] + slope] if order else []
+        curvatures = []
+        if order > 1:
+            below, above = (self.density(data, eta, phi + h, 1).slopes[1] for h in (-1e-5, 1e-5))
+            curvatures = [[-kernel.eta[2]], [-kernel.phi[1], (below - above) / 2e-5]]
+        return Density(kernel.eta[0] + constant, slopes, curvatures)
+
     @abstractmethod
     def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel: ...
 
@@ -88,10 +120,6 @@ class Family(ABC):
     @abstractmethod
     def allows(self, y: Array) -> Array:
         """Which responses are possible."""
-
-    @abstractmethod
-    def variance(self, mean: Array) -> Array:
-        """The variance function, without the dispersion."""
 
     @abstractmethod
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:

@@ -10,8 +10,8 @@ from smfi.families.links import safe_exp
 from smfi.numerics.arrays import Array
 
 
-def _pearson(family: Family, data: Observations, mean: Array) -> float:
-    return float(data.mass @ ((data.y - mean) ** 2 / family.variance(mean)) / data.counts.sum())
+def _mean_square(data: Observations, residuals: Array) -> float:
+    return float(data.mass @ residuals**2 / data.counts.sum())
 
 
 class Gaussian(Family):
@@ -37,18 +37,15 @@ class Gaussian(Family):
     def allows(self, y: Array) -> Array:
         return np.isfinite(y)
 
-    def variance(self, mean: Array) -> Array:
-        return np.ones_like(mean)
-
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         return rng.normal(mean, np.exp(phi) / np.sqrt(weights))
 
     def first_phi(self, data: Observations, mean: Array) -> float:
-        return 0.5 * np.log(_pearson(self, data, mean))
+        return 0.5 * np.log(_mean_square(data, data.y - mean))
 
 
 class Binomial(Family):
-    name, default_link, takes_weights = "binomial", "logit", True
+    name, default_link, takes_weights, is_discrete = "binomial", "logit", True, True
     support = "0 or 1, two labels, cbind(successes, failures), or a proportion with var_weights"
 
     @property
@@ -75,9 +72,6 @@ class Binomial(Family):
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (y <= 1)
 
-    def variance(self, mean: Array) -> Array:
-        return mean * (1 - mean)
-
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         return rng.binomial(np.round(weights).astype(np.int64), mean) / np.maximum(weights, 1)
 
@@ -100,7 +94,7 @@ class _Positive(Family):
 
 
 class Poisson(_Positive):
-    name = "poisson"
+    name, is_discrete = "poisson", True
     support = "a count: 0, 1, 2, ..."
 
     def _in_logs(self, data: Observations, t: Array, phi: float, order: int) -> Kernel:
@@ -113,9 +107,6 @@ class Poisson(_Positive):
 
     def allows(self, y: Array) -> Array:
         return (y >= 0) & (np.abs(y - np.round(y)) < 1e-8)
-
-    def variance(self, mean: Array) -> Array:
-        return mean
 
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         return rng.poisson(mean).astype(float)
@@ -223,15 +214,12 @@ class Gamma(_Positive):
     def allows(self, y: Array) -> Array:
         return y > 0
 
-    def variance(self, mean: Array) -> Array:
-        return mean**2
-
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         shape = weights * np.exp(phi)
         return rng.gamma(shape, mean / shape)
 
     def first_phi(self, data: Observations, mean: Array) -> float:
-        return -np.log(_pearson(self, data, mean))
+        return -np.log(_mean_square(data, data.y / mean - 1))
 
 
 class Exponential(_Positive):
@@ -248,9 +236,6 @@ class Exponential(_Positive):
 
     def allows(self, y: Array) -> Array:
         return y >= 0
-
-    def variance(self, mean: Array) -> Array:
-        return mean**2
 
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         return rng.exponential(mean)

@@ -6,6 +6,7 @@ from smfi.errors import SmfiError, check_choice, suggestion, warn
 from smfi.families import distributions
 from smfi.families.base import Family
 from smfi.families.links import LINKS
+from smfi.families.multinomial import Multinomial
 
 FAMILIES: dict[str, type[Family]] = {
     "gaussian": distributions.Gaussian,
@@ -14,6 +15,7 @@ FAMILIES: dict[str, type[Family]] = {
     "negative_binomial": distributions.NegativeBinomial,
     "gamma": distributions.Gamma,
     "exponential": distributions.Exponential,
+    "multinomial": Multinomial,
 }
 # statsmodels' class names, in lower case, where they differ from ours.
 _RENAMED = {
@@ -56,5 +58,5 @@ def find_family(family: Any, link: Any = None) -> Family:
             )
     kind = FAMILIES[name.lower()]
     link = kind.default_link if link is None else link
-    check_choice("link", link, LINKS)
+    check_choice("link", link, ["logit"] if kind is Multinomial else LINKS)
     return kind(LINKS[link])

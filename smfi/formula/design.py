@@ -106,9 +106,7 @@ class Design:
 
     @classmethod
     def learn(cls, formula: Formula, training: Training) -> "Design":
-        every = [*formula.terms, *(term for spec in formula.random for term in spec.terms)]
-        expressions = dict.fromkeys(each for term in every for each in term)
-        factors = {each: Factor.learn(each, training) for each in expressions}
+        factors = {each: Factor.learn(each, training) for each in formula.expressions}
         groupings: dict[frozenset[object], Grouping] = {}
         random = []
         for spec in formula.random:

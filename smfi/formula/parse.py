@@ -43,8 +43,14 @@ class Formula:
     random: tuple[RandomSpec, ...]
 
     @property
+    def expressions(self) -> list[Expression]:
+        """The variables of the fixed and the random terms."""
+        terms = [*self.terms, *(term for spec in self.random for term in spec.terms)]
+        return list(dict.fromkeys(each for term in terms for each in term))
+
+    @property
     def covariates(self) -> list[str]:
-        return columns_of([*self.terms, *(term for spec in self.random for term in spec.terms)])
+        return columns_of([tuple(self.expressions)])
 
     @property
     def groups(self) -> list[str]:
@@ -54,6 +60,25 @@ class Formula:
     def columns(self) -> list[str]:
         every = [*columns_of([self.response]), *self.covariates, *columns_of([self.offsets])]
         return list(dict.fromkeys([*every, *self.groups]))
+
+    def text_with(self, terms: Iterable[Term]) -> str:
+        """The formula with other fixed terms, as text that can be read again."""
+        parts = [_sum_text(tuple(terms)), *(f"offset({_quoted(each)})" for each in self.offsets)]
+        for spec in self.random:
+            group = ":".join(map(_quoted, spec.group))
+            parts.append(f"({_sum_text(spec.terms)}{'|' if spec.correlated else '||'}{group})")
+        response = _quoted(self.response[0]) if len(self.response) == 1 else self.response_name
+        return f"{response} ~ {' + '.join(parts)}"
+
+
+def _quoted(expression: Expression) -> str:
+    plain = expression.key[0] == "`" or expression.key.replace(".", "_").isidentifier()
+    return expression.name if plain else f"`{expression.key}`"
+
+
+def _sum_text(terms: tuple[Term, ...]) -> str:
+    names = [":".join(map(_quoted, term)) for term in terms if term]
+    return " + ".join(names or ["1"] if () in terms else ["0", *names])
 
 
 def _distinct(terms: Iterable[Term]) -> list[Term]:

@@ -55,6 +55,15 @@ def _products(terms: Sequence[Term], factors: Mapping[Expression, Factor]) -> li
     ]
 
 
+def multiply_out(parts: Sequence[Array], n: int) -> Array:
+    """All products of one column from each part (n, columns). The first part varies fastest."""
+    block = parts[0] if parts else np.ones((n, 1))
+    for columns in parts[1:]:
+        width = columns.shape[1] * block.shape[1]
+        block = (columns[:, :, None] * block[:, None, :]).reshape(n, width)
+    return block
+
+
 @dataclass(frozen=True)
 class Terms:
     terms: tuple[Term, ...]
@@ -91,11 +100,7 @@ class Terms:
         values = {each: factor.values(table, rows)[rows] for each, factor in self.factors.items()}
         result, filled = np.empty((n, len(self.names))), 0
         for product in self.products:
-            block = np.ones((n, 1))
-            for each, reduced in product:
-                columns = self.factors[each].columns(values[each], reduced)
-                width = columns.shape[1] * block.shape[1]
-                block = (columns[:, :, None] * block[:, None, :]).reshape(n, width)
+            block = multiply_out([self.factors[e].columns(values[e], r) for e, r in product], n)
             result[:, filled : filled + block.shape[1]] = block
             filled += block.shape[1]
         return result

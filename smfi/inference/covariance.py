@@ -44,13 +44,28 @@ def _split(information: Array, basis: Array, least: float) -> tuple[Array, Array
     return (axes[:, curved] / curvature[curved]) @ axes[:, curved].T, axes[:, ~curved]
 
 
-def invert(information: Array, space: Space, separated: Array) -> Covariance:
+def invert(
+    information: Array,
+    space: Space,
+    separated: Array,
+    complete: Array | None = None,
+    rows: float = 1e6,
+) -> Covariance:
     """The inverse information.
 
     Coefficients go first, since their information may span many orders of magnitude and still be
     sound. A variance parameter is flat when almost none of its own information is left once the
     others have had their share; the threshold sits above the error of a differenced Hessian.
+
+    With gaps, the yardstick is the `complete` information of so many `rows`: a direction is flat
+    when it keeps only a small part of one row's.
     """
+    if complete is not None:
+        others = null_space(separated.T)
+        curvature, axes = np.linalg.eigh(others.T @ complete @ others)
+        basis = others @ axes / np.sqrt(np.maximum(np.abs(curvature), 1e-7))
+        matrix, flat = _split(information, basis, max(0.01 / rows, 1e-9))
+        return Covariance(matrix, separated, np.linalg.qr(flat)[0])
     identity = np.eye(space.size)
     own = identity[:, space.coefficients]
     first, flat = _split(information, own @ null_space(separated.T @ own), 1e-9)

@@ -5,6 +5,7 @@ import numpy as np
 from smfi.errors import Note, listing
 from smfi.inference.covariance import Covariance
 from smfi.joint.blocks import determines
+from smfi.joint.chain import Chain
 from smfi.joint.regression import Regression
 from smfi.numerics.arrays import Array
 
@@ -32,28 +33,57 @@ def _binary_groups(regression: Regression) -> list[Note]:
 
 
 def diagnose(
-    regression: Regression, x: Array, covariance: Covariance, converged: bool, maxiter: int
+    chain: Chain, x: Array, covariance: Covariance, converged: bool, maxiter: int
 ) -> list[Note]:
     """Notes on convergence, separation, flat directions and boundaries."""
     notes = []
     if not converged:
         remedy = "Raise maxiter, or simplify the model."
-        if np.isfinite(regression.family.domain).any():
-            remedy += (
-                f" Under the {regression.family.link.name} link the maximum may lie at the edge "
-                f"of the possible means; try link='{regression.family.default_link}'."
-            )
+        for step in chain.steps:
+            family = step.regression.family
+            if np.isfinite(family.domain).any():
+                remedy += (
+                    f" Under the {family.link.name} link the maximum may lie at the edge of the "
+                    f"possible means; try link='{family.default_link}'."
+                )
         notes.append(Note(f"The fit did not converge (maxiter={maxiter}). {remedy}"))
-    gradients = {each: each.working(x)[1] for each in regression.space if each.is_estimated}
+    gradients = {each: each.working(x)[1] for each in chain.space if each.is_estimated}
     separated = [each.name for each, row in gradients.items() if covariance.is_separated(row)]
-    if separated:
-        notes.append(
-            Note(
-                f"Separation: some rows of {regression.response.name} are predicted perfectly, so "
-                f"there is no finite estimate of {listing(separated)}. The values shown only mark "
-                "where the search stopped. Use profile intervals and lr_test, or merge levels."
+    for step in chain.steps:
+        regression = step.regression
+        own = [each.name for each in chain.parameters_of(step) if each.name in separated]
+        text = regression.design.formula.text
+        if own and step.role == "response":
+            notes.append(
+                Note(
+                    f"Separation: some rows of {step.name} are predicted perfectly, so there is no "
+                    f"finite estimate of {listing(own)}. The values shown only mark where the "
+                    "search stopped. Use profile intervals and lr_test, or merge levels."
+                )
             )
-        )
+        elif own:
+            notes.append(
+                Note(
+                    f"Separation in the regression {text}: some rows of {step.name} are predicted "
+                    f"perfectly, so there is no finite estimate of {listing(own)}. The rest of the "
+                    "fit is the limit, in which such gaps are filled with certainty. To avoid "
+                    f"that, give {step.name} a simpler model in covariate_models."
+                )
+            )
+        if chain.is_joint and regression.family.name == "gaussian":
+            spread = np.sqrt(np.average(regression.data.weights, weights=regression.data.counts))
+            if (
+                regression.family.is_linear
+                and np.exp(x[step.span][-1]) < 1e-4 * spread * regression.unit
+                and not converged
+            ):
+                notes.append(
+                    Note(
+                        f"The regression {text} is singular: it fits its complete rows exactly, so "
+                        "the likelihood has no maximum and the estimates are not to be trusted. "
+                        "Give it fewer terms."
+                    )
+                )
     flat = [
         each.name
         for each, row in gradients.items()
@@ -76,4 +106,4 @@ def diagnose(
         if ends:
             values = listing(f"{each.name} = {each.value(x)[0]:g}" for each in ends)
             notes.append(Note(f"On the boundary: {values}. {meaning}; the fit is valid.", False))
-    return notes + _binary_groups(regression)
+    return notes + [note for step in chain.steps for note in _binary_groups(step.regression)]

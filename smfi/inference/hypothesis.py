@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from smfi.errors import SmfiError, suggestion
-from smfi.joint.parameters import Correlation, Parameter, Space, squeeze
+from smfi.joint.parameters import Correlation, Linear, Parameter, Space, squeeze
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import find_basis, null_space
 from smfi.numerics.surface import Surface
@@ -50,7 +50,7 @@ class Restriction:
     def surface(self, size: int) -> Surface:
         if (pin := self.pin) is not None:
             return pin[0].fixed_at(pin[1])
-        if all(each.kind == "coef" for each in self.weights):
+        if all(type(each) is Linear for each in self.weights):
             return Surface(self.residual(np.zeros(size))[1][None], np.array([self.value]))
         return Surface(np.empty((0, size)), np.empty(0), (self.residual,))
 

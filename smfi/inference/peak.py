@@ -1,7 +1,7 @@
 """A maximised likelihood, and its maxima under constraints."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -30,6 +30,7 @@ class Peak:
     objective: Objective
     space: Space
     optimum: Optimum
+    is_remote: bool = False  # the objective is centred elsewhere, and is not to be trusted here
 
     @cached_property
     def metric(self) -> Array:
@@ -42,7 +43,13 @@ class Peak:
 
     def deviance(self, x: Array, value: float) -> float:
         """Twice the fall from the maximum to a point's value."""
-        if value > self.optimum.value + _BETTER:
+        margin = _BETTER
+        if self.objective.centre is not None and value > self.optimum.value + margin:
+            checked = self.objective.sharpened(x, None)
+            value = checked.evaluate(x)[0]
+            if self.is_remote or checked is not self.objective:  # its error is not the peak's
+                margin += 4 * checked.accuracy(x, self.covariance).error
+        if value > self.optimum.value + margin:
             raise BetterOptimumError(x)
         return max(0.0, 2 * (self.optimum.value - value))
 
@@ -77,19 +84,31 @@ class Peak:
 
     def sharpened(self, x: Array) -> "Peak":
         """This peak, or one under an integral that is accurate at x as well."""
-        return self.under(self.objective.sharpened(x, None))
+        finer = self.objective.sharpened(x, None)
+        if finer is not self.objective and (
+            self.is_remote or finer.centre is not self.objective.centre
+        ):
+            return replace(self, objective=finer, is_remote=True)
+        return self.under(finer)
 
     def explore(self, work: Callable[["Peak"], T]) -> tuple[T, list[str]]:
         """Run `work`. If it meets a better optimum, say so and run it again from there."""
         peak = self
-        while True:
+        for _ in range(20):
             try:
                 result = work(peak)
                 break
             except BetterOptimumError as found:
                 peak = peak.under(peak.objective, found.x)
+                while peak.objective.centre is not None and peak.optimum.converged:
+                    finer = peak.objective.sharpened(peak.optimum.x, peak.covariance)
+                    if finer is peak.objective:
+                        break
+                    peak = peak.under(finer, peak.optimum.x)
                 if not peak.optimum.converged or not np.isfinite(peak.optimum.value):
                     raise no_maximum() from None
+        else:
+            raise no_maximum()
         if peak is self:
             return result, []
         note = (

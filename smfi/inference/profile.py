@@ -92,11 +92,11 @@ class _Walk:
         self.centre = parameter.working(peak.optimum.x)[0]
         self.seen = {self.centre: peak.optimum}
 
-    def root(self, working: float) -> float:
+    def root(self, working: float, near: Optimum | None = None) -> float:
         """The root of the deviance; infinite where no point is possible."""
         if working not in self.seen:
             between = [w for w in self.seen if (w - working) * (w - self.centre) <= 0]
-            near = self.seen[min(between, key=lambda w: abs(w - working))]
+            near = near or self.seen[min(between, key=lambda w: abs(w - working))]
             found = self.peak.restricted(self.parameter.fixed_at(working), near)
             if not np.isfinite(found.value):
                 return math.inf
@@ -132,7 +132,7 @@ def _bracket(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
 
 def _end(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
     near = peak.optimum
-    while True:
+    for _ in range(30):
         end = _newton(peak, parameter, side, root, near)
         if end is not None and end.at is not None:
             # A variance at zero has no slope, so Newton's method cannot see it wanting to rise.
@@ -144,6 +144,7 @@ def _end(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
         if end.at is None or (finer := peak.sharpened(end.at.x)) is peak:
             return end
         peak, near = finer, end.at
+    return _FAILED
 
 
 def _escape(peak: Peak, parameter: Parameter) -> float:
@@ -174,9 +175,11 @@ def profile_curve(peak: Peak, parameter: Parameter, workings: list[float]) -> li
     for working in sorted(workings, key=lambda w: abs(w - walk.centre)):
         deviance = walk.root(working) ** 2
         found = walk.seen.get(working)
-        if found is not None and (finer := walk.peak.sharpened(found.x)) is not walk.peak:
+        for _ in range(30):
+            if found is None or (finer := walk.peak.sharpened(found.x)) is walk.peak:
+                break
             walk = _Walk(finer, parameter)
-            deviance, found = walk.root(working) ** 2, walk.seen.get(working)
+            deviance, found = walk.root(working, found) ** 2, walk.seen.get(working)
         failed = (found is None or not found.converged) and deviance < ceiling - 1e-4
         deviances[working] = math.nan if failed else min(deviance, ceiling)
     return [deviances[working] for working in workings]

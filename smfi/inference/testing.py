@@ -63,20 +63,25 @@ def ratio_test(
 
 def deviance_on(peak: Peak, surfaces: Sequence[Surface]) -> float:
     """Twice the fall to the best point of any of these surfaces."""
-    while True:
-        found = [peak.restricted(surface) for surface in surfaces]
-        top = max(each.value for each in found)
-        best = next((each for each in found if each.converged and each.value > top - 1e-5), None)
-        if best is None:
-            raise SmfiError(
-                "No maximum was found under the hypothesis, which may be impossible or far from "
-                "the data. Fit the smaller model and use smfi.lrt."
-            )
-        deviance = peak.deviance(best.x, best.value)
+    near = None
+    for _ in range(40):
+        found = [peak.restricted(surface, near) for surface in surfaces]
+        top = max(found, key=lambda each: each.value)
+        best = next((e for e in found if e.converged and e.value > top.value - 1e-5), None)
+        follows = peak.objective.centre is None
+        if not np.isfinite(top.value) or (best is None and follows):
+            break
+        deviance = peak.deviance(top.x, top.value)
         # Far out, a test is settled long before its integral is stable to the last digit.
-        if deviance > 200 or (finer := peak.sharpened(best.x)) is peak:
+        if (follows and deviance > 200) or (finer := peak.sharpened(top.x)) is peak:
+            if best is None:
+                break
             return deviance
-        peak = finer
+        peak, near = finer, top if len(surfaces) == 1 else None
+    raise SmfiError(
+        "No maximum was found under the hypothesis, which may be impossible or far from the "
+        "data. Fit the smaller model and use smfi.lrt."
+    )
 
 
 def lr_test(peak: Peak, hypothesis: Hypothesis) -> HypothesisTest:

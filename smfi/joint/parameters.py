@@ -6,7 +6,7 @@ and tests hold fixed. The reported value is a monotone function of it.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,7 +19,7 @@ from smfi.numerics.surface import Surface
 
 class Parameter(ABC):
     name: str
-    kind: str  # "coef", "sd", "cor" or "dispersion"
+    kind: str  # "coef", "sd", "cor", "dispersion", or "other" for another regression's coefficient
     bounds = (-math.inf, math.inf)  # of the working value
     reach = 1e4  # internal units past which a profile that has not fallen never will
 
@@ -200,6 +200,40 @@ class Correlation(Parameter):
         return np.tanh(centre - margin / slope), np.tanh(centre + margin / slope)
 
 
+@dataclass(frozen=True, eq=False)
+class Smooth(Parameter):
+    """Any smooth function of x. `function` gives the working value and its gradient."""
+
+    name: str
+    kind: str
+    function: Callable[[Array], tuple[float, Array]]
+    size: int
+    scale: float = 1.0  # its `unit`
+    link: str = "identity"  # of the reported value: "log" or "atanh" keep it in range
+
+    @property
+    def unit(self) -> float:
+        return self.scale
+
+    def working(self, x: Array) -> tuple[float, Array]:
+        return self.function(x)
+
+    def report(self, working: float) -> tuple[float, float]:
+        if self.link == "log":
+            return np.exp(working), np.exp(working)
+        if self.link == "atanh":
+            return math.tanh(working), 1 - math.tanh(working) ** 2
+        return working, 1.0
+
+    def unreport(self, value: float) -> float:
+        if self.link != "identity":
+            value = float(np.log(value) if self.link == "log" else np.arctanh(value))
+        return super().unreport(value)
+
+    def fixed_at(self, working: float) -> Surface:
+        return self._curved(working, self.size)
+
+
 @dataclass(frozen=True)
 class Root:
     """Where x holds a lower triangular root of a covariance, which may be singular."""
@@ -214,6 +248,9 @@ class Root:
     @property
     def diagonal(self) -> Array:
         return self.first + np.cumsum(np.arange(1, self.q + 1)) - 1
+
+    def shifted(self, by: int) -> "Root":
+        return Root(self.first + by, self.q)
 
     def matrix(self, x: Array) -> Array:
         result = np.zeros((self.q, self.q))
@@ -248,6 +285,7 @@ class Space:
     size: int  # of x, which is the number of free parameters
     coefficients: Array  # the positions in x of regression coefficients
     roots: tuple[Root, ...]  # parts of x in which zero is a boundary
+    n_main: int  # the parameters that a summary shows come first
 
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self.parameters)

@@ -14,6 +14,7 @@ import numpy as np
 
 from smfi.errors import Note, SmfiError, listing
 from smfi.families.base import Family, Observations
+from smfi.families.multinomial import Multinomial
 from smfi.formula.design import Design, RandomDesign
 from smfi.joint.parameters import (
     Correlation,
@@ -23,7 +24,6 @@ from smfi.joint.parameters import (
     Parameter,
     Positive,
     Root,
-    Space,
     covariance_parameters,
 )
 from smfi.joint.response import Response
@@ -50,30 +50,39 @@ class RandomTerm:
         """A root of the covariance of the effects on the user's columns."""
         return self.transform @ self.root.matrix(x)
 
-    def parameters(self, size: int) -> list[Parameter]:
+    def parameters(self, size: int, first: int = 0, prefix: str = "") -> list[Parameter]:
         names, group = self.design.names, self.design.grouping.name
         pairs = itertools.combinations(range(len(names)), 2)
-        cors = {(i, j): f"cor({names[i]},{names[j]}|{group})" for i, j in pairs}
-        sds = [f"sd({name}|{group})" for name in names]
-        return covariance_parameters(self.root, self.transform, size, sds, cors)
+        cors = {(i, j): f"{prefix}cor({names[i]},{names[j]}|{group})" for i, j in pairs}
+        sds = [f"{prefix}sd({name}|{group})" for name in names]
+        return covariance_parameters(self.root.shifted(first), self.transform, size, sds, cors)
 
 
 class Regression:
-    """Arrays here hold the fitted rows alone."""
+    """Arrays here hold the fitted rows alone: those that show the response.
+
+    In the sample's table, gaps in covariates hold typical values. Those set the scale of the
+    parameters and a start, and tell what is aliased; the likelihood integrates over the gaps.
+    """
 
     def __init__(self, design: Design, family: Family, sample: Sample, response: Response) -> None:
+        if isinstance(family, Multinomial):
+            family = Multinomial(family.link, response.levels)
+            if design.offsets:
+                raise SmfiError("A multinomial response takes no offset. Remove it.")
         self.design, self.family, self.sample, self.response = design, family, sample, response
         table, rows = sample.table, sample.fitted
         self.data = Observations(response.y, response.weights, sample.counts).take(rows)
         self.offset = design.offset(table, rows)
         matrix = design.fixed.matrix(table, rows)
         self.basis = find_basis(matrix, self.data.counts)
-        self.n_coef = self.basis.rank
-        self.columns = matrix @ self.basis.transform  # (rows, n_coef)
-        self.notes = [*sample.notes, *self._aliases()]
-        first, self.unit = self._least_squares()
+        self.n_coef = self.basis.rank * family.width
+        self.columns = matrix @ self.basis.transform  # (rows, rank)
+        self.notes = self._aliases()
+        labelled = isinstance(family, Multinomial)
+        first, self.unit = (np.zeros(self.n_coef), 1.0) if labelled else self._least_squares()
         self.columns *= self.unit
-        self.transform = self.basis.transform * self.unit
+        self.transform = np.kron(np.eye(family.width), self.basis.transform * self.unit)
         self.random: list[RandomTerm] = []
         self.size = self.n_coef
         for each in design.random:
@@ -81,7 +90,6 @@ class Regression:
             self.size = self.random[-1].root.positions.stop
         self.size += family.dispersion is not None
         self.first_coefficients = first / self.unit
-        self.space = self._space()
 
     def _aliases(self) -> list[Note]:
         names = np.array(self.design.fixed.names, object)
@@ -160,48 +168,64 @@ class Regression:
         transform, root = basis.transform * self.unit, Root(self.size, basis.rank)
         return RandomTerm(design, matrix @ transform, transform, grouping.codes(table, rows), root)
 
-    def _space(self) -> Space:
-        rows = np.zeros((len(self.transform), self.size))
-        rows[:, : self.n_coef] = self.transform
-        parameters: list[Parameter] = list(map(Linear, self.design.fixed.names, rows))
+    def parameters(self, first: int, size: int, named: bool) -> list[Parameter]:
+        """As functions of a vector of this size, in which x starts at `first`.
+
+        With `named` they carry the response's name, as all regressions but the main one do.
+        """
+        prefix = f"{self.response.name} ~ " if named else ""
+        prefixes = [prefix]
+        if isinstance(self.family, Multinomial):
+            prefixes = [f"{self.response.name}[{level}] ~ " for level in self.family.levels[1:]]
+        rows = np.zeros((len(self.transform), size))
+        rows[:, first : first + self.n_coef] = self.transform
+        names = [each + name for each in prefixes for name in self.design.fixed.names]
+        kind = "other" if named else "coef"
+        found: list[Parameter] = [Linear(*pair, kind) for pair in zip(names, rows, strict=True)]
         for term in self.random:
-            parameters += term.parameters(self.size)
-        roots = [term.root for term in self.random]
+            found += term.parameters(size, first, prefix)
         if (name := self.family.dispersion) is not None:
-            last = np.eye(1, self.size, self.size - 1)
-            shown = f"({name})" if name in self.design.formula.columns else name
+            last = np.eye(1, size, first + self.size - 1)
+            shown = prefix + (f"({name})" if name in self.design.formula.columns else name)
             if name == "theta":
-                parameters.append(InverseSquare(shown, last, "dispersion"))
-                roots.append(Root(self.size - 1, 1))
+                found.append(InverseSquare(shown, last, "dispersion"))
             else:
-                parameters.append(Positive(shown, last[0], "dispersion"))
-        return Space(tuple(parameters), self.size, np.arange(self.n_coef), tuple(roots))
+                found.append(Positive(shown, last[0], "dispersion"))
+        return found
+
+    @property
+    def roots(self) -> list[Root]:
+        """The parts of x in which zero is a boundary."""
+        theta = [Root(self.size - 1, 1)] * (self.family.dispersion == "theta")
+        return [*(term.root for term in self.random), *theta]
 
     def phi(self, x: Array) -> float:
-        return float(x[-1]) if self.family.dispersion else 0.0
+        return float(x[self.size - 1]) if self.family.dispersion else 0.0
+
+    def slopes(self, x: Array) -> Array:
+        """The coefficients of `columns`, (width, rank)."""
+        return x[: self.n_coef].reshape(self.family.width, self.basis.rank)
 
     def coefficients(self, x: Array) -> Array:
-        """On the user's columns, with zero for an aliased one."""
-        return self.transform @ x[: self.n_coef]
+        """On the user's columns, (width, columns), with zero for an aliased one."""
+        return self.unit * self.slopes(x) @ self.basis.transform.T
 
-    def with_values(self, x: Array, values: Mapping[Parameter, float]) -> Array:
-        """x with some reported parameters changed and the others as they were."""
-        moved = x.copy()
-        linear = [each for each in self.space if isinstance(each, Linear) and each.row.any()]
-        for kind in ("coef", "dispersion"):
-            chosen = [each for each in linear if each.kind == kind]
-            shifts = [p.unreport(values[p]) - p.working(x)[0] if p in values else 0 for p in chosen]
-            if any(shifts) and kind == "coef":
-                moved[: self.n_coef] += np.linalg.solve(self.transform[self.basis.kept], shifts)
-            elif any(shifts):
-                moved[-1] += shifts[0]
-        for each, value in values.items():
-            if isinstance(each, InverseSquare):
-                moved[-1] = each.unreport(value)
+    def with_values(self, x: Array, values: Mapping[int, float]) -> Array:
+        """x with the reported parameters at these positions changed, and the others kept."""
+        moved, own = x.copy(), self.parameters(0, self.size, False)
+        given = {own[k]: value for k, value in values.items()}
+        coefficients = [each for each in own if each.kind == "coef" and each.is_estimated]
+        shifts = [given[p] - p.working(x)[0] if p in given else 0 for p in coefficients]
+        if any(shifts):
+            moved[: self.n_coef] += np.linalg.solve(self.transform[self.transform.any(1)], shifts)
+        if self.family.dispersion and own[-1] in given:
+            moved[-1] = own[-1].unreport(given[own[-1]])
+        first = len(self.transform)
         for term in self.random:
-            own = [self.space[each.name] for each in term.parameters(self.size)]
-            if values.keys() & set(own):
-                found = {p: values[p] if p in values else p.value(x)[0] for p in own}
+            some = own[first : first + term.root.q * (term.root.q + 1) // 2]
+            first += len(some)
+            if given.keys() & set(some):
+                found = {p: given[p] if p in given else p.value(x)[0] for p in some}
                 term.root.store(moved, _cholesky(term, x, found))
         return moved
 

@@ -4,8 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from smfi import limits
+from smfi.data.table import Table, as_labels
 from smfi.errors import Note, SmfiError, listing
 from smfi.families.base import Family
+from smfi.formula.expression import Column
 from smfi.formula.factors import level_codes
 from smfi.formula.functions import Coded
 from smfi.formula.parse import Formula
@@ -21,8 +24,29 @@ class Response:
     name: str
     y: Array  # NaN where it is not observed; a proportion for the binomial
     weights: Array  # trials or precisions
-    event: str | None = None  # the label that counts as 1
-    paired: bool = False  # given as cbind(successes, failures)
+    variable: Variable | None = None  # None for cbind(successes, failures)
+    levels: tuple[object, ...] = ()  # the labels for which y is 0, 1, ...
+
+    @property
+    def paired(self) -> bool:
+        return self.variable is None
+
+
+def read_values(variable: Variable, levels: tuple[object, ...], table: Table, rows: Array) -> Array:
+    """A response's numbers, or the positions of its labels; NaN at gaps and in other rows."""
+    if not levels:
+        return variable.numbers(table, rows)
+    value, positions = variable.evaluate(table, rows)
+    y = np.full(len(table), np.nan)
+    if value is not None:
+        labels = value.labels if isinstance(value, Coded) else as_labels(value[None])
+        y[positions] = level_codes(labels, levels)
+    if (y < 0).any():
+        raise SmfiError(
+            f"{variable.expression.name} has a level in {table.first(y < 0)} that the fit never "
+            f"saw. Its levels are {listing(levels, 12)}."
+        )
+    return y
 
 
 def _refuse(name: str, values: Array, bad: Array, sample: Sample, wanted: str) -> None:
@@ -45,27 +69,38 @@ def _pair(formula: Formula, sample: Sample, family: Family) -> Response:
         _refuse(expression.name, values, bad, sample, "it must be a count: 0, 1, 2, ...")
         parts.append(np.round(values))
     trials = parts[0] + parts[1]
-    return Response(name, parts[0] / np.where(trials > 0, trials, np.nan), trials, paired=True)
+    y, first = parts[0] / np.where(trials > 0, trials, np.nan), formula.response[0].root
+    if isinstance(first, Column) and (gaps := np.isnan(parts[0]) & (sample.counts > 0)).any():
+        # In cbind(k, n - k) a missing k leaves the trials known.
+        failures = Variable.learn(formula.response[1], table, sample.counts)
+        none, one = (
+            failures.numbers(table.assign({first.name: np.full(len(y), k)}), gaps)
+            for k in (0.0, 1.0)
+        )
+        trials = np.where(none - one == 1, none, trials)
+    return Response(name, y, trials)
 
 
 def _single(formula: Formula, sample: Sample, family: Family) -> Response:
     name, table, expression = formula.response_name, sample.table, formula.response[0]
     weights = np.ones(len(table)) if sample.weights is None else sample.weights
+    rows, several = sample.counts > 0, family.name == "multinomial"
     variable = Variable.learn(expression, table, sample.counts)
-    value, positions = variable.evaluate(table, sample.counts > 0)
-    if not isinstance(value, Coded):
-        is_bool = any(each.dtype == bool for each in (value or {}).values())
-        y = variable.numbers(table, sample.counts > 0)
-        return Response(name, y, weights, "True" if is_bool else None)
-    levels = tuple(value.labels.remove_unused_categories().categories)
-    if len(levels) > 2 or (len(levels) == 2 and family.name != "binomial"):
-        remedy = (
-            "Use family='binomial'." if len(levels) == 2 else "Recode it as two, or as numbers."
-        )
-        raise SmfiError(f"The response {name} holds the labels {listing(levels)}. {remedy}")
-    y = np.full(len(table), np.nan)
-    y[positions] = level_codes(value.labels, levels)
-    return Response(name, y, weights, str(levels[-1]))
+    if several:
+        variable = replace(variable, as_labels=True)
+    value = variable.evaluate(table, rows)[0]
+    levels: tuple[object, ...] = ()
+    if isinstance(value, Coded):
+        levels = tuple(value.labels.remove_unused_categories().categories)
+        limits.enforce(len(levels), limits.LEVELS, f"{name} has {{}} levels", "Merge some.")
+        if len(levels) > 1 and not several and (len(levels), family.name) != (2, "binomial"):
+            wanted = "binomial" if len(levels) == 2 else "multinomial"
+            raise SmfiError(
+                f"The response {name} holds the labels {listing(levels)}. Use family='{wanted}'."
+            )
+    elif any(each.dtype == bool for each in (value or {}).values()):
+        levels = (False, True)
+    return Response(name, read_values(variable, levels, table, rows), weights, variable, levels)
 
 
 def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Response, Sample]:
@@ -83,6 +118,15 @@ def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Res
             "information and are left out; remove them to silence this."
         )
         sample = replace(sample, fitted=sample.fitted & ~empty, notes=(*sample.notes, note))
+    texts = [str(each) for each in response.levels]
+    if texts == sorted(texts) != sorted(texts, key=str.casefold) and family.name == "binomial":
+        note = Note(
+            f"Capitals sort first, so the event is {name} = {texts[1]}, where R may take "
+            f"{texts[0]}. Write factor({name}, levels=...) or make it a category to choose."
+        )
+        plain = isinstance(formula.response[0].root, Column)
+        if plain and sample.table.column(formula.response[0].columns[0]).dtype == object:
+            sample = replace(sample, notes=(*sample.notes, note))
     fitted = sample.fitted
     wanted = f"a {family.name} response must be {family.support}"
     _refuse(f"The response {name}", y, fitted & ~family.allows(y), sample, wanted)

@@ -10,9 +10,12 @@ from smfi.data.table import Table
 from smfi.errors import Note, SmfiError, check_choice, counted, listing
 from smfi.formula.expression import Expression
 from smfi.formula.factors import Training
-from smfi.formula.parse import Formula, columns_of
+from smfi.formula.parse import columns_of
 from smfi.formula.variable import Variable
+from smfi.joint.spec import Spec
 from smfi.numerics.arrays import Array
+
+_KNOWN = "a weight or offset must be known"
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,8 @@ class Sample:
     table: Table
     counts: Array  # frequency weights; zero in a row that is left out
     weights: Array | None  # var_weights
-    fitted: Array  # bool: the rows in the likelihood
+    fitted: Array  # bool: the rows that show the response
+    informative: Array  # bool: the rows kept that show the response, a covariate or an auxiliary
     n_given: float  # rows that are not wholly empty, with their frequency weights
     notes: tuple[Note, ...]
 
@@ -35,7 +39,7 @@ class Sample:
         return float(self.counts[self.fitted].sum())
 
 
-def _read_weights(option: str, given: Any, table: Table) -> Array | None:
+def read_weights(option: str, given: Any, table: Table) -> Array | None:
     """Weights from a column name or an array, with NaN at gaps."""
     if given is None:
         return None
@@ -57,27 +61,31 @@ def _read_weights(option: str, given: Any, table: Table) -> Array | None:
     return values
 
 
-def draw_sample(
-    formula: Formula, data: Table, freq_weights: Any, var_weights: Any, missing: str
-) -> Sample:
+def draw_sample(spec: Spec) -> Sample:
     """Apply the rule for gaps, and say what it left out."""
+    formula, data, missing = spec.formula, spec.data, spec.missing
+    counts, weights = spec.freq_weights, spec.var_weights
     check_choice("missing", missing, ("model", "drop", "raise"))
     if not len(data):
         raise SmfiError("The data has no rows.")
-    table = data.select(formula.columns)
+    table = data.select(spec.columns)
     gaps = {f"Column {name!r}": table.gaps([name]) for name in table.names}
     for name, found in gaps.items():
         if found.all():
             raise SmfiError(f"{name} is empty in every row. Remove it from the formula.")
     present = ~data.wholly_empty(np.logical_and.reduce(list(gaps.values())))
-    counts = _read_weights("freq_weights", freq_weights, data)
-    weights = _read_weights("var_weights", var_weights, data)
     for option, values in (("freq_weights", counts), ("var_weights", weights)):
         if values is not None:
             gaps[option] = np.isnan(values)
     counts = np.ones(len(table)) if counts is None else counts
     present &= counts != 0
     answered = present & ~table.gaps(columns_of([formula.response]))
+    conditions = {c for f in spec.formulas for c in (*f.groups, *columns_of([f.offsets]))}
+    variables = {*spec.covariates, *table.names} - (conditions - {*spec.covariates})
+    variables -= {*columns_of([formula.response])} - {*spec.covariates}
+    informative = answered.copy()
+    for name in variables:
+        informative |= present & ~gaps[f"Column {name!r}"]
     incomplete = present & np.logical_or.reduce(list(gaps.values()))
     notes = []
 
@@ -91,10 +99,15 @@ def draw_sample(
             )
         )
     elif missing != "drop":
-        for name, found in gaps.items():
-            found = found & (present if missing == "raise" else answered)
-            if found.any():
-                why = "missing='raise' forbids gaps" if missing == "raise" else _why(name, formula)
+        needed = {"freq_weights": (answered, _KNOWN), "var_weights": (answered, _KNOWN)}
+        for each in spec.formulas:
+            rows = present & ~table.gaps(columns_of([each.response]))
+            needed |= {f"Column {c!r}": (rows, _KNOWN) for c in columns_of([each.offsets])}
+            needed |= {f"Column {c!r}": (rows, "a gap is not a group") for c in each.groups}
+        if missing == "raise":
+            needed = dict.fromkeys(gaps, (present, "missing='raise' forbids gaps"))
+        for name, (rows, why) in needed.items():
+            if name in gaps and (found := gaps[name] & rows).any():
                 raise SmfiError(
                     f"{name} has a gap in {table.first(found)}, and {why}. Fill the gaps, or "
                     "pass missing='drop' to leave those rows out."
@@ -128,12 +141,5 @@ def draw_sample(
     if not fitted.any():
         raise SmfiError("No row is left to fit: each has a gap or a weight of zero.")
     n_given = float(np.nansum(counts[present]))
-    return Sample(table, np.where(kept, counts, 0.0), weights, fitted, n_given, tuple(notes))
-
-
-def _why(name: str, formula: Formula) -> str:
-    if name in (f"Column {each!r}" for each in formula.groups):
-        return "a gap is not a group"
-    if name in (f"Column {each!r}" for each in formula.covariates):
-        return "gaps in covariates cannot be modelled yet"
-    return "a weight or offset must be known"
+    counts = np.where(kept, counts, 0.0)
+    return Sample(table, counts, weights, fitted, informative & kept, n_given, tuple(notes))

@@ -4,16 +4,16 @@ from collections import ChainMap
 from typing import Any
 
 from smfi.data.table import Table
-from smfi.engines.solve import Options
-from smfi.errors import caller, warn
+from smfi.engines.options import Options
+from smfi.errors import SmfiError, caller, warn
 from smfi.families.base import Family
 from smfi.families.lookup import find_family
-from smfi.formula.design import Design
 from smfi.formula.expression import Scope
 from smfi.formula.parse import parse_formula
-from smfi.joint.regression import Regression
-from smfi.joint.response import read_response
-from smfi.joint.sample import draw_sample
+from smfi.joint.chain import Chain
+from smfi.joint.sample import read_weights
+from smfi.joint.spec import Spec
+from smfi.models.options import check_apart, read_auxiliary, read_models
 from smfi.numerics.arrays import numerical_work
 from smfi.numerics.newton import MAX_ITERATIONS
 from smfi.results.estimate import estimate
@@ -23,12 +23,12 @@ from smfi.results.results import Results
 class Model:
     """A formula checked against its data, as `lm` and `glm` return it."""
 
-    def __init__(self, regression: Regression) -> None:
-        self._regression = regression
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
 
     def __repr__(self) -> str:
-        design, family = self._regression.design, self._regression.family
-        return f"<smfi.Model: {design.formula.text}, {family.name}, {family.link.name} link>"
+        family = self._chain.spec.family
+        return f"<smfi.Model: {self._chain.text}, {family.name}, {family.link.name} link>"
 
     @numerical_work()
     def fit(
@@ -48,16 +48,16 @@ class Model:
         Parameters
         ----------
         method : {"auto", "laplace", "quadrature", "importance"}
-            How to integrate over the random effects. "auto" takes a closed form if there is
+            How to integrate over random effects and gaps. "auto" takes a closed form if there is
             one, else quadrature, else importance sampling, with nodes or draws added until the
-            answer is stable. A model without random terms needs no integral.
+            answer is stable. A model with nothing unobserved needs no integral.
         reml : bool, optional
             By default, REML for a linear model in closed form and maximum likelihood for all
             others. `llf`, criteria, likelihood-ratio tests and profiles always use the latter.
         cov_type : {"observed", "sandwich"}
             The inverse observed information, or a covariance that is robust to a wrong model.
         nodes : int, optional
-            Quadrature nodes for each random effect. Implies method="quadrature".
+            Quadrature nodes for each effect or gap. Implies method="quadrature".
         draws : int, optional
             Draws for each block, rounded up to a multiple of 32. Implies method="importance".
         seed : int
@@ -72,7 +72,7 @@ class Model:
         Results
         """
         options = Options(method, nodes, draws, proposal, seed, maxiter)
-        found = estimate(self._regression, options, reml, cov_type)
+        found = estimate(self._chain, options, reml, cov_type)
         for note in found.notes:
             if note.warns:
                 warn(note.text)
@@ -81,15 +81,27 @@ class Model:
 
 @numerical_work()
 def _build(
-    text: str, data: Any, family: Family, freq_weights: Any, var_weights: Any, missing: str
+    text: str,
+    data: Any,
+    family: Family,
+    freq_weights: Any,
+    var_weights: Any,
+    missing: str,
+    covariate_models: Any,
+    auxiliary: Any,
 ) -> Model:
-    table, frame = Table(data), caller()[0]
+    table, frame = Table(data).snapshot(), caller()[0]
     variables = {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+    scope = Scope(dict.fromkeys(table.names), variables)
+    helpers, models = read_auxiliary(auxiliary, scope), read_models(covariate_models, scope)
     reserved = [each for each in (freq_weights, var_weights) if isinstance(each, str)]
-    formula = parse_formula(text, Scope(dict.fromkeys(table.names), variables), reserved)
-    sample = draw_sample(formula, table, freq_weights, var_weights, missing)
-    response, sample = read_response(formula, sample, family)
-    return Model(Regression(Design.learn(formula, sample.training), family, sample, response))
+    formula = parse_formula(text, scope, [*reserved, *helpers])
+    check_apart(helpers, formula)
+    if (helpers or models) and missing in ("drop", "raise"):
+        raise SmfiError("auxiliary and covariate_models inform about gaps. Use missing='model'.")
+    counts = read_weights("freq_weights", freq_weights, table)
+    weights = read_weights("var_weights", var_weights, table)
+    return Model(Chain.of(Spec(formula, family, table, counts, weights, missing, models, helpers)))
 
 
 def lm(
@@ -99,6 +111,8 @@ def lm(
     freq_weights: Any = None,
     var_weights: Any = None,
     missing: str = "model",
+    covariate_models: Any = None,
+    auxiliary: Any = None,
 ) -> Model:
     """A linear model, with or without random terms.
 
@@ -111,7 +125,16 @@ def lm(
     >>> fit.params.round(3).to_dict()
     {'Intercept': 90.135, 'Wind': -1.23}
     """
-    return _build(formula, data, find_family("gaussian"), freq_weights, var_weights, missing)
+    return _build(
+        formula,
+        data,
+        find_family("gaussian"),
+        freq_weights,
+        var_weights,
+        missing,
+        covariate_models,
+        auxiliary,
+    )
 
 
 def glm(
@@ -123,6 +146,8 @@ def glm(
     freq_weights: Any = None,
     var_weights: Any = None,
     missing: str = "model",
+    covariate_models: Any = None,
+    auxiliary: Any = None,
 ) -> Model:
     """A generalised linear model, with or without random terms.
 
@@ -133,7 +158,8 @@ def glm(
     data : pandas or polars frame, Arrow table, or dict of columns
         It is never changed.
     family : str or statsmodels family
-        "gaussian", "binomial", "poisson", "negative_binomial", "gamma" or "exponential".
+        "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "exponential" or
+        "multinomial".
     link : {"identity", "log", "logit", "probit", "cloglog", "inverse"}, optional
         By default identity for the Gaussian family, logit for the binomial and log for the
         others. A statsmodels family keeps its own.
@@ -142,8 +168,12 @@ def glm(
     var_weights : str or array, optional
         The trials of a binomial proportion, or a Gaussian or gamma precision.
     missing : {"model", "drop", "raise"}
-        "model" integrates over missing responses, "drop" leaves out every row with a gap, and
-        "raise" refuses gaps.
+        "model" integrates over gaps in the response and the covariates, "drop" leaves out every
+        row with a gap, and "raise" refuses gaps.
+    covariate_models : list of str or `Regression`, optional
+        Replaces the default model of an incomplete covariate or an auxiliary variable.
+    auxiliary : list of str, optional
+        Columns that inform about the gaps without entering the regression.
 
     Returns
     -------
@@ -158,4 +188,13 @@ def glm(
     >>> fit.method, round(fit.llf, 2)
     ('quadrature', -91.98)
     """
-    return _build(formula, data, find_family(family, link), freq_weights, var_weights, missing)
+    return _build(
+        formula,
+        data,
+        find_family(family, link),
+        freq_weights,
+        var_weights,
+        missing,
+        covariate_models,
+        auxiliary,
+    )

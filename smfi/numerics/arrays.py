@@ -31,3 +31,30 @@ def numerical_work() -> Iterator[None]:
 def run_starts(labels: Array) -> Array:
     """Where each run of equal labels starts."""
     return np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]])
+
+
+def spread_out(counts: Array) -> tuple[Array, Array]:
+    """For items repeated `counts` times: each copy's item, and its place among that item's."""
+    items = np.repeat(np.arange(len(counts)), counts)
+    return items, np.arange(len(items)) - (np.cumsum(counts) - counts)[items]
+
+
+def run_shares(logs: Array, starts: Array) -> tuple[Array, Array]:
+    """For each run of the last axis, the log of its sum of exponentials; and each one's share."""
+    sizes = np.diff(starts, append=logs.shape[-1])
+    top = np.maximum(np.maximum.reduceat(logs, starts, axis=-1), -1e300)
+    shares = np.exp(logs - np.repeat(top, sizes, axis=-1))
+    totals = np.add.reduceat(shares, starts, axis=-1)
+    shares /= np.repeat(np.maximum(totals, 1e-300), sizes, axis=-1)
+    return top + np.log(totals), shares
+
+
+def cuts(sizes: Array, most: int) -> Iterator[slice]:
+    """Consecutive items in slices whose sizes add up to at most `most`, or to a single item's."""
+    ends, first = np.cumsum(sizes), 0
+    while first < len(sizes):
+        last = max(
+            first + 1, int(np.searchsorted(ends, ends[first] - sizes[first] + most, "right"))
+        )
+        yield slice(first, last)
+        first = last

@@ -28,6 +28,7 @@ class Objective(ABC):
 
     method = "closed_form"
     cheap_information = False  # if so, Newton's method recomputes it at every step
+    centre: Array | None = None  # where its points were placed, if they do not follow x
 
     @abstractmethod
     def evaluate(self, x: Array) -> tuple[float, Array]:
@@ -41,6 +42,10 @@ class Objective(ABC):
         """The negative Hessian."""
         columns = self.differences(x, range(len(x)))
         return (columns + columns.T) / 2
+
+    def complete_information(self, x: Array) -> Array | None:
+        """What the information would be if the gaps that are integrated over were seen."""
+        return None
 
     def differences(self, x: Array, which: Iterable[int]) -> Array:
         """Columns of the negative Hessian, by forward differences of the gradient."""

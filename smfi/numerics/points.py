@@ -24,6 +24,7 @@ def hermite_grid(nodes: int, dimension: int) -> tuple[Array, Array]:
     return points[index], log_weights[index].sum(axis=1)
 
 
+@lru_cache(maxsize=16)
 def sobol_net(count: int, dimension: int, seed: int) -> Array:
     """The first points of a scrambled Sobol sequence, as integers (count, dimension)."""
     from scipy.stats import qmc  # slow to import, and most fits never draw
@@ -38,9 +39,24 @@ def random_shifts(shape: tuple[int, ...], generator: np.random.Generator) -> Arr
     return generator.integers(2**_BITS, size=shape, dtype=np.int32)
 
 
+def hashed(*keys: Array | int) -> Array:
+    """Well-mixed 30-bit integers that depend on the keys alone (SplitMix64's mixing steps)."""
+    state = np.zeros(1, np.uint64)
+    for key in keys:
+        state = state + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(64 - _BITS)).astype(np.int32)
+
+
+def to_uniform(integers: Array) -> Array:
+    """30-bit integers as numbers strictly inside (0, 1)."""
+    return (integers + 0.5) / 2**_BITS
+
+
 def uniforms(net: Array, coordinates: Array, shifts: Array) -> Array:
     """Shifted coordinates of a net's points, strictly inside (0, 1)."""
-    return ((net[:, coordinates % net.shape[1]] ^ shifts) + 0.5) / 2**_BITS
+    return to_uniform(net[:, coordinates % net.shape[1]] ^ shifts)
 
 
 def t_degrees(dimension: Array) -> Array:

@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from smfi.errors import SmfiError, warn
-from smfi.inference.nesting import boundaries_between, matching_rows
+from smfi.inference.nesting import boundaries_between
 from smfi.inference.testing import HypothesisTest, ratio_test
+from smfi.joint.sharing import share
 from smfi.numerics.arrays import numerical_work
-from smfi.results.estimate import Estimate
+from smfi.results.estimate import Estimate, estimate
 from smfi.results.results import Results
 from smfi.results.tables import criterion
 
@@ -28,18 +29,43 @@ def _estimates(fits: Iterable[Any]) -> list[Estimate]:
     return estimates
 
 
+def _comparable(given: list[Estimate]) -> tuple[list[Estimate], list[str]]:
+    """The fits, or their refits under one shared chain, and a note if they are the latter."""
+    chains = share([each.chain for each in given])
+    if chains[0] is given[0].chain:
+        return given, []
+    refits = [estimate(c, e.options, False, "observed") for c, e in zip(chains, given, strict=True)]
+    others = (s.regression.design.formula.text for s in chains[0].steps if s.role != "response")
+    notes = [f"Refitted with the same models for the other variables: {'; '.join(others)}."]
+    known = {note.text for each in given for note in each.notes}
+    for text in dict.fromkeys(n.text for each in refits for n in each.notes if n.warns):
+        if text not in known:
+            notes.append(f"In a refit: {text}")
+            warn(notes[-1])
+    return refits, notes
+
+
+def criteria_table(labels: Any, values: list[float], sizes: list[int], n: float) -> pd.DataFrame:
+    table = pd.DataFrame({"llf": values, "k": sizes, "n": int(n) if n.is_integer() else n}, labels)
+    for name in ("aic", "bic"):
+        table[name] = criterion(name, table.llf, table.k, n)
+    for name in ("aic", "bic"):
+        table[f"delta_{name}"] = table[name] - table[name].min()
+    return table
+
+
 def _common_values(estimates: list[Estimate]) -> tuple[list[float], list[str]]:
     """Each fit's llf on the finest nodes or draws among them, and what the reader should know."""
     values, notes = [], []
-    for estimate in estimates:
-        objective = estimate.peak.objective
-        if estimate.accuracy.error > _NEGLIGIBLE:
+    for each in estimates:
+        objective = each.peak.objective
+        if each.accuracy.error > _NEGLIGIBLE:
             for other in estimates:
                 objective = objective.matched(other.peak.objective)
-        if objective is not estimate.peak.objective:
+        if objective is not each.peak.objective:
             notes = ["Log-likelihoods were recomputed on shared nodes or draws."]
-        values.append(estimate.peak.under(objective).optimum.value)
-    rough = [math.isnan(each.accuracy.error) for each in estimates if each.regression.random]
+        values.append(each.peak.under(objective).optimum.value)
+    rough = [math.isnan(each.accuracy.error) for each in estimates if each.chain.has_random]
     problems = {
         "Some of these fits use the Laplace approximation and some are exact, so its error enters "
         "the comparison. Fit all with one method.": any(rough) and not all(rough),
@@ -61,7 +87,8 @@ def lrt(a: Results, b: Results) -> HypothesisTest:
     ----------
     a, b : Results
         Fits of the same response on the same rows. Their ML likelihoods are used, even if they
-        report REML estimates.
+        report REML estimates. If they model different covariates, both are refitted under one
+        shared model for those.
 
     Returns
     -------
@@ -78,9 +105,11 @@ def lrt(a: Results, b: Results) -> HypothesisTest:
     >>> round(smfi.lrt(small, large).statistic, 2)
     116.46
     """
-    small, large = sorted(_estimates((a, b)), key=lambda each: each.regression.size)
-    boundaries = boundaries_between(small.regression, large.regression)
-    (low, high), notes = _common_values([small, large])
+    estimates, notes = _comparable(_estimates((a, b)))
+    small, large = sorted(estimates, key=lambda each: each.chain.size)
+    boundaries = boundaries_between(small.chain, large.chain)
+    (low, high), remarks = _common_values([small, large])
+    notes += remarks
     errors = [each.accuracy.error for each in (small, large) if each.accuracy.error > 0]
     if high < low - 1e-5 - 3 * sum(errors):
         notes.append(
@@ -88,9 +117,9 @@ def lrt(a: Results, b: Results) -> HypothesisTest:
             "maximum, or its integral is too rough. The statistic is set to 0; refit that model."
         )
         warn(notes[-1])
-    formulas = (each.regression.design.formula.text for each in (small, large))
+    formulas = (each.chain.text for each in (small, large))
     title = "Likelihood-ratio test of {} against {}".format(*formulas)
-    df = large.regression.size - small.regression.size
+    df = large.chain.size - small.chain.size
     return ratio_test(title, max(2 * (high - low), 0.0), df, min(boundaries, df), notes)
 
 
@@ -107,7 +136,8 @@ def compare(fits: Mapping[str, Results] | Iterable[Results]) -> pd.DataFrame:
     -------
     DataFrame
         A row for each fit, in the order given: `llf`, `k`, `n`, `aic`, `bic`, the distances
-        `delta_aic` and `delta_bic` from the best, and `method`.
+        `delta_aic` and `delta_bic` from the best, and `method`. Fits that model different
+        covariates are refitted under one shared model, and a column `refitted` says so.
 
     Examples
     --------
@@ -123,21 +153,16 @@ def compare(fits: Mapping[str, Results] | Iterable[Results]) -> pd.DataFrame:
     estimates = _estimates(fits.values() if isinstance(fits, Mapping) else fits)
     if not estimates:
         raise SmfiError("compare needs at least one fit.")
-    regressions = [each.regression for each in estimates]
-    for other in regressions[1:]:
-        matching_rows(regressions[0], other)
-    labels = (
-        list(fits) if isinstance(fits, Mapping) else [r.design.formula.text for r in regressions]
-    )
+    labels = list(fits) if isinstance(fits, Mapping) else [each.chain.text for each in estimates]
     if len(set(labels)) < len(labels):
         labels = [f"{k}: {label}" for k, label in enumerate(labels)]
-    values, notes = _common_values(estimates)
-    n = regressions[0].sample.nobs
-    table = pd.DataFrame({"llf": values, "k": [r.size for r in regressions], "n": n}, labels)
-    for name in ("aic", "bic"):
-        table[name] = criterion(name, table.llf, table.k, n)
-    for name in ("aic", "bic"):
-        table[f"delta_{name}"] = table[name] - table[name].min()
+    estimates, notes = _comparable(estimates)
+    values, remarks = _common_values(estimates)
+    table = criteria_table(
+        labels, values, [e.chain.size for e in estimates], estimates[0].chain.nobs
+    )
     table["method"] = [each.peak.objective.method for each in estimates]
-    table.attrs["notes"] = notes
+    if notes:
+        table["refitted"] = True
+    table.attrs["notes"] = notes + remarks
     return table

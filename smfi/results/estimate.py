@@ -7,26 +7,29 @@ import numpy as np
 
 from smfi.engines.effects import working_precision
 from smfi.engines.mode import ModeFinder
-from smfi.engines.solve import Options, solve, solve_reml
+from smfi.engines.options import Options
+from smfi.engines.solve import solve, solve_reml
 from smfi.errors import Note, SmfiError, check_choice
 from smfi.inference.covariance import Covariance, conditional_on_variances, invert, sandwich
 from smfi.inference.degrees import Degrees, Satterthwaite
 from smfi.inference.diagnostics import diagnose
 from smfi.inference.peak import Peak
-from smfi.joint.regression import Regression
+from smfi.joint.chain import Chain
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Accuracy
 
 
 @dataclass(frozen=True)
 class Estimate:
-    regression: Regression
+    chain: Chain
+    options: Options
     peak: Peak  # always by maximum likelihood
     x: Array  # the reported estimate: the peak's, or REML's
     reml: bool
     converged: bool
     cov_type: str
     covariance: Covariance
+    observed: Covariance  # the same, or the model-based one beside a sandwich
     degrees: Degrees
     accuracy: Accuracy
     mc_covariance: Array
@@ -34,31 +37,33 @@ class Estimate:
     notes: tuple[Note, ...]
 
 
-def _wants_reml(regression: Regression, options: Options, reml: bool | None) -> bool:
+def _wants_reml(chain: Chain, options: Options, reml: bool | None) -> bool:
     if reml not in (None, True, False):
         raise SmfiError(f"reml must be True, False or None, not {reml!r}.")
-    possible = regression.family.is_linear and (options.engine == "auto" or not regression.random)
+    possible = not chain.is_joint and chain.main.family.is_linear
+    possible &= options.engine == "auto" or not chain.has_random
     if reml and not possible:
         raise SmfiError(
-            "REML needs a Gaussian response with the identity link, and method='auto'. "
-            "Leave out reml for maximum likelihood."
+            "REML needs a Gaussian response with the identity link, complete covariates, no "
+            "auxiliary, and method='auto'. Leave out reml for maximum likelihood."
         )
     return possible if reml is None else bool(reml)
 
 
-def estimate(
-    regression: Regression, options: Options, reml: bool | None, cov_type: str
-) -> Estimate:
-    """Fit a regression, and work out what its results will need."""
+def estimate(chain: Chain, options: Options, reml: bool | None, cov_type: str) -> Estimate:
+    """Fit a model, and work out what its results will need."""
     check_choice("cov_type", cov_type, ("observed", "sandwich"))
-    reml = _wants_reml(regression, options, reml)
-    solution = solve(regression, options)
-    space, objective = regression.space, solution.objective
+    reml = _wants_reml(chain, options, reml)
+    solution = solve(chain, options)
+    space, objective = chain.space, solution.objective
     peak = Peak(objective, space, solution.optimum)
-    optimum = solve_reml(regression, solution, options.maxiter) if reml else solution.optimum
-    covariance = observed = invert(optimum.information, space, solution.separated)
+    optimum = solve_reml(chain.main, space, solution, options.maxiter) if reml else solution.optimum
+    complete = objective.complete_information(optimum.x)
+    covariance = observed = invert(
+        optimum.information, space, solution.separated, complete, chain.nobs
+    )
     if reml:
-        covariance = conditional_on_variances(observed, optimum.information, regression.n_coef)
+        covariance = conditional_on_variances(observed, optimum.information, chain.main.n_coef)
     accuracy = objective.accuracy(solution.optimum.x, peak.covariance)
     noise = accuracy.gradient_variance
     mc_covariance = (
@@ -66,17 +71,19 @@ def estimate(
     )
 
     converged = optimum.converged and solution.optimum.converged
-    notes = [*regression.notes, *solution.notes]
-    notes += diagnose(regression, optimum.x, covariance, converged, options.maxiter)
+    notes = [*chain.notes, *solution.notes]
+    notes += diagnose(chain, optimum.x, covariance, converged, options.maxiter)
     notes += [Note(accuracy.shortfall)] if accuracy.shortfall else []
-    blocks = np.inf
+    blocks, model_based = np.inf, covariance
     if cov_type == "sandwich":
         covariance, blocks, remarks = sandwich(covariance, objective, optimum.x)
         notes += remarks
 
     degrees = Degrees()
-    if regression.family.name == "gaussian":
-        degrees = Degrees(regression.sample.nobs - regression.n_coef)
+    if (regression := chain.response) is None:
+        degrees = Degrees(max(chain.nobs - 1, 1))
+    elif regression.family.name == "gaussian":
+        degrees = Degrees(chain.nobs - regression.n_coef)
         if solution.modes is not None:
             degrees = Satterthwaite(
                 blocks - 1,
@@ -92,13 +99,15 @@ def estimate(
             )
             notes.append(Note(text, warns=False))
     return Estimate(
-        regression,
+        chain,
+        options,
         peak,
         optimum.x,
         reml,
         converged,
         cov_type,
         covariance,
+        model_based,
         degrees,
         accuracy,
         mc_covariance,

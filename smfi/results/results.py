@@ -1,7 +1,7 @@
 """The fit that users hold. It only delegates."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smfi import limits
 from smfi.data.table import Table
 from smfi.engines.effects import conditional_effects
-from smfi.errors import SmfiError, check_choice, warn
+from smfi.errors import SmfiError, check_choice, check_count, warn
 from smfi.inference import testing
-from smfi.inference.anova import term_tests
 from smfi.inference.hypothesis import parse_hypothesis
+from smfi.inference.selection import Submodels
 from smfi.inference.testing import HypothesisTest
 from smfi.numerics.arrays import Array, numerical_work
 from smfi.report.table import Summary
-from smfi.results import prediction, tables
+from smfi.results import fractional, prediction, tables
+from smfi.results.estimand import Quantity, estimate_quantity
 from smfi.results.estimate import Estimate
 from smfi.results.summary import summarize
 
@@ -45,8 +47,7 @@ class Results:
         raise AttributeError(f"Results cannot be changed, so {name} cannot be set.")
 
     def __repr__(self) -> str:
-        formula = self._estimate.regression.design.formula.text
-        return f"<smfi.Results: {formula}, {self.method}, llf={self.llf:.3f}>"
+        return f"<smfi.Results: {self._estimate.chain.text}, {self.method}, llf={self.llf:.3f}>"
 
     @cached_property
     def _points(self) -> pd.DataFrame:
@@ -100,8 +101,9 @@ class Results:
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
         estimate, errors = self._estimate, self.bse
-        p, transform = estimate.regression.n_coef, estimate.regression.transform
-        matrix = transform @ estimate.covariance.matrix[:p, :p] @ transform.T
+        rows = np.array([each.value(estimate.x)[1] for each in tables.choose(estimate, "coef")])
+        rows = rows.reshape(len(errors), len(estimate.x))
+        matrix = rows @ estimate.covariance.matrix @ rows.T
         unknown = ~np.isfinite(errors.to_numpy())
         matrix[unknown], matrix[:, unknown] = np.nan, np.nan
         matrix[unknown, unknown] = errors[unknown]
@@ -120,7 +122,7 @@ class Results:
     @property
     def nobs(self) -> int | float:
         """The rows that contribute to the likelihood, with their frequency weights."""
-        count = self._estimate.regression.sample.nobs
+        count = self._estimate.chain.nobs
         return int(count) if count.is_integer() else count
 
     @property
@@ -159,17 +161,17 @@ class Results:
             grouping factor that has the fewest, or a number.
         """
         check_choice("crit", crit, ("aic", "bic"))
-        regression = self._estimate.regression
+        chain = self._estimate.chain
         if isinstance(n, str):
             check_choice("n", n, ("rows", "all", "groups"))
-            levels = [term.n_levels for term in regression.random]
+            levels = [term.n_levels for step in chain.steps for term in step.regression.random]
             if n == "groups" and not levels:
                 raise SmfiError("n='groups' needs a random term. Use n='rows'.")
-            sizes = {"rows": self.nobs, "all": regression.sample.n_given}
+            sizes = {"rows": self.nobs, "all": chain.n_given}
             n = sizes[n] if n in sizes else min(levels)
         elif not isinstance(n, Real) or not 1 <= n < math.inf:
             raise SmfiError(f"n must be 'rows', 'all', 'groups' or at least 1, not {n!r}.")
-        return tables.criterion(crit, self.llf, regression.size, n)
+        return tables.criterion(crit, self.llf, chain.size, n)
 
     @numerical_work()
     def conf_int(
@@ -214,21 +216,21 @@ class Results:
             Columns `value`, `llf`, `statistic` (twice the fall from the maximum) and
             `signed_root` (its root, which is straight where a Wald interval is right).
         """
-        return tables.curve(self._estimate, self._estimate.regression.space[name], values)
+        return tables.curve(self._estimate, self._estimate.chain.space[name], values)
 
     @numerical_work()
     def loglike(self, params: Mapping[str, float] | pd.Series | None = None) -> float:
         """The log-likelihood at named values, with the other parameters at their ML estimates."""
-        regression, peak = self._estimate.regression, self._estimate.peak
+        chain, peak = self._estimate.chain, self._estimate.peak
         if not isinstance(params, Mapping | pd.Series | None):
             raise SmfiError("loglike takes values by name, such as {'x': 0.5}.")
         values = {}
         for name, value in dict({} if params is None else params).items():
-            parameter = regression.space[name]
+            parameter = chain.space[name]
             if not (pd.isna(value) is True and math.isnan(self._points.estimate[parameter.name])):
                 tables.checked_working(parameter, value)
                 values[parameter] = float(value)
-        x = regression.with_values(peak.optimum.x, values)
+        x = chain.with_values(peak.optimum.x, values)
         if not np.isfinite(peak.objective.evaluate(x)[0]):
             return -math.inf
         objective = peak.objective.sharpened(x, peak.covariance)
@@ -268,7 +270,7 @@ class Results:
         A term is tested in the model without the interactions that contain it (type II).
         """
         estimate = self._estimate
-        tests = estimate.peak.explore(lambda peak: term_tests(peak, estimate.regression))[0]
+        tests = estimate.peak.explore(lambda peak: Submodels(peak, estimate.chain.main).tests())[0]
         rows = [(each.statistic, each.df, each.pvalue) for each in tests.values()]
         return pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue"])
 
@@ -280,7 +282,7 @@ class Results:
 
     def _effect_frames(self, part: int) -> dict[str, pd.DataFrame]:
         frames: dict[str, pd.DataFrame] = {}
-        for term, found in zip(self._estimate.regression.random, self._effects, strict=True):
+        for term, found in zip(self._estimate.chain.main.random, self._effects, strict=True):
             grouping = term.design.grouping
             frame = frames.setdefault(grouping.name, pd.DataFrame(index=grouping.index))
             frame[list(term.design.names)] = found[part].copy()
@@ -299,23 +301,28 @@ class Results:
     @numerical_work()
     def predict(
         self, new: Any = None, effects: str = "group", scale: str = "response"
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """The mean response of each row, on the index of the data.
+
+        For a multinomial response it is a frame of probabilities.
 
         Parameters
         ----------
         new : data frame, optional
-            The training data by default. Its response is never read, and a gap gives NaN.
+            The training data by default. Its response is never read. Gaps are integrated over
+            in covariates that the fit models, and give NaN in others.
         effects : {"group", "typical", "average"}
             A known group's random effects, and zero for an unseen one; zero for all; or the
             mean over their distribution.
         scale : {"response", "link"}
         """
-        estimate = self._estimate
-        table = estimate.regression.sample.table if new is None else Table(new)
+        estimate, chain = self._estimate, self._estimate.chain
+        table = chain.table if new is None else Table(new)
         modes = [found[0] for found in self._effects]
-        values = prediction.predict(estimate.regression, estimate.x, modes, table, effects, scale)
-        return pd.Series(values, table.index)
+        values = prediction.predict(chain, estimate.x, modes, table, effects, scale)
+        if chain.main.family.name != "multinomial":
+            return pd.Series(values[0], table.index)
+        return pd.DataFrame(values.T, table.index, list(chain.main.response.levels[-len(values) :]))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -325,29 +332,116 @@ class Results:
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`. A binomial response counts as a proportion."""
-        return self._estimate.regression.response.y - self.fittedvalues
+        fitted, y = self.fittedvalues, self._estimate.chain.main.response.y
+        if isinstance(fitted, pd.DataFrame):
+            return np.equal.outer(y, range(fitted.shape[1])) + 0 * y[:, None] - fitted
+        return y - fitted
 
     @numerical_work()
     def simulate(self, n: int = 1, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """New responses for the training rows, with new random effects, in columns 0 to n - 1.
 
-        A `cbind` response gives the successes, and a labelled one 0 and 1.
+        A `cbind` response gives the successes, and a labelled one its levels' positions.
         """
-        regression = self._estimate.regression
-        values = prediction.simulate(regression, self._estimate.x, n, seed)
-        return pd.DataFrame(values, regression.sample.table.index)
+        chain = self._estimate.chain
+        return pd.DataFrame(
+            prediction.simulate(chain, self._estimate.x, n, seed), chain.table.index
+        )
 
-    def tidy(self, ci: str = "wald", alpha: float = 0.05) -> pd.DataFrame:
-        """The summary's figures, with a row for every parameter."""
-        ends = self.conf_int(alpha, ci, "all")
-        table = self._points[["estimate", "std_error"]].join(self._tests)
+    @numerical_work()
+    def fractional_data(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:
+        """The data in long form, with each incomplete row completed several times.
+
+        Parameters
+        ----------
+        draws : int
+            The completions of a row with a continuous gap. A row with only discrete gaps gets
+            each combination once, unless they are more than this and more than 64.
+        seed : int
+
+        Returns
+        -------
+        DataFrame
+            All the data's columns, after `.row` (the row's label, or its position if labels
+            repeat) and `.weight`, which sums to one within a row.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Ozone ~ Solar.R + Temp", smfi.datasets.load("airquality")).fit()
+        >>> long = fit.fractional_data(draws=10)
+        >>> len(long), round(float(long[".weight"].sum()))
+        (531, 153)
+        """
+        check_count("draws", draws, 1, limits.DRAWS)
+        check_count("seed", seed, 0)
+        return fractional.fractional_data(self._estimate, draws, seed)
+
+    @numerical_work()
+    def estimate(
+        self,
+        function: Callable[..., Any] | None = None,
+        *,
+        equation: Callable[..., Any] | None = None,
+        start: Any = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> Quantity:
+        """A population mean, or the root of an estimating equation, from the completed data.
+
+        Parameters
+        ----------
+        function : callable, optional
+            Takes a frame of completed rows, and gives a value for each, or a row of values.
+        equation : callable, optional
+            ``equation(frame, theta)``, whose population mean is zero at the wanted `theta`.
+        start : float, array or dict
+            Where the search for `theta` starts. It also gives `theta` its shape and names.
+        draws, seed : int, optional
+            As in `fractional_data`. By default up to 4,096 draws, and fewer with many rows.
+
+        Returns
+        -------
+        Quantity
+            With `estimate`, `std_error` and `conf_int()`. The error counts the parameters'.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Ozone ~ Wind + Temp", smfi.datasets.load("airquality")).fit()
+        >>> round(fit.estimate(lambda d: d.Ozone > 60).estimate, 2)
+        0.28
+        """
+        if draws is not None:
+            check_count("draws", draws, 1, limits.DRAWS)
+        check_count("seed", seed, 0)
+        return estimate_quantity(self._estimate, function, equation, start, draws, seed)
+
+    @cached_property
+    def _missing_information(self) -> pd.Series | None:
+        chain = self._estimate.chain
+        if not chain.has_gaps or chain.has_random:
+            return None
+        with numerical_work():
+            return pd.Series(fractional.missing_information(self._estimate), chain.space.names)
+
+    def _table(self, names: list[str], ci: str, alpha: float) -> pd.DataFrame:
+        ends = self.conf_int(alpha, ci, names)
+        table = self._points.loc[names, ["estimate", "std_error"]].join(self._tests)
         table = table.assign(lower=ends[0], upper=ends[1], mc_error=self._points.mc_error)
+        if self._missing_information is not None:
+            table["fmi"] = self._missing_information
         if ci == "profile":
             table[["lower_status", "upper_status"]] = list(ends.attrs["status"].values())
             table.attrs["notes"] = ends.attrs["notes"]
         return table
 
+    def tidy(self, ci: str = "wald", alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's figures, with a row for every parameter."""
+        return self._table(self._estimate.chain.space.names, ci, alpha)
+
     def summary(self, ci: str = "wald", alpha: float = 0.05) -> Summary:
         """The printable table, with "wald" or "profile" intervals. In a notebook it is HTML."""
-        criteria = {"aic": self.aic, "bic": self.bic}
-        return summarize(self._estimate, self.tidy(ci, alpha), criteria, ci, alpha)
+        space, criteria = self._estimate.chain.space, {"aic": self.aic, "bic": self.bic}
+        table = self._table(space.names[: space.n_main], ci, alpha)
+        return summarize(self._estimate, table, criteria, ci, alpha)

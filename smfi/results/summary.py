@@ -3,8 +3,10 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
+from smfi.joint.chain import Chain
 from smfi.report.table import Summary, Table, number
 from smfi.results.estimate import Estimate
 
@@ -29,7 +31,7 @@ def _numerical_error(estimate: Estimate, tidy: pd.DataFrame) -> str:
         worst = (tidy.mc_error / tidy.std_error).max()
         share = "" if math.isnan(worst) else f", up to {worst:.1%} of a std err"
         return f"Monte Carlo, {accuracy.error:.2g} in log-likelihood{share}"
-    if accuracy.description:
+    if estimate.peak.objective.method == "quadrature":
         return f"about {max(accuracy.error, 1e-12):.1g} in log-likelihood"
     return "none (exact)"
 
@@ -45,25 +47,62 @@ def _short(value: float, digits: int) -> str:
 
 
 def _tables(estimate: Estimate, tidy: pd.DataFrame, alpha: float) -> list[Table]:
-    ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    letter = "t" if estimate.regression.family.name == "gaussian" else "z"
-    with_df = letter == "t" and bool(estimate.regression.random)
+    chain, ends = estimate.chain, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    letter = "t" if chain.response and chain.main.family.name == "gaussian" else "z"
+    with_df, with_fmi = letter == "t" and chain.has_random, "fmi" in tidy
     coefficients, others = [], []
-    for parameter, row in zip(estimate.regression.space, tidy.itertuples(), strict=True):
+    for parameter, row in zip(chain.space, tidy.itertuples(), strict=False):
         first = [parameter.name, number(row.estimate), number(row.std_error)]
-        last = [number(row.lower), number(row.upper)]
-        if parameter.kind == "coef":
+        last = [number(row.lower), number(row.upper), *([_short(row.fmi, 2)] if with_fmi else [])]
+        if parameter.kind == "coef" and chain.response:
             test = [*[_short(row.df, 1)] * with_df, _short(row.statistic, 3), _pvalue(row.pvalue)]
             coefficients.append([*first, *test, *last])
         else:
             others.append([*first, *last])
+    ends += ["fmi"] * with_fmi
+    heading = "Variance components" if chain.response else ""
     tables = [
         Table(
             ["", "coef", "std err", *["df"] * with_df, letter, f"P>|{letter}|", *ends], coefficients
         ),
-        Table(["Variance components", "estimate", "std err", *ends], others),
+        Table([heading, "estimate", "std err", *ends], others),
     ]
     return [table for table in tables if table.rows]
+
+
+def _rows(chain: Chain) -> str:
+    text = f"{chain.nobs:,.10g} of {chain.n_given:,.10g}"
+    if not chain.has_gaps:
+        return text
+    whole = chain.counts[
+        np.logical_and.reduce([s.regression.sample.fitted for s in chain.steps])
+    ].sum()
+    return f"{text}: {whole:,.10g} complete, {chain.nobs - whole:,.10g} partial"
+
+
+def _model(chain: Chain) -> tuple[str, list[tuple[str, str]]]:
+    """The title, and the lines that say what was fitted."""
+    if chain.response is None:
+        return "Multivariate normal distribution", [("Variables", chain.text)]
+    family, response = chain.main.family, chain.main.response
+    kind = "mixed model" if chain.main.random else "regression"
+    title = f"{family.name.replace('_', ' ').capitalize()} {kind}, {family.link.name} link"
+    facts = [("Formula", chain.text)]
+    if family.name == "multinomial":
+        facts.append(("Reference", f"{response.name} = {response.levels[0]}"))
+    elif response.levels and family.name == "binomial":
+        facts.append(("Event", f"{response.name} = {response.levels[1]}"))
+    for step in chain.steps:
+        if step.role != "response":
+            own = step.regression.family
+            link = "" if own.link.name == own.default_link else f", {own.link.name} link"
+            facts.append(
+                (
+                    step.role.capitalize(),
+                    f"{step.regression.design.formula.text} ({own.name}{link})",
+                )
+            )
+    return title, facts
 
 
 def _interval_notes(tidy: pd.DataFrame) -> list[str]:
@@ -78,17 +117,14 @@ def _interval_notes(tidy: pd.DataFrame) -> list[str]:
 def summarize(
     estimate: Estimate, tidy: pd.DataFrame, criteria: Mapping[str, float], ci: str, alpha: float
 ) -> Summary:
-    regression = estimate.regression
-    family, sample, response = regression.family, regression.sample, regression.response
-    kind = "mixed model" if regression.random else "regression"
-    title = f"{family.name.replace('_', ' ').capitalize()} {kind}, {family.link.name} link"
-    facts = [("Formula", regression.design.formula.text)]
-    if response.event is not None:
-        facts.append(("Event", f"{response.name} = {response.event}"))
+    chain = estimate.chain
+    title, facts = _model(chain)
     facts += [("Method", _method(estimate)), ("Numerical error", _numerical_error(estimate, tidy))]
-    facts.append(("Rows used", f"{sample.nobs:,.10g} of {sample.n_given:,.10g}"))
-    if regression.random:
-        groups = {term.design.grouping.name: term.n_levels for term in regression.random}
+    facts.append(("Rows used", _rows(chain)))
+    if chain.has_random:
+        groups = {
+            t.design.grouping.name: t.n_levels for s in chain.steps for t in s.regression.random
+        }
         facts.append(("Groups", ", ".join(f"{name} ({n:,})" for name, n in groups.items())))
     figures = [
         ("Log-likelihood", f"{estimate.peak.optimum.value:.3f}"),
@@ -97,13 +133,17 @@ def summarize(
         ("Covariance", estimate.cov_type),
         ("BIC", f"{criteria['bic']:.3f}"),
         ("Intervals", "Wald" if ci == "wald" else "profile likelihood"),
-        ("k, n for BIC", f"{regression.size}, {sample.nobs:.10g}"),
+        ("k, n for BIC", f"{chain.size}, {chain.nobs:.10g}"),
     ]
     notes = [note.text for note in estimate.notes]
     if estimate.reml:
-        tests = " t tests use Satterthwaite's degrees of freedom." if regression.random else ""
+        tests = " t tests use Satterthwaite's degrees of freedom." if chain.has_random else ""
         shown = ", BIC and profile intervals" if ci == "profile" else " and BIC"
         notes.append(f"The log-likelihood, AIC{shown} come from the ML fit.{tests}")
+    if chain.is_joint and chain.has_gaps:
+        notes.append("Gaps are integrated over, assuming that they are missing at random.")
+    if "fmi" in tidy:
+        notes.append("fmi is the fraction of missing information: the variance that gaps add.")
     if ci == "profile":
         notes += _interval_notes(tidy)
     return Summary(title, facts, figures, _tables(estimate, tidy, alpha), notes)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from smfi.errors import SmfiError, check_choice, warn
+from smfi.errors import SmfiError, check_alpha, check_choice, warn
 from smfi.inference.peak import Peak
 from smfi.inference.profile import End, curve_grid, profile_curve, profile_ends
 from smfi.joint.parameters import Parameter
@@ -22,9 +22,10 @@ def criterion(name: str, llf: float, k: float, n: float) -> float:
 
 
 def choose(estimate: Estimate, which: str | Sequence[str]) -> list[Parameter]:
-    space = estimate.regression.space
+    space = estimate.chain.space
     if isinstance(which, str) and which in ("coef", "all"):
-        return [each for each in space if which in ("all", each.kind)]
+        whole = estimate.chain.response is None
+        return [each for each in space if whole or which in ("all", each.kind)]
     if not isinstance(which, Iterable):
         raise SmfiError(f"which must be 'coef', 'all' or a list of names, not {which!r}.")
     return [space[name] for name in ([which] if isinstance(which, str) else which)]
@@ -33,12 +34,12 @@ def choose(estimate: Estimate, which: str | Sequence[str]) -> list[Parameter]:
 def point_estimates(estimate: Estimate) -> pd.DataFrame:
     """Every parameter's estimate, standard error and Monte Carlo error."""
     rows = []
-    for each in estimate.regression.space:
+    for each in estimate.chain.space:
         value, gradient = each.value(estimate.x)
         noise = math.sqrt(abs(np.nan_to_num(gradient @ estimate.mc_covariance @ gradient)))
         regular = not (math.isnan(value) or each.on_boundary(estimate.x))
         rows.append((value, estimate.covariance.error(gradient) if regular else math.nan, noise))
-    names = estimate.regression.space.names
+    names = estimate.chain.space.names
     return pd.DataFrame(rows, names, ["estimate", "std_error", "mc_error"], dtype=float)
 
 
@@ -51,7 +52,7 @@ def degrees_of_freedom(estimate: Estimate, parameter: Parameter) -> float:
 
 def wald_tests(estimate: Estimate, points: pd.DataFrame) -> pd.DataFrame:
     """Each coefficient against zero. Other parameters get no test."""
-    tested = [each for each in choose(estimate, "coef") if each.is_estimated]
+    tested = [each for each in estimate.chain.space if each.kind == "coef" and each.is_estimated]
     table = points.loc[[each.name for each in tested]]
     statistic = (table.estimate / table.std_error).where(np.isfinite(table.std_error))
     df = np.array([degrees_of_freedom(estimate, each) for each in tested])
@@ -77,8 +78,7 @@ def intervals(
 ) -> pd.DataFrame:
     """Ends in columns 0 and 1. Profiles are kept in `known`, and describe their ends in attrs."""
     check_choice("The interval method", method, INTERVALS)
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
-        raise SmfiError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    check_alpha(alpha)
     names = [each.name for each in parameters]
     if method == "wald":
         rows = [_wald_ends(estimate, each, alpha) for each in parameters]

@@ -1,0 +1,67 @@
+"""Maximising a likelihood whose integral is sharpened along the way."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smfi.engines.mode import ModeFinder
+from smfi.errors import Note
+from smfi.joint.parameters import Space
+from smfi.numerics.arrays import Array
+from smfi.numerics.newton import Optimum, inverse_root, maximize
+from smfi.numerics.objective import Objective
+
+
+@dataclass(frozen=True)
+class Solution:
+    objective: Objective
+    optimum: Optimum
+    separated: Array  # (size, count): directions in which the likelihood rises for ever
+    modes: ModeFinder | None = None
+    notes: tuple[Note, ...] = ()
+
+
+def rough_covariance(optimum: Optimum) -> Array:
+    root = inverse_root(optimum.information)
+    return root @ root.T
+
+
+def settle(objective: Objective, space: Space, optimum: Optimum) -> Optimum:
+    """Put on the boundary, exactly, variances that are zero to the accuracy of the search."""
+    x, scale = optimum.x.copy(), np.sqrt(np.abs(np.diag(optimum.information)))
+    near = 0.04 if objective.method == "importance" else 1e-3  # in standard errors
+    for root in space.roots:
+        small = np.abs(x * scale) < near
+        if small[root.diagonal].any():
+            x[root.positions] *= ~small[root.positions]
+    if np.array_equal(x, optimum.x):
+        return optimum
+    value, gradient = objective.evaluate(x)
+    if not value >= optimum.value - near**2:
+        return optimum
+    moved = np.abs(x - optimum.x).max() > 1e-4
+    information = objective.information(x) if moved else optimum.information
+    return replace(optimum, x=x, value=value, gradient=gradient, information=information)
+
+
+def climb(
+    objective: Objective, space: Space, start: Array, information: Array | None, maxiter: int
+) -> Optimum:
+    """Maximise one objective to the end."""
+    return settle(objective, space, maximize(objective, start, information, maxiter=maxiter))
+
+
+def sharpen(
+    objective: Objective, space: Space, optimum: Optimum, maxiter: int
+) -> tuple[Objective, Optimum]:
+    """From a rougher optimum: climb, and add nodes or draws until they suffice at the top."""
+    start = space.off_boundary(optimum.x, optimum.information)
+    for _ in range(30):  # along a flat ridge, each new set of points may move the top again
+        optimum = maximize(
+            objective, start, optimum.information, tolerance=1e-7, confirm=False, maxiter=maxiter
+        )
+        finer = objective.sharpened(optimum.x, rough_covariance(optimum))
+        if finer is objective:
+            break
+        objective, start = finer, optimum.x
+    return objective, climb(objective, space, optimum.x, optimum.information, maxiter)

@@ -1,0 +1,278 @@
+"""The likelihood of independent rows with gaps, and the choice of each row's integral."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar, cast
+
+import numpy as np
+
+from smfi import limits
+from smfi.engines.adaptive import NODE_LADDER
+from smfi.engines.gaps.batch import Batch
+from smfi.engines.gaps.cases import inclusion
+from smfi.engines.gaps.stratum import MANY, Noise, Rule, Shape, Stratum, sort_units
+from smfi.engines.options import Options
+from smfi.engines.targets import SHARE_OF_SE, STEADY, draw_bound, node_bound
+from smfi.errors import SmfiError, counted
+from smfi.joint.units import Units
+from smfi.numerics.arrays import Array
+from smfi.numerics.objective import Accuracy, Objective
+from smfi.numerics.points import hashed, to_uniform
+
+T = TypeVar("T")
+_GRID_DIMENSIONS, _GRID_POINTS = 3, 11_000  # past these, draws cost less than a product grid
+_MOST_DRAWS = 2**16
+_LOUIS_WORK = 1e10  # points times parameters squared, past which the information takes a sample
+NEAR = 0.05  # in x: points that are centred this close serve as well as new ones
+
+
+def first_rule(shape: Shape, count: int, options: Options) -> Rule:
+    """The cheapest rule that may do for this many units; a finer one while that costs little."""
+    d, engine = shape.d, options.engine
+    smooth = d <= (1 if shape.many else _GRID_DIMENSIONS) and not shape.jumps
+    nodes = options.nodes or 0
+    if d and not nodes and (engine == "quadrature" or (engine == "auto" and smooth)):
+        least = (16, 9, 7, 5)[min(d, 4) - 1] if shape.curved else 5 if d < 3 else 3
+        cheap = [n for n in NODE_LADDER if n <= 16 and count * n**d <= 4000]
+        nodes = max([least, *cheap])
+    if d and nodes and d * math.log(nodes) > math.log(limits.GRID_POINTS + 0.5):
+        raise SmfiError(
+            f"Quadrature would need a grid in {d} dimensions, past the limit of "
+            f"{limits.GRID_POINTS:,} points. Use method='importance' or method='auto'."
+        )
+    draws = 16 * math.ceil((options.draws or 64) / 16)
+    width = int(np.clip(2**16 // (count * max(nodes**d, 2 * (d > 0))), MANY, 4096))
+    if options.draws:
+        width = min(max(MANY, options.draws // (4 if d else 1)), limits.COMBINATIONS)
+    proposal = options.proposal or ("t" if shape.curved else "normal")
+    return Rule(nodes, draws, width, proposal, options.seed)
+
+
+def _remembered(stratum: Stratum, name: str, x: Array, work: Callable[[], T]) -> T:
+    if name not in stratum.checks or not np.array_equal(stratum.checks[name][0], x):
+        stratum.checks[name] = x.copy(), work()
+    return cast(T, stratum.checks[name][1])
+
+
+def next_nodes(stratum: Stratum) -> int | None:
+    nodes, d = stratum.rule.nodes, stratum.shape.d
+    more = [n for n in (*NODE_LADDER, 4) if n >= 1.25 * nodes and (n != 4 or d > 2)]
+    return min(more) if more and min(more) ** d <= max(_GRID_POINTS, 5**d) else None
+
+
+def _node_error(stratum: Stratum, x: Array) -> tuple[float, Array]:
+    """How the value and the gradient differ under the next grid, or else the last."""
+
+    def work() -> tuple[float, Array]:
+        nodes = next_nodes(stratum) or max(n for n in NODE_LADDER if n < stratum.rule.nodes)
+        values, gradient = stratum.evaluate(x)
+        others, other_gradient = stratum.with_nodes(nodes).evaluate(x, keep=False)
+        error = stratum.units.counts[stratum.members] @ np.abs(values - others)
+        return float(np.nan_to_num(error, nan=np.inf)), np.nan_to_num(gradient - other_gradient)
+
+    on_grid = stratum.shape.d and stratum.rule.nodes
+    return _remembered(stratum, "nodes", x, work) if on_grid else (0.0, np.zeros(len(x)))
+
+
+def _noise(stratum: Stratum, x: Array) -> Noise:
+    return _remembered(stratum, "noise", x, lambda: stratum.noise(x))
+
+
+class Gaps(Objective):
+    """Enumeration for discrete gaps, quadrature for few continuous ones, and draws for many."""
+
+    centre: Array
+
+    def __init__(self, units: Units, strata: Sequence[Stratum], x: Array, options: Options) -> None:
+        self.units, self.strata, self.centre, self.options = units, strata, x, options
+        self.n_points = sum(each.n_points for each in strata)
+        self.cheap_information = self.n_points * len(x) ** 2 < 3e7
+        self._draws = any(each.is_drawn or each.is_thinned for each in strata)
+        on_grid = any(each.shape.d for each in strata)
+        forced = options.engine == "importance" and units.open.any()
+        self.method = (
+            "importance" if self._draws or forced else "quadrature" if on_grid else "closed_form"
+        )
+        self._last: tuple[Array, float, Array] | None = None
+        self._louis: tuple[Array, Array, Array] | None = None
+
+    @classmethod
+    def first(cls, units: Units, x: Array, options: Options) -> "Gaps":
+        strata = [
+            Stratum(units, members, shape, first_rule(shape, len(members), options), x)
+            for shape, members in sort_units(units, np.arange(len(units)))
+        ]
+        return cls(units, strata, x, options)
+
+    def _batches(self) -> Iterator[Batch]:
+        return (batch for each in self.strata for batch in each.batches())
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        if self._last is None or not np.array_equal(self._last[0], x):
+            value, gradient = self.units.chain.log_jacobian, np.zeros(len(x))
+            for each in self.strata:
+                values, slope = each.evaluate(x)
+                value, gradient = value + values @ self.units.counts[each.members], gradient + slope
+            self._last = x.copy(), float(value), gradient
+        return self._last[1], self._last[2].copy()
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        scores = np.empty((len(self.units), len(x)))
+        for batch in self._batches():
+            _, weights, densities = batch.weigh(x, 1)
+            scores[batch.members] = batch.unit_sums(batch.scores(densities) * weights).T
+        return scores, self.units.counts
+
+    def _both(self, x: Array) -> tuple[Array, Array]:
+        if self._louis is None or not np.array_equal(self._louis[0], x):
+            total = np.zeros((2, len(x), len(x)))
+            most = max(128, int(_LOUIS_WORK / len(x) ** 2 / len(self.units)))
+            for batch in self._batches():
+                if self.n_points * len(x) ** 2 > _LOUIS_WORK and batch.sizes.max() > 2 * most:
+                    uniforms = to_uniform(hashed(self.units.keys[batch.members]))
+                    weights = batch.weigh(x, 0)[1]
+                    kept, chances = inclusion(weights, batch.starts, most, uniforms)
+                    points = replace(
+                        batch.points, log_weights=batch.points.log_weights - np.log(chances)
+                    )
+                    batch = Batch(self.units, points.take(kept))
+                found = batch.weigh(x, 2)[1:]
+                total += batch.complete_information(*found), batch.missing_information(*found)
+            self._louis = x.copy(), total[0], total[1]
+        return self._louis[1:]
+
+    def information(self, x: Array) -> Array:
+        complete, missing = self._both(x)
+        return complete - missing
+
+    def complete_information(self, x: Array) -> Array:
+        return self._both(x)[0]
+
+    def centred(self, x: Array) -> "Gaps":
+        strata = [each.centred(x) for each in self.strata]
+        return self if strata == self.strata else Gaps(self.units, strata, x, self.options)
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        """On the errors of quadrature and of sampling. Beside sampling, the first matters less."""
+        blocks = self.units.chain.nobs
+        sampling = draw_bound(blocks, max(each.shape.d for each in self.strata))
+        return max(node_bound(blocks), self._draws * sampling / 4), sampling
+
+    def _node_excess(self, x: Array, covariance: Array | None) -> tuple[float, Array]:
+        """The ratio of the grids' error to its bound, and each stratum's part in it."""
+        errors, changes = map(np.array, zip(*(_node_error(s, x) for s in self.strata), strict=True))
+        parts = errors / (self._bounds[0] / 2)
+        if covariance is None:
+            return float(parts.sum()), parts
+        steady = SHARE_OF_SE / 2 if self._draws else STEADY
+        changes = np.vstack([changes, changes.sum(axis=0)])
+        moves = np.sqrt(np.einsum("sp,sp->s", changes @ covariance, changes)) / steady
+        return max(parts.sum(), moves[-1]), np.maximum(parts, moves[:-1])
+
+    def _draw_excess(self, x: Array, covariance: Array | None) -> tuple[float, Array]:
+        """The same for the Monte Carlo errors; the parts are squares, and so add up."""
+        if not self._draws:
+            return 0.0, np.zeros(len(self.strata))
+        noises, bound = [_noise(each, x) for each in self.strata], self._bounds[1]
+        parts = np.array([[each.value] for each in noises])
+        if covariance is None:  # an error of 0.04 moves a 95% end by 2% of a standard error
+            parts /= max(bound, 2 * SHARE_OF_SE) ** 2
+        else:
+            rows = np.nan_to_num([each.working(x)[1] for each in self.units.chain.space])
+            pulled = rows @ covariance
+            allowed = SHARE_OF_SE**2 * np.maximum((pulled * rows).sum(axis=1), 1e-300)
+            ratios = [((pulled @ each.gradient) * pulled).sum(axis=1) / allowed for each in noises]
+            parts = np.hstack([parts / bound**2, ratios])
+        parts = np.nan_to_num(parts, nan=1e6)
+        worst = parts[:, parts.sum(axis=0).argmax()]
+        return math.sqrt(worst.sum()), worst
+
+    def _finer(self, stratum: Stratum, factor: int) -> Rule | None:
+        """The next rule: with more nodes for a factor of 1, else with that many times the draws."""
+        rule, options = stratum.rule, self.options
+        if factor == 1:
+            if options.nodes is None and (nodes := next_nodes(stratum)):
+                return replace(rule, nodes=nodes)
+            return replace(rule, nodes=0, draws=256) if options.engine == "auto" else None
+        width = rule.width * (factor if stratum.is_thinned else 1)
+        draws = factor * max(rule.draws, stratum.n_points // len(stratum.members) // 2)
+        within = draws <= _MOST_DRAWS or not stratum.is_drawn
+        if options.draws is None and within and width <= limits.COMBINATIONS:
+            return replace(rule, draws=draws if stratum.is_drawn else rule.draws, width=width)
+        return None
+
+    def _refined(self, x: Array, covariance: Array | None) -> "Gaps | None":
+        """With finer rules where they gain most; None if all is accurate, or nothing can be done."""
+        cells = np.array([each.cells for each in self.strata])
+        budget = max(2e8, 300.0 * len(self.units) * cells.sum() / self.n_points)
+        for measure in (self._node_excess, self._draw_excess):
+            excess, parts = measure(x, covariance)
+            if excess <= 1:
+                continue
+            factor = 1 if measure == self._node_excess else 2 if excess < 2 else 4
+            gains = parts if factor == 1 else parts / cells
+            strata, spent, least = list(self.strata), cells.sum(), 0.0
+            for k in np.argsort(-gains):
+                old, rule = strata[k], self._finer(strata[k], factor)
+                if rule is None or gains[k] <= least or parts[k] < 0.1 / len(parts):
+                    continue
+                growth = (rule.nodes / old.rule.nodes) ** old.shape.d if factor == 1 else factor
+                if spent + cells[k] * (growth - 1) <= budget:
+                    strata[k], spent = old.under(rule), spent + cells[k] * (growth - 1)
+                    least = least or gains[k] / 5
+            if strata != self.strata:
+                return Gaps(self.units, strata, self.centre, self.options)
+        return None
+
+    def sharpened(self, x: Array, covariance: Array | None) -> "Gaps":
+        current, distance = self, np.abs(x - self.centre).max()
+        if distance > NEAR:
+            # Values that were left out as negligible may matter here, and no check would show it.
+            trimmed = any(each.shape.many for each in self.strata)
+            rough = covariance is not None or trimmed or distance > 10 * NEAR
+            if rough or max(self._node_excess(x, None)[0], self._draw_excess(x, None)[0]) > 1:
+                current = self.centred(x)
+        while (finer := current._refined(x, covariance)) is not None:
+            current = finer
+        return current
+
+    def _description(self) -> str:
+        sizes = {
+            "node": [s.rule.nodes for s in self.strata if s.shape.d and s.rule.nodes],
+            "draw": [s.rule.draws for s in self.strata if s.is_drawn]
+            + [s.rule.width for s in self.strata if s.is_thinned],
+        }
+        if found := sizes["draw"] or sizes["node"]:
+            noun = "node" if not sizes["draw"] else "draw"
+            if any(s.is_drawn and s.rule.proposal == "t" for s in self.strata):
+                noun = "t draw"
+            return "up to " * (len(set(found)) > 1) + counted(max(found), noun)
+        return "gaps enumerated" if self.units.open.any() else ""
+
+    def accuracy(self, x: Array, covariance: Array) -> Accuracy:
+        node_error = sum(_node_error(each, x)[0] for each in self.strata)
+        description, shortfall, error, variance = self._description(), "", 0.0, None
+        if self._draws:
+            noises = [_noise(each, x) for each in self.strata]
+            variance = np.sum([each.gradient for each in noises], axis=0)
+            # The second term is what the error in the estimates costs the maximum.
+            error = math.sqrt(sum(each.value for each in noises)) + np.sum(covariance * variance)
+            if (fewest := min(each.effective for each in noises)) < 3:
+                shortfall = (
+                    f"The importance weights have collapsed: in one row {description} count as "
+                    f"{fewest:.1f}, so the results and their errors are unreliable. Raise draws, "
+                    "or try proposal='t'."
+                )
+            elif self.options.draws is None and self._draw_excess(x, covariance)[0] > 1:
+                shortfall = (
+                    f"The budget ended at {description}, with an error of {error:.2g} in the "
+                    "log-likelihood; see mc_error for the estimates. Set draws for more."
+                )
+        if node_error > self._bounds[0] and not shortfall:
+            shortfall = (
+                f"With {description} the log-likelihood is stable only to {node_error:.2g}. "
+                "Try more nodes, or method='importance'."
+            )
+        return Accuracy(description, error + node_error, error, variance, shortfall)

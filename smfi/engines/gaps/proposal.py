@@ -1,0 +1,158 @@
+"""A normal density for the continuous gaps of each case, fitted to the integrand."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from smfi.engines.gaps.batch import Batch, Points, batch_size
+from smfi.joint.units import Units
+from smfi.numerics import points as rules
+from smfi.numerics.arrays import Array
+
+_TEMPER = 0.25  # moments of this power of a curved integrand see its minor modes
+
+
+@dataclass(frozen=True)
+class Cases(Points):
+    """Rows with their discrete gaps filled in. The d continuous ones are `mean + root @ z`."""
+
+    slots: Array  # (d, cases): the steps with continuous gaps
+    mean: Array  # (d, cases), on the whole line
+    root: Array  # (d, d, cases)
+    evidence: Array  # (cases,): about the log of the integral over them
+
+    @classmethod
+    def first(cls, units: Units, members: Array, replicate: int) -> "Cases":
+        """One for each unit, spread as the observed values are."""
+        open_ = units.open[:, members] & ~units.is_discrete[:, None]
+        slots = np.nonzero(open_.T)[1].reshape(len(members), -1).T
+        mean, sd = np.zeros((2, *slots.shape))
+        for j in np.unique(slots):
+            data = units.steps[j].regression.data
+            if units.steps[j].regression.family.name != "gaussian":
+                data = data.take(data.y > 0)
+                data = replace(data, y=np.log(data.y))
+            centre = np.average(data.y, weights=data.counts)
+            spread = np.sqrt(np.average((data.y - centre) ** 2, weights=data.counts))
+            mean[slots == j], sd[slots == j] = centre, spread or 1.0
+        root = np.eye(len(slots))[:, :, None] * sd
+        zeros = np.zeros(len(members))
+        replicates = np.full(len(members), replicate)
+        return cls(members, units.stand_ins(members), zeros, replicates, slots, mean, root, zeros)
+
+    def place(self, units: Units, case: Array, z: Array, log_weights: Array | float) -> Points:
+        """Points for standard coordinates z (d, points), each in its case."""
+        unit, y = self.unit[case], self.y.take(case, axis=1)
+        total = self.log_weights[case] + log_weights
+        if len(z):
+            t = self.mean.take(case, axis=1)
+            for a, b in zip(*np.tril_indices(len(z)), strict=True):
+                t[a] += self.root[a, b][case] * z[b]
+            slots = self.slots.take(case, axis=1)
+            y[slots, np.arange(len(case))], stretch = units.from_line(slots, unit, t)
+            volume = np.log(np.einsum("aac->ac", self.root)).sum(axis=0)
+            total += (stretch + 0 * t).sum(axis=0) + volume[case] + len(z) * np.log(2 * np.pi) / 2
+        return Points(unit, y, total, self.replicate[case])
+
+
+def _heights(units: Units, cases: Cases, x: Array, z: Array, pending: Array | None) -> Array:
+    """The log-integrand (cases, points) in standard coordinates, at the points z (points, d)."""
+    step, found = max(1, batch_size(units) // len(z)), []
+    for first in range(0, len(cases.unit), step):
+        some = cases.take(slice(first, first + step))
+        case = np.arange(len(some.unit)).repeat(len(z))
+        placed = some.place(units, case, np.tile(z.T, len(some.unit)), -some.log_weights[case])
+        found.append(Batch(units, placed, pending).densities(x, 0)[0])
+    return np.nan_to_num(np.concatenate(found), nan=-np.inf, neginf=-np.inf).reshape(-1, len(z))
+
+
+@cache
+def _stencil(d: int) -> Array:
+    axes = np.eye(d)
+    pairs = [axes[a] + axes[b] for a, b in itertools.combinations(range(d), 2)]
+    return np.vstack([np.zeros(d), axes, -axes, *pairs])
+
+
+def _quadratic(heights: Array, d: int) -> tuple[Array, Array, Array]:
+    """Newton's step from the stencil: a shift (cases, d), a covariance, and the log-integral."""
+    centre, above, below = heights[:, :1], heights[:, 1 : d + 1], heights[:, d + 1 : 2 * d + 1]
+    slope, precision = (above - below) / 2, np.zeros((len(heights), d, d))
+    a, b = np.triu_indices(d, 1)
+    precision[:, b, a] = above[:, a] + above[:, b] - centre - heights[:, 2 * d + 1 :]
+    precision[:, range(d), range(d)] = 2 * centre - above - below
+    usable = np.isfinite(heights.sum(axis=1))
+    precision[~usable], slope[~usable] = 9 * np.eye(d), 0
+    curvature, axes = (
+        (precision[:, 0], np.ones_like(precision)) if d == 1 else np.linalg.eigh(precision)
+    )
+    curvature = np.clip(curvature, 1 / 100, 1e10)
+    covariance = (axes / curvature[:, None]) @ axes.transpose(0, 2, 1)
+    shift = np.einsum("cab,cb->ca", covariance, slope)
+    gain = np.minimum((shift * slope).sum(axis=1) / 2, 50)
+    return shift, covariance, centre[:, 0] + gain - np.log(curvature).sum(axis=1) / 2
+
+
+@cache
+def _scatter(d: int) -> tuple[Array, Array]:
+    """Evenly spread points that reach well into the tails, and their log-weights."""
+    count = 64 * 2 ** min(d, 4)
+    even = (np.arange(count)[:, None] + 0.5) / count
+    z = ndtri(even if d == 1 else rules.to_uniform(rules.sobol_net(count, d, 0)))
+    wide = 1 + 1 / d
+    return wide * z, (z**2).sum(axis=1) / 2 + d * np.log(wide) - np.log(count)
+
+
+def _moments(heights: Array, d: int) -> tuple[Array, Array, Array]:
+    """The same from tempered moments, which follow a skewed or many-peaked integrand."""
+    z, log_weights = _scatter(d)
+    evidence = rules.log_sum_exp((heights + log_weights).T)[0]
+    ratios = np.where(np.isfinite(heights).any(axis=1)[:, None], _TEMPER * heights + log_weights, 0)
+    power = np.ones(len(heights))
+    for _ in range(40):  # where few points would count, go only part of the way
+        weights = rules.log_sum_exp((ratios * power[:, None]).T)[1].T
+        if not (few := (weights**2).sum(axis=1) > 1 / (8 * d + 8)).any():
+            break
+        power[few] /= 3
+    mean = weights @ z
+    second = (weights @ (z[:, :, None] * z[:, None]).reshape(len(z), -1)).reshape(-1, d, d)
+    covariance = second - mean[:, :, None] * mean[:, None] + 0.01 * np.eye(d)
+    far = (mean**2).sum(axis=1) > 1  # keep the width while the centre travels
+    covariance[far] += mean[far, :, None] * mean[far, None]
+    return mean, covariance, evidence
+
+
+def fit_proposals(
+    units: Units, cases: Cases, x: Array, curved: bool, pending: Array | None = None
+) -> Cases:
+    """Cases with their proposals and evidence fitted at x, starting from those that they have."""
+    d = len(cases.slots)
+    if not d:
+        return replace(cases, evidence=_heights(units, cases, x, np.empty((1, 0)), pending)[:, 0])
+    z = _scatter(d)[0] if curved else _stencil(d)
+    stretch = _TEMPER**-0.5 if curved else 1.0
+    cases = replace(
+        cases, mean=cases.mean.copy(), root=cases.root * stretch, evidence=0.0 * cases.unit
+    )
+    live, anchor = np.arange(len(cases.unit)), cases.mean.copy()
+    best = np.full(len(live), -np.inf)  # the integrand at the anchor, the last good centre
+    for _ in range(60):
+        some = cases.take(live)
+        heights = _heights(units, some, x, z, pending)
+        shift, covariance, cases.evidence[live] = (_moments if curved else _quadratic)(heights, d)
+        level = heights[:, 0] - np.log(np.einsum("aac->ac", some.root)).sum(axis=0)
+        fell = (level < best[live] - 1) & (not curved)  # Newton's method overshot
+        covariance[fell] = np.eye(d)
+        change = np.linalg.cholesky(covariance)
+        good = live[~fell]
+        anchor[:, good], best[good] = cases.mean[:, good], level[~fell]
+        ahead = some.mean + np.einsum("abc,cb->ac", some.root, shift)
+        cases.mean[:, live] = np.where(fell, (some.mean + 2 * anchor[:, live]) / 3, ahead)
+        cases.root[:, :, live] = np.einsum("abc,cbd->adc", some.root, change)
+        moved = np.maximum(np.abs(shift).max(axis=1), np.abs(change - np.eye(d)).max(axis=(1, 2)))
+        live = live[fell | (moved > (0.15 if curved else 0.25))]
+        if not len(live):
+            break
+    return replace(cases, root=cases.root / stretch)

@@ -1,0 +1,86 @@
+"""Sub-models of a fit's fixed terms: a test of each term, and a search by a criterion.
+
+A sub-model is a constraint on the fit's own likelihood, so all share its rows, its other
+regressions, and its nodes or draws.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from smfi.errors import SmfiError
+from smfi.formula.parse import Term, term_name
+from smfi.formula.terms import Terms
+from smfi.inference.peak import Peak
+from smfi.inference.testing import HypothesisTest, deviance_on, ratio_test
+from smfi.joint.regression import Regression
+from smfi.numerics.basis import find_basis, null_space
+from smfi.numerics.surface import Surface
+
+Kept = tuple[Term, ...]
+MOST_SUBSETS = 512
+
+
+class Submodels:
+    def __init__(self, peak: Peak, regression: Regression) -> None:
+        self.peak, self.regression, self.terms = peak, regression, regression.design.fixed.terms
+        if not any(self.terms):
+            raise SmfiError("The formula has no fixed terms to drop. Use lr_test for the others.")
+        self.falls: dict[Kept, tuple[float, int]] = {self.terms: (0.0, 0)}
+
+    def _surface(self, terms: Kept) -> Surface:
+        regression, sample = self.regression, self.regression.sample
+        design = Terms.lay_out(terms, regression.design.fixed.factors)
+        matrix, shares = (
+            design.matrix(sample.table, sample.fitted),
+            regression.data.counts / sample.nobs,
+        )
+        columns = matrix @ find_basis(matrix, shares).transform
+        excluded = null_space((columns.T * shares) @ regression.columns / regression.unit, 1e-6).T
+        rows = np.kron(np.eye(regression.family.width), excluded)
+        return Surface.flat(np.pad(rows, ((0, 0), (0, self.peak.space.size - regression.n_coef))))
+
+    def fall(self, kept: Kept) -> tuple[float, int]:
+        """The deviance of the model with only these terms, and the parameters that it saves."""
+        if kept not in self.falls:
+            surface = self._surface(kept)
+            saved = len(surface.rows)
+            self.falls[kept] = deviance_on(self.peak, [surface]) if saved else 0.0, saved
+        return self.falls[kept]
+
+    def tests(self) -> dict[str, HypothesisTest]:
+        """Type II tests: each term is dropped from the model less the terms that contain it."""
+        tests = {}
+        for term in filter(None, self.terms):
+            larger = self.fall(tuple(other for other in self.terms if not set(term) < set(other)))
+            smaller = self.fall(tuple(other for other in self.terms if not set(term) <= set(other)))
+            name, df = term_name(term), smaller[1] - larger[1]
+            aliased = HypothesisTest(name, np.nan, 0, np.nan, "")
+            tests[name] = ratio_test(name, max(smaller[0] - larger[0], 0), df, 0) if df else aliased
+        return tests
+
+    def _neighbours(self, kept: Kept) -> Iterator[Kept]:
+        """With one term more or fewer, and no interaction without the terms inside it."""
+        for term in filter(None, self.terms):
+            if term in kept:
+                allowed = not any(set(term) < set(other) for other in kept)
+            else:
+                allowed = all(other in kept for other in self.terms if set(other) < set(term))
+            if allowed:
+                yield tuple(each for each in self.terms if (each in kept) != (each == term))
+
+    def search(self, penalty: float) -> bool:
+        """Fill `falls` with every sub-model, or else stepwise. Returns whether it holds all."""
+        every, frontier = {self.terms: None}, [self.terms]
+        while frontier and len(every) <= MOST_SUBSETS:
+            new = [each for each in self._neighbours(frontier.pop()) if each not in every]
+            every |= dict.fromkeys(new)
+            frontier += new
+        score: Callable[[Kept], float] = lambda kept: float(np.dot(self.fall(kept), (1, -penalty)))  # noqa: E731
+        if len(every) <= MOST_SUBSETS:
+            min(every, key=score)
+            return True
+        current = self.terms
+        while (best := min([current, *self._neighbours(current)], key=score)) != current:
+            current = best
+        return False

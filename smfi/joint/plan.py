@@ -1,0 +1,252 @@
+"""Which regressions make up the joint model, and in what order (see docs/missing-data.md)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+from pandas.api import types
+
+from smfi.data.table import is_label
+from smfi.errors import Note, SmfiError, listing
+from smfi.families.base import Family
+from smfi.families.lookup import find_family
+from smfi.formula import algebra
+from smfi.formula.expression import Call, Column, Constant, Expression, Node, walk
+from smfi.formula.parse import Formula, Term, columns_of
+from smfi.joint.sample import Sample
+from smfi.joint.spec import Spec, Submodel
+from smfi.numerics.basis import find_basis
+
+RESPONSE = "`response"  # stands for a response that determines no column; no name has a backtick
+
+
+@dataclass(frozen=True)
+class Planned:
+    formula: Formula
+    family: Family
+    role: str  # "covariate", "response" or "auxiliary"
+    column: str
+    is_default: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    steps: tuple[Planned, ...]
+    derived: tuple[tuple[str, Node], ...] = ()  # columns that are exact sums of others
+    notes: tuple[Note, ...] = ()
+
+
+def make_formula(response: Expression, terms: Iterable[Term], name: str = "") -> Formula:
+    terms, name = tuple(dict.fromkeys(terms)), name or response.name
+    formula = Formula("", name, (response,), terms, (), ())
+    return replace(formula, text=f"{name} ~ {formula.text_with(terms).partition(' ~ ')[2]}")
+
+
+def determined_column(formula: Formula) -> str | None:
+    """The column whose value follows from a formula's response."""
+    root = formula.response[0].root
+    if len(formula.response) > 1:
+        return None
+    return algebra.coded_column(root) or algebra.inverted_column(root)
+
+
+class _Planner:
+    def __init__(self, spec: Spec, sample: Sample) -> None:
+        self.spec, self.sample, self.table = spec, sample, sample.table
+        self.given: dict[str, list[tuple[Spec, Submodel]]] = {}
+        for peer in spec.company:
+            for model in peer.models:
+                self.given.setdefault(model.column, []).append((peer, model))
+        self.expressions = list(dict.fromkeys(e for f in spec.formulas for e in f.expressions))
+        self.responses = set(columns_of([spec.formula.response]))
+        self.notes: list[Note] = []
+        helpers = dict.fromkeys(name for each in spec.company for name in each.auxiliary)
+        self.auxiliary = self.by_gaps(name for name in helpers if name not in spec.covariates)
+        used = (c for f in spec.formulas for c in f.covariates if c not in self.auxiliary)
+        candidates = (c for c in dict.fromkeys(used) if c not in self.responses)
+        self.incomplete = self.by_gaps(name for name in candidates if self.gaps(name))
+        groups = {name for formula in spec.formulas for name in formula.groups}
+        fixed = (name for each in spec.company for name in columns_of(each.formula.terms))
+        barred = {*groups, *self.responses, *self.incomplete}
+        self.complete = [name for name in dict.fromkeys(fixed) if name not in barred]
+
+    def gaps(self, name: str) -> float:
+        return float(self.sample.counts @ (self.table.gaps([name]) & self.sample.informative))
+
+    def by_gaps(self, names: Iterable[str]) -> list[str]:
+        return sorted(names, key=lambda name: (self.gaps(name), name))
+
+    def is_coded(self, name: str) -> bool:
+        """Whether a column holds labels, or a formula takes its numbers as labels."""
+        calls = (node for each in self.expressions for node in walk(each.root))
+        coded = (algebra.coded_column(n) for n in calls if algebra.called(n) in algebra.CODERS)
+        return name in coded or is_label(self.table.column(name).dropna())
+
+    def distinct(self, name: str) -> int:
+        """The number of observed values, counted no further than three."""
+        column = self.table.column(name)[self.sample.counts > 0].dropna()
+        return 3 if column.iloc[:50].nunique() > 2 else min(column.nunique(), 3)
+
+    def main_effects(self, name: str) -> list[Expression]:
+        """How a column enters other variables' regressions."""
+        own = [each for each in self.expressions if each.columns == (name,)]
+        plain = Expression.of_column(name)
+        if self.is_coded(name):
+            coded = [each for each in own if algebra.coded_column(each.root)]
+            if not coded and name in self.complete:  # such as dates, inside the user's function
+                return own
+            if plain in own or (not coded and is_label(self.table.column(name).dropna())):
+                return [plain]
+            return [algebra.expression_of(Call("factor", (plain.root,)))]
+        if name in self.given and name not in self.complete:
+            written = self.given[name][0][1].formula.response[0]
+            return [written if algebra.inverted_column(written.root) else plain]
+        if self.distinct(name) <= 2 or (name in self.complete and plain in own):
+            return [plain]
+        scale = algebra.natural_scale(name, [each.root for each in self.expressions])
+        implied = not any(algebra.same(scale, n) for e in self.expressions for n in walk(e.root))
+        if implied and not (self.table.column(name).dropna() > 0).all():
+            return [plain]
+        return [algebra.expression_of(scale)]
+
+    def regression(self, name: str, role: str, predictors: Sequence[Expression]) -> Planned:
+        """The user's regression for a column, or else the default one."""
+        given = self.given.get(name, [])
+        distinct, coded = self.distinct(name), self.is_coded(name)
+        if distinct < 2:
+            raise SmfiError(
+                f"{name} shows only one value, so neither its distribution nor its effect is "
+                f"identified. Remove it from {'auxiliary' if role == 'auxiliary' else 'the formula'}."
+            )
+        kind = "binomial" if distinct == 2 else "multinomial" if coded else "gaussian"
+        family = next((m.family for _, m in given if m.family), None) or find_family(kind)
+        terms: list[Term] = [(), *((each,) for each in predictors)]
+        response = self.main_effects(name)[0]
+        if given:
+            shapes = {(m.formula.response, *_kind(m.family or family)) for _, m in given}
+            if len(shapes) > 1:
+                raise SmfiError(
+                    f"The fits model {name} with different families or scales, so they have no "
+                    "shared covariate model. Give them the same covariate_models."
+                )
+            # Variables that only other fits have enter as they would by default.
+            seen = {column for peer, _ in given for column in peer.columns}
+            terms = [term for _, model in given for term in model.formula.terms]
+            terms += [(each,) for each in predictors if seen.isdisjoint(each.columns)]
+            response = given[0][1].formula.response[0]
+        labelled = family.name in ("binomial", "multinomial")
+        if labelled and algebra.coded_column(response.root) != name:
+            response = Expression.of_column(name)
+        formula = make_formula(response, terms, name if labelled else "")
+        if labelled and not is_label(self.table.column(name).dropna()):
+            coder = algebra.expression_of(Call("factor", (Column(name),)))
+            formula = replace(formula, response=(coder,))
+        if given:
+            own = given[0][1].formula
+            whole = set(own.terms) == set(terms)
+            text = own.text if whole else formula.text
+            formula = replace(formula, text=text, offsets=own.offsets, random=own.random)
+        return Planned(formula, family, role, name, not given)
+
+    def ordered(self, names: list[str]) -> list[str]:
+        """The order given, but with each column after those that the user regresses it on."""
+        parents = {
+            name: [
+                c for _, m in self.given.get(name, []) for c in m.formula.covariates if c in names
+            ]
+            for name in names
+        }
+        try:
+            TopologicalSorter(parents).prepare()
+        except CycleError as error:
+            raise SmfiError(
+                f"covariate_models regress {listing(error.args[1][1:])} on one another. A joint "
+                "model is a chain: each variable may depend only on those before it."
+            ) from None
+        order: list[str] = []
+        while len(order) < len(names):
+            order.append(next(n for n in names if n not in order and {*parents[n]} <= {*order}))
+        return order
+
+    def exact_sum(self, name: str, earlier: list[str]) -> Node | None:
+        """A tree that gives this column from earlier numeric ones, if one does wherever seen."""
+        if name in self.given or self.is_coded(name) or self.distinct(name) <= 2:
+            return None
+        others = [c for c in earlier if types.is_numeric_dtype(self.table.column(c))]
+        rows = np.flatnonzero((self.sample.counts > 0) & ~self.table.gaps([name, *others]))
+        for some in (rows[: 5 * len(others) + 50], rows):
+            parts = [self.table.column(c).to_numpy()[some] for c in (*others, name)]
+            matrix = np.column_stack([np.ones(len(some)), *parts]).astype(float)
+            basis = find_basis(matrix)
+            if basis.kept[-1] or len(np.unique(matrix, axis=0)) < basis.rank + 2:
+                return None
+        weights = -basis.relations[:-1, -1]
+        used = np.abs(weights * basis.sizes[:-1]) > 1e-9 * basis.sizes[-1]
+        parents = [column for column, takes in zip(others, used[1:], strict=True) if takes]
+        if not parents:
+            return None
+        if (self.table.gaps(parents) & ~self.table.gaps([name]) & self.sample.informative).any():
+            raise SmfiError(
+                f"{name} is an exact linear function of {listing(parents)} wherever they are seen "
+                "together, so they have no joint density. Fill each from the others, and keep "
+                "one fewer in the formula."
+            )
+        tree: Node = Constant(float(weights[0] * used[0]))
+        for column, weight in zip(parents, weights[1:][used[1:]], strict=True):
+            part = Call("np.multiply", (Constant(float(weight)), Column(column)))
+            tree = Call("np.add", (tree, part))
+        text = f"{name} is an exact linear function of {listing(parents)}, which fills its gaps."
+        self.notes.append(Note(text, warns=False))
+        return tree
+
+    def check_given(self) -> None:
+        for name, models in self.given.items():
+            if name in self.complete:
+                text = f"{name} has no gaps, so it is conditioned on and its model is not used."
+                self.notes.append(Note(text, warns=False))
+            elif name not in (*self.incomplete, *self.auxiliary, *self.spec.covariates):
+                raise SmfiError(
+                    f"covariate_models has a model for {name}, which is neither an incomplete "
+                    "covariate nor in auxiliary. Remove that model."
+                )
+            later = {*self.responses, *self.auxiliary} if name in self.incomplete else set()
+            for _, model in models:
+                if found := sorted(later.intersection(model.formula.columns) - {name}):
+                    raise SmfiError(
+                        f"{model.formula.text!r} cannot use {found[0]}: covariates come before "
+                        "the response and the auxiliaries. The fit already draws on those."
+                    )
+
+    def plan(self) -> Plan:
+        self.check_given()
+        spec, steps, derived, earlier = self.spec, [], [], list(self.complete)
+        wanted = self.incomplete or self.auxiliary
+        predictors = [e for name in self.complete if wanted for e in self.main_effects(name)]
+        for name in self.ordered(self.incomplete):
+            if (tree := self.exact_sum(name, earlier)) is not None:
+                derived.append((name, tree))
+                continue
+            steps.append(self.regression(name, "covariate", predictors))
+            predictors, earlier = predictors + self.main_effects(name), [*earlier, name]
+        column = determined_column(spec.formula)
+        steps.append(Planned(spec.formula, spec.family, "response", column or RESPONSE))
+        response = spec.formula.response[0]
+        if column is None:
+            response = Expression(RESPONSE, spec.formula.response_name, Column(RESPONSE))
+        elif spec.family.name == "multinomial":
+            response = algebra.expression_of(Call("factor", (Column(column),)))
+        predictors = [*predictors, response]
+        for name in self.ordered(self.auxiliary):
+            steps.append(self.regression(name, "auxiliary", predictors))
+            predictors = predictors + self.main_effects(name)
+        return Plan(tuple(steps), tuple(derived), tuple(self.notes))
+
+
+def _kind(family: Family) -> tuple[str, str]:
+    return family.name, family.link.name
+
+
+def make_plan(spec: Spec, sample: Sample) -> Plan:
+    """Covariates with gaps, fewest first; then the response; then the auxiliaries."""
+    return _Planner(spec, sample).plan()
