@@ -54,7 +54,7 @@ def with_gaps(family="gaussian", link="identity", n=150, seed=0, names=("x", "y"
 
 
 def many_covariates(n=500, share=0.15, seed=0):
-    """A binary response on ten numeric, seven binary and three three-level incomplete covariates."""
+    """A binary response on ten numeric, seven binary and three labelled incomplete covariates."""
     rng = np.random.default_rng(seed)
     latent = 0.5 * rng.normal(size=(n, 1)) + rng.normal(size=(n, 20))
     data = pd.DataFrame(latent, columns=[f"x{j}" for j in range(20)])

@@ -245,7 +245,7 @@ def test_derivatives(name, options):
 def test_forced_sampling_agrees_within_its_stated_errors(name, proposal):
     model = model_of(name)
     exact = model.fit()
-    fits = [model.fit("importance", draws=256, proposal=proposal, seed=s) for s in range(6)]
+    fits = [model.fit("importance", draws=256, proposal=proposal, seed=s) for s in range(16)]
     assert {fit.method for fit in fits} == {"importance"}
     misses = np.array([[f.llf - exact.llf, *(f.all_params - exact.all_params)] for f in fits])
     ratios = misses / np.array([[f.llf_mc_error, *f.mc_error] for f in fits])

@@ -26,6 +26,10 @@ def counts(terms="(1|a)", **options):
     return smfi.glm(f"y ~ {terms}", frame(60, a=6, b=5), "poisson").fit(**options)
 
 
+def gappy():
+    return smfi.lm("y ~ x", frame(900).assign(x=lambda d: d.x.mask(d.x > 0))).fit()
+
+
 CASES = [
     ("FORMULA_LENGTH", "characters", lambda: linear("x + " * 6000 + "x")),
     ("FORMULA_NESTING", "nests", lambda: linear("(" * 2000 + "x" + ")" * 2000)),
@@ -48,6 +52,13 @@ CASES = [
         "repeated rows",
         lambda: smfi.lm("y ~ scale(x)", frame(60), freq_weights=np.full(60, 1e9)),
     ),
+    ("LEVELS", "levels", lambda: smfi.glm("x ~ y", frame(500), "multinomial")),
+    (
+        "PARAMETERS",
+        "parameters",
+        lambda: smfi.glm("a ~ C(b)", frame(500, a=90, b=60), "multinomial"),
+    ),
+    ("IMPUTED_CELLS", "cells", lambda: gappy().fractional_data(10**6)),
     ("SIMULATED_CELLS", "values", lambda: linear("x").simulate(10**9)),
 ]
 

@@ -17,6 +17,7 @@ from smfi.formula import algebra
 from smfi.formula.design import Design
 from smfi.formula.expression import Column, Expression, Node
 from smfi.formula.variable import Variable
+from smfi.joint.base import Joint
 from smfi.joint.parameters import Parameter, Space
 from smfi.joint.plan import RESPONSE, Plan, Planned, make_formula, make_plan
 from smfi.joint.regression import Regression
@@ -88,7 +89,7 @@ def _typical(response: Response, sample: Sample, discrete: bool) -> float:
     return float(nearest.min()) if discrete else mean
 
 
-class Chain:
+class Chain(Joint):
     """x holds the response's parameters first, and then the other regressions' in order."""
 
     def __init__(self, spec: Spec, sample: Sample, plan: Plan) -> None:
@@ -123,7 +124,9 @@ class Chain:
             with _naming(planned):
                 regression = self._regression(planned, response, replace(own, table=table))
             has_gaps = bool(((self.counts > 0) & ~own.fitted).any())
-            built[column] = Step(regression, planned.role, outcomes[column], self.size, has_gaps, typical[column])
+            built[column] = Step(
+                regression, planned.role, outcomes[column], self.size, has_gaps, typical[column]
+            )
             self.size += regression.size
             limits.enforce(
                 self.size,
@@ -220,6 +223,34 @@ class Chain:
         return self.spec.formula.text
 
     @property
+    def groups(self) -> dict[str, int]:
+        terms = (term for step in self.steps for term in step.regression.random)
+        return {term.design.grouping.name: term.n_levels for term in terms}
+
+    def _rows_used(self) -> tuple[str, str]:
+        text = f"{self.nobs:,.10g} of {self.n_given:,.10g}"
+        if self.has_gaps:
+            shown = [step.regression.sample.fitted for step in self.steps]
+            whole = self.counts[np.logical_and.reduce(shown)].sum()
+            text += f": {whole:,.10g} complete, {self.nobs - whole:,.10g} partial"
+        return "Rows used", text
+
+    def describe(self) -> tuple[str, list[tuple[str, str]]]:
+        family, response = self.main.family, self.main.response
+        kind = "mixed model" if self.main.random else "regression"
+        title = f"{family.name.replace('_', ' ').capitalize()} {kind}, {family.link.name} link"
+        facts = [("Formula", self.text)]
+        if family.name == "multinomial":
+            facts.append(("Reference", f"{response.name} = {response.levels[0]}"))
+        elif response.levels and family.name == "binomial":
+            facts.append(("Event", f"{response.name} = {response.levels[1]}"))
+        for step in (each for each in self.steps if each.role != "response"):
+            own, text = step.regression.family, step.regression.design.formula.text
+            link = "" if own.link.name == own.default_link else f", {own.link.name} link"
+            facts.append((step.role.capitalize(), f"{text} ({own.name}{link})"))
+        return title, [*facts, self._rows_used()]
+
+    @property
     def main(self) -> Regression:
         """The response's regression."""
         if self.response is None:
@@ -258,7 +289,6 @@ class Chain:
         return total
 
     def with_values(self, x: Array, values: Mapping[Parameter, float]) -> Array:
-        """x with some reported parameters changed and the others as they were."""
         moved, named = x.copy(), {each.name: value for each, value in values.items()}
         for step in self.steps:
             own = enumerate(self.parameters_of(step))

@@ -158,7 +158,7 @@ class Features:
         return result
 
     def at(self, table: Table, fixed: dict[Source, Array], rows: Array, y: Array) -> Array:
-        """(features, points), at these rows of the table and with the variables y (steps, points)."""
+        """(features, points), at these rows of the table and with y (steps, points)."""
         return self._transform.T @ self._raw(table, fixed, rows, y)
 
     def shapes(self, open_: Array) -> tuple[Array, Array]:

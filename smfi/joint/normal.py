@@ -45,6 +45,9 @@ class Normal(Chain):
     def text(self) -> str:
         return ", ".join(self.names)
 
+    def describe(self) -> tuple[str, list[tuple[str, str]]]:
+        return "Multivariate normal distribution", [("Variables", self.text), self._rows_used()]
+
     @cached_property
     def _maps(self) -> tuple[Array, Array]:
         """From x to each regression's intercept and slopes (m, 1 + m, size), and to its log sd."""

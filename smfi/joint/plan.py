@@ -117,7 +117,7 @@ class _Planner:
         if distinct < 2:
             raise SmfiError(
                 f"{name} shows only one value, so neither its distribution nor its effect is "
-                f"identified. Remove it from {'auxiliary' if role == 'auxiliary' else 'the formula'}."
+                "identified. Remove it from the model."
             )
         kind = "binomial" if distinct == 2 else "multinomial" if coded else "gaussian"
         family = next((m.family for _, m in given if m.family), None) or find_family(kind)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smfi import limits
 from smfi.errors import Note, SmfiError, listing
 from smfi.families.base import Family, Observations
 from smfi.families.multinomial import Multinomial
@@ -68,6 +69,8 @@ class Regression:
     def __init__(self, design: Design, family: Family, sample: Sample, response: Response) -> None:
         if isinstance(family, Multinomial):
             family = Multinomial(family.link, response.levels)
+            size = family.width * len(design.fixed.names)
+            limits.enforce(size, limits.PARAMETERS, "That is {} parameters", "Merge some levels.")
             if design.offsets:
                 raise SmfiError("A multinomial response takes no offset. Remove it.")
         self.design, self.family, self.sample, self.response = design, family, sample, response

@@ -40,7 +40,7 @@ class Regression:
 
 
 def _listed(option: str, given: Any, kinds: Any, wanted: str) -> list[Any]:
-    lone = isinstance(given, kinds) or isinstance(given, dict) or not isinstance(given, Iterable)
+    lone = isinstance(given, kinds | dict) or not isinstance(given, Iterable)
     items = [] if given is None else [given] if lone else list(given)
     if not all(isinstance(each, kinds) for each in items):
         raise SmfiError(f"{option} must be a list of {wanted}.")

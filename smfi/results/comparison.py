@@ -65,7 +65,7 @@ def _common_values(estimates: list[Estimate]) -> tuple[list[float], list[str]]:
         if objective is not each.peak.objective:
             notes = ["Log-likelihoods were recomputed on shared nodes or draws."]
         values.append(each.peak.under(objective).optimum.value)
-    rough = [math.isnan(each.accuracy.error) for each in estimates if each.chain.has_random]
+    rough = [math.isnan(each.accuracy.error) for each in estimates if each.joint.groups]
     problems = {
         "Some of these fits use the Laplace approximation and some are exact, so its error enters "
         "the comparison. Fit all with one method.": any(rough) and not all(rough),

@@ -1,4 +1,4 @@
-"""Population quantities from the fractionally imputed data (docs/missing-data.md has the method)."""
+"""Population quantities from the fractionally imputed data (see docs/missing-data.md)."""
 
 import math
 from collections.abc import Callable

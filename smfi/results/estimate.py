@@ -14,14 +14,16 @@ from smfi.inference.covariance import Covariance, conditional_on_variances, inve
 from smfi.inference.degrees import Degrees, Satterthwaite
 from smfi.inference.diagnostics import diagnose
 from smfi.inference.peak import Peak
+from smfi.joint.base import Joint
 from smfi.joint.chain import Chain
+from smfi.joint.regression import Regression
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Accuracy
 
 
 @dataclass(frozen=True)
 class Estimate:
-    chain: Chain
+    joint: Joint
     options: Options
     peak: Peak  # always by maximum likelihood
     x: Array  # the reported estimate: the peak's, or REML's
@@ -35,6 +37,17 @@ class Estimate:
     mc_covariance: Array
     modes: ModeFinder | None
     notes: tuple[Note, ...]
+
+    @property
+    def chain(self) -> Chain:
+        if not isinstance(self.joint, Chain):
+            raise SmfiError("This needs a model that was given by a formula.")
+        return self.joint
+
+    @property
+    def response(self) -> Regression | None:
+        """The main regression, if the model has one."""
+        return self.joint.response if isinstance(self.joint, Chain) else None
 
 
 def _wants_reml(chain: Chain, options: Options, reml: bool | None) -> bool:

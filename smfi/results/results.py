@@ -17,6 +17,7 @@ from smfi.inference import testing
 from smfi.inference.hypothesis import parse_hypothesis
 from smfi.inference.selection import Submodels
 from smfi.inference.testing import HypothesisTest
+from smfi.joint.chain import Chain
 from smfi.numerics.arrays import Array, numerical_work
 from smfi.report.table import Summary
 from smfi.results import fractional, prediction, tables
@@ -47,7 +48,7 @@ class Results:
         raise AttributeError(f"Results cannot be changed, so {name} cannot be set.")
 
     def __repr__(self) -> str:
-        return f"<smfi.Results: {self._estimate.chain.text}, {self.method}, llf={self.llf:.3f}>"
+        return f"<smfi.Results: {self._estimate.joint.text}, {self.method}, llf={self.llf:.3f}>"
 
     @cached_property
     def _points(self) -> pd.DataFrame:
@@ -122,7 +123,7 @@ class Results:
     @property
     def nobs(self) -> int | float:
         """The rows that contribute to the likelihood, with their frequency weights."""
-        count = self._estimate.chain.nobs
+        count = self._estimate.joint.nobs
         return int(count) if count.is_integer() else count
 
     @property
@@ -161,17 +162,17 @@ class Results:
             grouping factor that has the fewest, or a number.
         """
         check_choice("crit", crit, ("aic", "bic"))
-        chain = self._estimate.chain
+        joint = self._estimate.joint
         if isinstance(n, str):
             check_choice("n", n, ("rows", "all", "groups"))
-            levels = [term.n_levels for step in chain.steps for term in step.regression.random]
+            levels = joint.groups.values()
             if n == "groups" and not levels:
                 raise SmfiError("n='groups' needs a random term. Use n='rows'.")
-            sizes = {"rows": self.nobs, "all": chain.n_given}
+            sizes = {"rows": self.nobs, "all": joint.n_given}
             n = sizes[n] if n in sizes else min(levels)
         elif not isinstance(n, Real) or not 1 <= n < math.inf:
             raise SmfiError(f"n must be 'rows', 'all', 'groups' or at least 1, not {n!r}.")
-        return tables.criterion(crit, self.llf, chain.size, n)
+        return tables.criterion(crit, self.llf, joint.size, n)
 
     @numerical_work()
     def conf_int(
@@ -216,21 +217,21 @@ class Results:
             Columns `value`, `llf`, `statistic` (twice the fall from the maximum) and
             `signed_root` (its root, which is straight where a Wald interval is right).
         """
-        return tables.curve(self._estimate, self._estimate.chain.space[name], values)
+        return tables.curve(self._estimate, self._estimate.joint.space[name], values)
 
     @numerical_work()
     def loglike(self, params: Mapping[str, float] | pd.Series | None = None) -> float:
         """The log-likelihood at named values, with the other parameters at their ML estimates."""
-        chain, peak = self._estimate.chain, self._estimate.peak
+        joint, peak = self._estimate.joint, self._estimate.peak
         if not isinstance(params, Mapping | pd.Series | None):
             raise SmfiError("loglike takes values by name, such as {'x': 0.5}.")
         values = {}
         for name, value in dict({} if params is None else params).items():
-            parameter = chain.space[name]
+            parameter = joint.space[name]
             if not (pd.isna(value) is True and math.isnan(self._points.estimate[parameter.name])):
                 tables.checked_working(parameter, value)
                 values[parameter] = float(value)
-        x = chain.with_values(peak.optimum.x, values)
+        x = joint.with_values(peak.optimum.x, values)
         if not np.isfinite(peak.objective.evaluate(x)[0]):
             return -math.inf
         objective = peak.objective.sharpened(x, peak.covariance)
@@ -410,7 +411,7 @@ class Results:
         >>> import smfi
         >>> fit = smfi.lm("Ozone ~ Wind + Temp", smfi.datasets.load("airquality")).fit()
         >>> round(fit.estimate(lambda d: d.Ozone > 60).estimate, 2)
-        0.28
+        0.27
         """
         if draws is not None:
             check_count("draws", draws, 1, limits.DRAWS)
@@ -419,8 +420,8 @@ class Results:
 
     @cached_property
     def _missing_information(self) -> pd.Series | None:
-        chain = self._estimate.chain
-        if not chain.has_gaps or chain.has_random:
+        chain = self._estimate.joint
+        if not isinstance(chain, Chain) or not chain.has_gaps or chain.has_random:
             return None
         with numerical_work():
             return pd.Series(fractional.missing_information(self._estimate), chain.space.names)
@@ -438,10 +439,10 @@ class Results:
 
     def tidy(self, ci: str = "wald", alpha: float = 0.05) -> pd.DataFrame:
         """The summary's figures, with a row for every parameter."""
-        return self._table(self._estimate.chain.space.names, ci, alpha)
+        return self._table(self._estimate.joint.space.names, ci, alpha)
 
     def summary(self, ci: str = "wald", alpha: float = 0.05) -> Summary:
         """The printable table, with "wald" or "profile" intervals. In a notebook it is HTML."""
-        space, criteria = self._estimate.chain.space, {"aic": self.aic, "bic": self.bic}
+        space, criteria = self._estimate.joint.space, {"aic": self.aic, "bic": self.bic}
         table = self._table(space.names[: space.n_main], ci, alpha)
         return summarize(self._estimate, table, criteria, ci, alpha)

@@ -3,10 +3,8 @@
 import math
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
-from smfi.joint.chain import Chain
 from smfi.report.table import Summary, Table, number
 from smfi.results.estimate import Estimate
 
@@ -47,20 +45,20 @@ def _short(value: float, digits: int) -> str:
 
 
 def _tables(estimate: Estimate, tidy: pd.DataFrame, alpha: float) -> list[Table]:
-    chain, ends = estimate.chain, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    letter = "t" if chain.response and chain.main.family.name == "gaussian" else "z"
-    with_df, with_fmi = letter == "t" and chain.has_random, "fmi" in tidy
+    response, ends = estimate.response, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    letter = "t" if response and response.family.name == "gaussian" else "z"
+    with_df, with_fmi = letter == "t" and bool(estimate.joint.groups), "fmi" in tidy
     coefficients, others = [], []
-    for parameter, row in zip(chain.space, tidy.itertuples(), strict=False):
+    for parameter, row in zip(estimate.joint.space, tidy.itertuples(), strict=False):
         first = [parameter.name, number(row.estimate), number(row.std_error)]
         last = [number(row.lower), number(row.upper), *([_short(row.fmi, 2)] if with_fmi else [])]
-        if parameter.kind == "coef" and chain.response:
+        if parameter.kind == "coef" and response:
             test = [*[_short(row.df, 1)] * with_df, _short(row.statistic, 3), _pvalue(row.pvalue)]
             coefficients.append([*first, *test, *last])
         else:
             others.append([*first, *last])
     ends += ["fmi"] * with_fmi
-    heading = "Variance components" if chain.response else ""
+    heading = "Variance components" if response else ""
     tables = [
         Table(
             ["", "coef", "std err", *["df"] * with_df, letter, f"P>|{letter}|", *ends], coefficients
@@ -68,41 +66,6 @@ def _tables(estimate: Estimate, tidy: pd.DataFrame, alpha: float) -> list[Table]
         Table([heading, "estimate", "std err", *ends], others),
     ]
     return [table for table in tables if table.rows]
-
-
-def _rows(chain: Chain) -> str:
-    text = f"{chain.nobs:,.10g} of {chain.n_given:,.10g}"
-    if not chain.has_gaps:
-        return text
-    whole = chain.counts[
-        np.logical_and.reduce([s.regression.sample.fitted for s in chain.steps])
-    ].sum()
-    return f"{text}: {whole:,.10g} complete, {chain.nobs - whole:,.10g} partial"
-
-
-def _model(chain: Chain) -> tuple[str, list[tuple[str, str]]]:
-    """The title, and the lines that say what was fitted."""
-    if chain.response is None:
-        return "Multivariate normal distribution", [("Variables", chain.text)]
-    family, response = chain.main.family, chain.main.response
-    kind = "mixed model" if chain.main.random else "regression"
-    title = f"{family.name.replace('_', ' ').capitalize()} {kind}, {family.link.name} link"
-    facts = [("Formula", chain.text)]
-    if family.name == "multinomial":
-        facts.append(("Reference", f"{response.name} = {response.levels[0]}"))
-    elif response.levels and family.name == "binomial":
-        facts.append(("Event", f"{response.name} = {response.levels[1]}"))
-    for step in chain.steps:
-        if step.role != "response":
-            own = step.regression.family
-            link = "" if own.link.name == own.default_link else f", {own.link.name} link"
-            facts.append(
-                (
-                    step.role.capitalize(),
-                    f"{step.regression.design.formula.text} ({own.name}{link})",
-                )
-            )
-    return title, facts
 
 
 def _interval_notes(tidy: pd.DataFrame) -> list[str]:
@@ -117,15 +80,11 @@ def _interval_notes(tidy: pd.DataFrame) -> list[str]:
 def summarize(
     estimate: Estimate, tidy: pd.DataFrame, criteria: Mapping[str, float], ci: str, alpha: float
 ) -> Summary:
-    chain = estimate.chain
-    title, facts = _model(chain)
+    joint = estimate.joint
+    title, facts = joint.describe()
+    if joint.groups:
+        facts.append(("Groups", ", ".join(f"{name} ({n:,})" for name, n in joint.groups.items())))
     facts += [("Method", _method(estimate)), ("Numerical error", _numerical_error(estimate, tidy))]
-    facts.append(("Rows used", _rows(chain)))
-    if chain.has_random:
-        groups = {
-            t.design.grouping.name: t.n_levels for s in chain.steps for t in s.regression.random
-        }
-        facts.append(("Groups", ", ".join(f"{name} ({n:,})" for name, n in groups.items())))
     figures = [
         ("Log-likelihood", f"{estimate.peak.optimum.value:.3f}"),
         ("Converged", "yes" if estimate.converged else "NO"),
@@ -133,14 +92,14 @@ def summarize(
         ("Covariance", estimate.cov_type),
         ("BIC", f"{criteria['bic']:.3f}"),
         ("Intervals", "Wald" if ci == "wald" else "profile likelihood"),
-        ("k, n for BIC", f"{chain.size}, {chain.nobs:.10g}"),
+        ("k, n for BIC", f"{joint.size}, {joint.nobs:.10g}"),
     ]
     notes = [note.text for note in estimate.notes]
     if estimate.reml:
-        tests = " t tests use Satterthwaite's degrees of freedom." if chain.has_random else ""
+        tests = " t tests use Satterthwaite's degrees of freedom." if joint.groups else ""
         shown = ", BIC and profile intervals" if ci == "profile" else " and BIC"
         notes.append(f"The log-likelihood, AIC{shown} come from the ML fit.{tests}")
-    if chain.is_joint and chain.has_gaps:
+    if "fmi" in tidy and not any("missing at random" in note for note in notes):
         notes.append("Gaps are integrated over, assuming that they are missing at random.")
     if "fmi" in tidy:
         notes.append("fmi is the fraction of missing information: the variance that gaps add.")

@@ -22,9 +22,9 @@ def criterion(name: str, llf: float, k: float, n: float) -> float:
 
 
 def choose(estimate: Estimate, which: str | Sequence[str]) -> list[Parameter]:
-    space = estimate.chain.space
+    space = estimate.joint.space
     if isinstance(which, str) and which in ("coef", "all"):
-        whole = estimate.chain.response is None
+        whole = estimate.response is None
         return [each for each in space if whole or which in ("all", each.kind)]
     if not isinstance(which, Iterable):
         raise SmfiError(f"which must be 'coef', 'all' or a list of names, not {which!r}.")
@@ -34,12 +34,12 @@ def choose(estimate: Estimate, which: str | Sequence[str]) -> list[Parameter]:
 def point_estimates(estimate: Estimate) -> pd.DataFrame:
     """Every parameter's estimate, standard error and Monte Carlo error."""
     rows = []
-    for each in estimate.chain.space:
+    for each in estimate.joint.space:
         value, gradient = each.value(estimate.x)
         noise = math.sqrt(abs(np.nan_to_num(gradient @ estimate.mc_covariance @ gradient)))
         regular = not (math.isnan(value) or each.on_boundary(estimate.x))
         rows.append((value, estimate.covariance.error(gradient) if regular else math.nan, noise))
-    names = estimate.chain.space.names
+    names = estimate.joint.space.names
     return pd.DataFrame(rows, names, ["estimate", "std_error", "mc_error"], dtype=float)
 
 
@@ -52,7 +52,7 @@ def degrees_of_freedom(estimate: Estimate, parameter: Parameter) -> float:
 
 def wald_tests(estimate: Estimate, points: pd.DataFrame) -> pd.DataFrame:
     """Each coefficient against zero. Other parameters get no test."""
-    tested = [each for each in estimate.chain.space if each.kind == "coef" and each.is_estimated]
+    tested = [each for each in estimate.joint.space if each.kind == "coef" and each.is_estimated]
     table = points.loc[[each.name for each in tested]]
     statistic = (table.estimate / table.std_error).where(np.isfinite(table.std_error))
     df = np.array([degrees_of_freedom(estimate, each) for each in tested])

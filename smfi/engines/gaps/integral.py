@@ -44,7 +44,7 @@ def first_rule(shape: Shape, count: int, options: Options) -> Rule:
     draws = 16 * math.ceil((options.draws or 64) / 16)
     width = int(np.clip(2**16 // (count * max(nodes**d, 2 * (d > 0))), MANY, 4096))
     if options.draws:
-        width = min(max(MANY, options.draws // (4 if d else 1)), limits.COMBINATIONS)
+        width = min(max(MANY, options.draws // (4 if d else 1)), _MOST_DRAWS)
     proposal = options.proposal or ("t" if shape.curved else "normal")
     return Rule(nodes, draws, width, proposal, options.seed)
 
@@ -184,6 +184,7 @@ class Gaps(Objective):
             pulled = rows @ covariance
             allowed = SHARE_OF_SE**2 * np.maximum((pulled * rows).sum(axis=1), 1e-300)
             ratios = [((pulled @ each.gradient) * pulled).sum(axis=1) / allowed for each in noises]
+            bound -= min(bound / 2, sum(np.sum(covariance * each.gradient) for each in noises))
             parts = np.hstack([parts / bound**2, ratios])
         parts = np.nan_to_num(parts, nan=1e6)
         worst = parts[:, parts.sum(axis=0).argmax()]
@@ -199,12 +200,12 @@ class Gaps(Objective):
         width = rule.width * (factor if stratum.is_thinned else 1)
         draws = factor * max(rule.draws, stratum.n_points // len(stratum.members) // 2)
         within = draws <= _MOST_DRAWS or not stratum.is_drawn
-        if options.draws is None and within and width <= limits.COMBINATIONS:
+        if options.draws is None and within and width <= _MOST_DRAWS:
             return replace(rule, draws=draws if stratum.is_drawn else rule.draws, width=width)
         return None
 
     def _refined(self, x: Array, covariance: Array | None) -> "Gaps | None":
-        """With finer rules where they gain most; None if all is accurate, or nothing can be done."""
+        """With finer rules where they gain most; None if none is needed, or none is possible."""
         cells = np.array([each.cells for each in self.strata])
         budget = max(2e8, 300.0 * len(self.units) * cells.sum() / self.n_points)
         for measure in (self._node_excess, self._draw_excess):

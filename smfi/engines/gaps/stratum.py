@@ -142,7 +142,7 @@ class Stratum:
             degrees = rules.t_degrees(np.array(d))
             z *= rules.t_stretch(uniforms[d], degrees)
             log_weights = rules.t_log_weight((z**2).sum(axis=0), np.array(d), degrees)
-        wider = 1 + 0.1 / d  # keeps the weights bounded as the parameters move
+        wider = 1 + 0.03 / d  # keeps the weights bounded as the parameters move
         log_weights += d * np.log(wider) - np.log(counts)[case]
         return cases.place(self.units, case, wider * z, log_weights)
 

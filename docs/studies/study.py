@@ -1,0 +1,43 @@
+"""What the simulation studies share: seeded samples on all cores, and a table of their results."""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import smfi
+
+
+def _one(work, seed):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", smfi.SmfiWarning)
+        rows = work(np.random.default_rng(seed))
+    return rows.assign(warned=any("missing='drop'" not in str(each.message) for each in caught))
+
+
+def intervals(label, fit, truth, method="profile"):
+    """A fit's estimates and interval ends for the parameters in `truth`."""
+    ends = fit.conf_int(method=method, which=list(truth))
+    table = pd.DataFrame({"truth": truth, "estimate": fit.all_params[list(truth)]})
+    return table.assign(method=label, lower=ends[0], upper=ends[1]).reset_index(names="name")
+
+
+def run(work, samples, description):
+    """Print the bias and coverage of what `work(rng)` returns, with their Monte Carlo errors."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--samples", type=int, default=samples)
+    parser.add_argument("--jobs", type=int, default=-1)
+    given = parser.parse_args()
+    seeds = np.random.SeedSequence(0).spawn(given.samples)
+    rows = pd.concat(Parallel(given.jobs)(delayed(_one)(work, seed) for seed in seeds))
+    rows["error"] = rows.estimate - rows.truth
+    rows["covered"] = 100.0 * rows.truth.between(rows.lower, rows.upper)
+    print("| Method | Parameter | Bias | SD | Coverage, % |\n|---|---|---|---|---|")
+    for (method, name), part in rows.groupby(["method", "name"], sort=False):
+        print(
+            f"| {method} | `{name}` | {part.error.mean():.3f} ({part.error.sem():.3f}) "
+            f"| {part.error.std():.3f} | {part.covered.mean():.1f} ({part.covered.sem():.1f}) |"
+        )
+    print(f"\n{given.samples} samples, of which {rows.warned.mean():.1%} warned.")

@@ -1,0 +1,34 @@
+"""What results need of any model: a chain of regressions, or a likelihood of the user's own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+from smfi.errors import Note
+from smfi.joint.parameters import Parameter, Space
+from smfi.numerics.arrays import Array
+
+
+class Joint(ABC):
+    space: Space
+    size: int  # of x, which is the number of free parameters
+    nobs: float  # the rows in the likelihood, with their frequency weights
+    n_given: float
+    notes: list[Note]
+
+    @property
+    @abstractmethod
+    def text(self) -> str:
+        """What names the model in a table, such as its formula."""
+
+    @abstractmethod
+    def describe(self) -> tuple[str, list[tuple[str, str]]]:
+        """A summary's title, and its labelled lines on the model and the data."""
+
+    @abstractmethod
+    def with_values(self, x: Array, values: Mapping[Parameter, float]) -> Array:
+        """x with some reported parameters changed and the others as they were."""
+
+    @property
+    def groups(self) -> dict[str, int]:
+        """The number of levels of each grouping factor."""
+        return {}
