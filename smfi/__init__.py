@@ -5,7 +5,9 @@ The names in `__all__` are the public interface. The subpackages are internal.
 
 from smfi import datasets
 from smfi.data.patterns import missing_patterns
+from smfi.data.visits import complete_visits
 from smfi.errors import SmfiError, SmfiWarning
+from smfi.models.latent import LatentModel
 from smfi.models.normal import mvn
 from smfi.models.options import Regression
 from smfi.models.regression import Model, glm, lm
@@ -15,12 +17,14 @@ from smfi.results.results import Results
 
 __version__ = "0.1.0"
 __all__ = [
+    "LatentModel",
     "Model",
     "Regression",
     "Results",
     "SmfiError",
     "SmfiWarning",
     "compare",
+    "complete_visits",
     "datasets",
     "glm",
     "lm",

@@ -17,8 +17,7 @@ import numpy as np
 
 from smfi.engines.mixed import PIECE_ROWS, Mixed
 from smfi.engines.mode import Mode, ModeFinder
-from smfi.families.base import Family
-from smfi.joint.blocks import Piece, Slopes
+from smfi.joint.blocks import Layout, Piece, Slopes
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Pattern
 from smfi.numerics.points import hermite_grid, log_sum_exp
@@ -63,19 +62,19 @@ class _Moments:
     outer_root: Array  # (d, d, blocks)
     slopes: Array  # (q, pairs)
 
-    def absorb(self, other: "_Moments", pattern: Pattern) -> None:
+    def absorb(self, other: "_Moments", pattern: Pattern, phi_owners: Array) -> None:
         """Add the moments of further points."""
         self.log_total, (own, theirs) = log_sum_exp(np.stack([self.log_total, other.log_total]))
         self.squares = self.squares * own**2 + other.squares * theirs**2
         blocks, groups = np.arange(pattern.n_blocks), pattern.block_of_group
         pairs = groups[pattern.pair_group] if pattern.d else blocks[:0]
-        owners = (*[pattern.block] * 3, groups, groups, blocks, blocks, pairs)
+        owners = (pattern.block, pattern.block, phi_owners, groups, groups, blocks, blocks, pairs)
         for field, owner in zip(fields(self)[2:], owners, strict=True):
             mine = getattr(self, field.name)
             mine += (getattr(other, field.name) - mine) * theirs[owner]
 
 
-def _moments(family: Family, mode: Mode, points: Points, nodes: int, even: bool) -> _Moments:
+def _moments(layout: Layout, mode: Mode, points: Points, nodes: int, even: bool) -> _Moments:
     """With `even`, the outer points weigh the same: the expectations are under the proposal."""
     pattern, factor, loadings = mode.piece.pattern, mode.factor, mode.loadings
     q, d, group, count = pattern.q, pattern.d, pattern.group, len(points.log_weights)
@@ -98,10 +97,10 @@ def _moments(family: Family, mode: Mode, points: Points, nodes: int, even: bool)
     offsets = np.einsum("abg,jb->jag", root, grid)  # (J, q, groups)
     root_by_row = root.take(group, axis=-1)
     spread = grid @ np.einsum("abn,an->bn", root_by_row, loadings[:q])  # (J, rows)
-    eta = spread[:, None] + np.ascontiguousarray(mode.eta + (mode.matrix @ moves.T).T)
-    kernel = family.kernel(mode.piece.data, eta, mode.phi, 1)
+    random = spread[:, None] + np.ascontiguousarray((mode.matrix @ effects.T).T)
+    local = layout.local(mode.piece, mode.x, random, nodes)
 
-    logs = pattern.group_sums(kernel.eta[0])  # (J, K, groups)
+    logs = pattern.group_sums(local.values)  # (J, K, groups)
     logs += grid_weights[:, None, None]
     for a in range(q):
         logs -= 0.5 * (centres[:, a] + offsets[:, a, None]) ** 2
@@ -113,13 +112,12 @@ def _moments(family: Family, mode: Mode, points: Points, nodes: int, even: bool)
     weights *= group_weights
     row_weights = weights.take(group, axis=-1)
 
-    slope = kernel.eta[1] * row_weights
+    slope = local.slopes * row_weights
     slope_at_point, slope_by_node = slope.sum(axis=0), grid.T @ slope.sum(axis=1)
     in_loadings = np.stack(
         [np.einsum("kn,kn->n", slope_at_point, effects.take(i, axis=-1)) for i in pattern.index]
     )
     in_loadings[:q] += np.einsum("abn,bn->an", root_by_row, slope_by_node)
-    in_phi = np.einsum("jkn,jkn->n", kernel.phi[0], row_weights) if kernel.phi else 0 * mode.eta
 
     # The weighted slope of h in every effect, at each outer point.
     in_effects = (mode.matrix.T @ slope_at_point.T).T
@@ -146,9 +144,9 @@ def _moments(family: Family, mode: Mode, points: Points, nodes: int, even: bool)
     return _Moments(
         log_total,
         (outer_weights**2).sum(axis=0),
-        slope_at_point.sum(axis=0),
+        layout.held(slope_at_point.sum(axis=0)),
         in_loadings,
-        in_phi,
+        local.expected(row_weights),
         in_inner.sum(axis=0),
         in_root,
         in_outer.sum(axis=0).T,
@@ -168,15 +166,19 @@ class Adaptive(Mixed):
     def _points(self, piece: Piece) -> Iterable[Points]: ...
 
     def _pieces(self) -> list[Piece]:
-        return self.layout.pieces(min(PIECE_ROWS, max(64, _CELLS // self.nodes**self.layout.q)))
+        rows = int(_CELLS / self.layout.cost / self.nodes**self.layout.q)
+        return self.layout.pieces(min(PIECE_ROWS, max(int(64 / self.layout.cost), rows)))
 
     def _expect(self, mode: Mode, points: Iterable[Points], even: bool = False) -> _Moments:
-        pattern, family = mode.piece.pattern, self.layout.regression.family
-        size = max(1, _CELLS // (len(mode.eta) * self.nodes**pattern.q), pattern.d // 128)
+        pattern, layout = mode.piece.pattern, self.layout
+        cells = len(mode.eta) * self.nodes**pattern.q * layout.cost
+        size = max(1, int(_CELLS / cells), pattern.d // 128)
         batches = (batch for each in points for batch in each.batches(size))
-        total = _moments(family, mode, next(batches), self.nodes, even)
+        total = _moments(layout, mode, next(batches), self.nodes, even)
         for batch in batches:
-            total.absorb(_moments(family, mode, batch, self.nodes, even), pattern)
+            total.absorb(
+                _moments(layout, mode, batch, self.nodes, even), pattern, layout.owners(mode.piece)
+            )
         return total
 
     def _mismatch(self, mode: Mode, points: Points) -> tuple[Array, Array, Array]:

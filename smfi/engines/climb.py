@@ -1,15 +1,17 @@
 """Maximising a likelihood whose integral is sharpened along the way."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smfi.engines.mode import ModeFinder
+from smfi.engines.effects import Effects
 from smfi.errors import Note
 from smfi.joint.parameters import Space
 from smfi.numerics.arrays import Array
 from smfi.numerics.newton import Optimum, inverse_root, maximize
 from smfi.numerics.objective import Objective
+from smfi.numerics.surface import Surface
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class Solution:
     objective: Objective
     optimum: Optimum
     separated: Array  # (size, count): directions in which the likelihood rises for ever
-    modes: ModeFinder | None = None
+    effects: Callable[..., Effects] | None = None  # of x, and whether their variances are wanted
     notes: tuple[Note, ...] = ()
 
 
@@ -45,23 +47,42 @@ def settle(objective: Objective, space: Space, optimum: Optimum) -> Optimum:
 
 
 def climb(
-    objective: Objective, space: Space, start: Array, information: Array | None, maxiter: int
+    objective: Objective,
+    space: Space,
+    start: Array,
+    information: Array | None,
+    maxiter: int,
+    surface: Surface | None = None,
 ) -> Optimum:
     """Maximise one objective to the end."""
-    return settle(objective, space, maximize(objective, start, information, maxiter=maxiter))
+    tolerance = 1e-12 if objective.cheap_information or objective.centre is None else 1e-9
+    found = maximize(
+        objective, start, information, surface=surface, tolerance=tolerance, maxiter=maxiter
+    )
+    return settle(objective, space, found)
 
 
 def sharpen(
-    objective: Objective, space: Space, optimum: Optimum, maxiter: int
+    objective: Objective,
+    space: Space,
+    optimum: Optimum,
+    maxiter: int,
+    surface: Surface | None = None,
 ) -> tuple[Objective, Optimum]:
     """From a rougher optimum: climb, and add nodes or draws until they suffice at the top."""
     start = space.off_boundary(optimum.x, optimum.information)
-    for _ in range(30):  # along a flat ridge, each new set of points may move the top again
+    for _ in range(12):  # along a flat ridge, each new set of points may move the top again
         optimum = maximize(
-            objective, start, optimum.information, tolerance=1e-7, confirm=False, maxiter=maxiter
+            objective,
+            start,
+            optimum.information,
+            surface=surface,
+            tolerance=1e-7,
+            confirm=False,
+            maxiter=maxiter,
         )
         finer = objective.sharpened(optimum.x, rough_covariance(optimum))
         if finer is objective:
             break
         objective, start = finer, optimum.x
-    return objective, climb(objective, space, optimum.x, optimum.information, maxiter)
+    return objective, climb(objective, space, optimum.x, optimum.information, maxiter, surface)

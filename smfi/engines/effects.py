@@ -1,38 +1,52 @@
 """What a fitted mixed model says about its random effects and its coefficients' precision."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from smfi.engines.gaussian import Regressed
 from smfi.engines.mixed import PIECE_ROWS
-from smfi.engines.mode import ModeFinder
+from smfi.engines.mode import Mode, ModeFinder
+from smfi.joint.blocks import Layout
 from smfi.numerics.arrays import Array
 
+# For each random term, its groups' modes and their conditional variances, each (levels, q).
+Effects = list[tuple[Array, Array]]
 
-def conditional_effects(modes: ModeFinder, x: Array) -> list[tuple[Array, Array]]:
-    """For each random term, the modes of its effects and their standard deviations (levels, q).
 
-    Both are conditional on the data and the parameters, and come from the peak's curvature.
+def row_effects(mode: Mode, layout: Layout, x: Array, spread: bool) -> tuple[Array, Array]:
+    """The effects (width, rows) that each row meets, on the internal scale and in the terms' order.
+
+    With `spread`, also their covariance (rows, width, width), from the peak's curvature.
     """
+    spans = {id(term): span for term, span in zip(layout.terms, layout.spans, strict=True)}
+    root = np.vstack([layout.root(x)[spans[id(term)]] for term in layout.rows.random])
+    pickers = [
+        np.broadcast_to(row[:, None], mode.loadings.shape) for row in root[: len(root) * spread]
+    ]
+    covariance = [-root @ mode.factor.volume_sensitivity.times(each) for each in pickers]
+    return root @ mode.effects[mode.piece.pattern.index], np.transpose(covariance)
+
+
+def by_group(transforms: list[Array], modes: Array, covariance: Array) -> tuple[Array, Array]:
+    """`row_effects` on the user's columns: the modes and the variances, each (rows, width)."""
+    transform = block_diag(*transforms)
+    variances = (
+        np.einsum("ab,nbc,ac->na", transform, covariance, transform) if covariance.size else 0
+    )
+    return (transform @ modes).T, np.abs(variances) + 0 * modes.T
+
+
+def conditional_effects(modes: ModeFinder, x: Array, spread: bool = True) -> Effects:
+    """Given the data and the parameters."""
     layout = modes.layout
-    found = {id(term): np.empty((2, term.n_levels, term.root.q)) for term in layout.terms}
+    terms = layout.rows.random
+    found = [np.empty((2, term.n_levels, term.root.q)) for term in terms]
+    ends = np.cumsum([term.root.q for term in terms])[:-1]
     for piece in layout.pieces(PIECE_ROWS):
-        mode = modes.find(piece, x)
-        for term, span in zip(layout.terms, layout.spans, strict=True):
-            values, sds = found[id(term)]
-            levels, root = term.codes[piece.rows], term.user_root(x)
-            values[levels] = (root @ mode.effects[piece.pattern.index[span]]).T
-            for j, row in enumerate(root):
-                picker = np.zeros_like(mode.loadings)
-                picker[span] = row[:, None]
-                pulled = mode.factor.volume_sensitivity.times(picker)
-                sds[levels, j] = np.sqrt(np.abs(row @ pulled[span]))
-    return [(found[id(term)][0], found[id(term)][1]) for term in layout.regression.random]
-
-
-def working_precision(modes: ModeFinder, x: Array) -> Array:
-    """X' inv(V) X of the linear model that matches the likelihood at the mode."""
-    parts = []
-    for piece in modes.layout.pieces(PIECE_ROWS):
-        mode = modes.find(piece, x)
-        parts.append(Regressed.of(piece.fixed, mode.loadings, -mode.kernel.eta[2], mode.factor))
-    return np.sum([each.products for each in parts], axis=0)
+        both = by_group(
+            [t.transform for t in terms], *row_effects(modes.find(piece, x), layout, x, spread)
+        )
+        for term, own, part in zip(
+            terms, found, np.split(np.array(both), ends, axis=2), strict=True
+        ):
+            own[:, term.codes[piece.rows]] = part
+    return [(each[0], each[1]) for each in found]

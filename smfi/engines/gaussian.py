@@ -49,7 +49,7 @@ class Gaussian(Mixed):
     def _systems(self, x: Array) -> Iterator[tuple[Piece, Array, tuple[Array, Array, Factor]]]:
         for piece in self.layout.pieces(4 * PIECE_ROWS):
             fixed, loadings = self.layout.predictor(piece, x)
-            weights = piece.data.mass * np.exp(-2 * x[-1])
+            weights = piece.data.mass * np.exp(-2 * self.layout.rows.phi(x))
             factor = Factor(piece.pattern, loadings, weights)
             yield piece, piece.data.y - fixed, (loadings, weights, factor)
 
@@ -84,7 +84,7 @@ class Gaussian(Mixed):
         return np.sum(parts, axis=0)
 
     def information(self, x: Array) -> Array:
-        p = self.layout.regression.n_coef
+        p = self.layout.rows.n_coef
         columns = self.differences(x, range(p, len(x)))
         rest = (columns[p:] + columns[p:].T) / 2
         return np.block([[self.precision(x), columns[:p]], [columns[:p].T, rest]])

@@ -125,12 +125,12 @@ class Importance(Adaptive):
         log_weights = np.concatenate([log_weights, log_weights]) - math.log(self.plan.draws)
         return Points(outer.transpose(1, 0, 2), log_weights, inner)
 
-    def _tilted(self, x: Array) -> "Importance":
+    def tilted(self, x: Array, draws: int = _PILOT_DRAWS) -> "Importance":
         """On a proposal that is fitted at x by one variational Newton step.
 
         The pilot's draws are its own, so the estimate of the likelihood stays unbiased.
         """
-        plan = replace(self.plan, draws=_PILOT_DRAWS, proposal="normal", seed=self.plan.seed + 1)
+        plan = replace(self.plan, draws=draws, proposal="normal", seed=self.plan.seed + 1)
         pilot, layout = Importance(self.modes, plan), self.layout
         outer, inner = np.zeros(layout.outer_starts[-1]), np.zeros((layout.q, layout.n_groups))
         scale = np.ones(layout.n_blocks)
@@ -176,8 +176,9 @@ class Importance(Adaptive):
             shares = points.log_sum_exp(np.stack([slopes.values for slopes, _ in found]))[1]
             scores = np.stack([self.layout.scores(piece, slopes) for slopes, _ in found])
             mean = np.einsum("rb,rbp->bp", shares, scores)
-            spread = (shares[:, :, None] * (scores - mean)).reshape(-1, len(x))
-            variance += ((shares - 1 / REPLICATES) ** 2).sum()
+            counts = self.layout.counts[piece.blocks]
+            spread = ((counts * shares)[:, :, None] * (scores - mean)).reshape(-1, len(x))
+            variance += ((counts * (shares - 1 / REPLICATES)) ** 2).sum()
             gradient_variance += spread.T @ spread
             squares = (shares**2 / np.stack([count for _, count in found])).sum(axis=0)
             effective = min(effective, 1 / squares.max())
@@ -188,7 +189,7 @@ class Importance(Adaptive):
 
     @property
     def _bound(self) -> float:
-        return draw_bound(self.layout.n_blocks, self.layout.sizes.max())
+        return draw_bound(self.layout.counts.sum(), self.layout.sizes.max())
 
     def _excess(self, x: Array, covariance: Array | None) -> float:
         """The largest ratio of a Monte Carlo error to its bound, over all linear functions of x."""
@@ -210,7 +211,9 @@ class Importance(Adaptive):
         if self.nodes == 1 or not more:
             return 0.0, self.nodes
         few = [self._with(draws=SMALLEST, nodes=nodes) for nodes in (self.nodes, more[0])]
-        return float(np.abs(few[0].by_block(x)[0] - few[1].by_block(x)[0]).sum()), more[0]
+        return float(
+            np.abs(few[0].by_block(x)[0] - few[1].by_block(x)[0]) @ self.layout.counts
+        ), more[0]
 
     def _with(self, **changes: object) -> "Importance":
         return Importance(self.modes, replace(self.plan, **changes), self._tilt)  # type: ignore[arg-type]
@@ -250,7 +253,7 @@ class Importance(Adaptive):
     def started(self, x: Array, covariance: Array) -> "Importance":
         """With the proposal fitted at x if that helps, and with enough nodes and draws."""
         plain = self._with_enough_nodes(x)
-        tilted = plain._tilted(x)
+        tilted = plain.tilted(x)
         # One or two replicates can hide a heavy tail, so only a clear loss undoes the tilt.
         helps = tilted.noise(x).error <= 2 * plain.noise(x).error
         return (tilted if helps else plain).sharpened(x, covariance)

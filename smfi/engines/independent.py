@@ -5,12 +5,7 @@ import numpy as np
 from smfi.families.base import Density
 from smfi.joint.regression import Regression
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import Objective
-
-
-def row_scores(columns: Array, width: int, slopes: list[Array]) -> Array:
-    """Each row's gradient (size, rows) in a regression's x, from its columns (rank, rows)."""
-    return np.vstack([*(columns * each for each in slopes[:width]), *slopes[width:]])
+from smfi.numerics.objective import Accuracy, Objective
 
 
 def summed_curvature(columns: Array, width: int, density: Density, weights: Array | float) -> Array:
@@ -33,6 +28,8 @@ class Independent(Objective):
 
     def __init__(self, regression: Regression) -> None:
         self.regression, self.width = regression, regression.family.width
+        if getattr(regression.family, "approximate", False):
+            self.method = "laplace"
 
     def eta(self, x: Array) -> Array:
         regression = self.regression
@@ -57,8 +54,14 @@ class Independent(Objective):
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         counts = self.regression.data.counts
-        scores = row_scores(self.regression.columns.T, self.width, self._density(x, 1).slopes)
+        columns, slopes = self.regression.columns.T, self._density(x, 1).slopes
+        scores = np.vstack(
+            [*(columns * each for each in slopes[: self.width]), *slopes[self.width :]]
+        )
         return (scores / counts).T, counts
+
+    def accuracy(self, x: Array, covariance: Array) -> Accuracy:
+        return Accuracy(error=np.nan if self.method == "laplace" else 0.0)
 
     def information(self, x: Array) -> Array:
         return summed_curvature(self.regression.columns.T, self.width, self._density(x, 2), 1.0)

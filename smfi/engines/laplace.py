@@ -33,4 +33,4 @@ class Laplace(Mixed):
             yield piece, mode.carried(held, leftover, mode.factor.volume_sensitivity)
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
-        return Accuracy(error=0.0 if self.layout.regression.family.is_linear else np.nan)
+        return Accuracy(error=0.0 if self.layout.rows.family.is_linear else np.nan)

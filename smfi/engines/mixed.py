@@ -22,20 +22,17 @@ class Mixed(Objective):
     def _slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
         """Each piece's integral, less the family's constant."""
 
-    def _complete(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
-        regression = self.layout.regression
+    def slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
         for piece, slopes in self._slopes(x):
-            constant, in_phi = regression.family.constant(piece.data, regression.phi(x))
-            values = slopes.values + piece.pattern.block_sums(constant)
-            yield piece, Slopes(values, slopes.eta, slopes.loadings, slopes.phi + in_phi)
+            yield piece, self.layout.completed(piece, slopes, x)
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         last = self._last
         if last is None or not np.array_equal(last[0], x):
             value, gradient = 0.0, np.zeros(len(x))
             try:
-                for piece, slopes in self._complete(x):
-                    value += slopes.values.sum()
+                for piece, slopes in self.slopes(x):
+                    value += slopes.values @ self.layout.counts[piece.blocks]
                     gradient += self.layout.gradient(piece, slopes)
             except (NoModeError, np.linalg.LinAlgError):
                 return -np.inf, np.full(len(x), np.nan)
@@ -43,14 +40,14 @@ class Mixed(Objective):
         return last[1], last[2].copy()
 
     def by_block(self, x: Array) -> tuple[Array, Array]:
-        """The value of each block, and the gradient of their sum."""
+        """The value of each block, and the gradient of their total."""
         values, gradient = np.empty(self.layout.n_blocks), np.zeros(len(x))
-        for piece, slopes in self._complete(x):
+        for piece, slopes in self.slopes(x):
             values[piece.blocks] = slopes.values
             gradient += self.layout.gradient(piece, slopes)
-        self._last = x.copy(), float(values.sum()), gradient.copy()
+        self._last = x.copy(), float(values @ self.layout.counts), gradient.copy()
         return values, gradient
 
     def scores(self, x: Array) -> tuple[Array, Array]:
-        scores = np.vstack([self.layout.scores(*each) for each in self._complete(x)])
-        return scores, np.ones(len(scores))
+        scores = np.vstack([self.layout.scores(*each) for each in self.slopes(x)])
+        return scores, self.layout.counts

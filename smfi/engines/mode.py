@@ -27,7 +27,7 @@ class Mode:
     """The peak of h(u) = log f(y | u) - |u|^2 / 2 in each block of a piece."""
 
     piece: Piece
-    phi: float
+    x: Array
     loadings: Array  # (width, rows)
     matrix: csr_array  # the same, as rows by effects
     effects: Array
@@ -67,9 +67,9 @@ class ModeFinder:
         self._outer = np.zeros(layout.outer_starts[-1])
 
     def find(self, piece: Piece, x: Array) -> Mode:
-        pattern, family = piece.pattern, self.layout.regression.family
+        pattern, family = piece.pattern, self.layout.rows.family
         fixed, loadings = self.layout.predictor(piece, x)
-        matrix, phi = pattern.matrix(loadings), self.layout.regression.phi(x)
+        matrix, phi = pattern.matrix(loadings), self.layout.rows.phi(x)
 
         def at(effects: Array) -> tuple[Array, Kernel, Array]:
             eta = fixed + matrix @ effects
@@ -91,9 +91,7 @@ class ModeFinder:
             if concave and last < 2e-6:  # the error is about the square of the last step
                 break
             step = factor.solve(matrix.T @ kernel.eta[1] - effects)
-            last = max(
-                np.abs(step).max(), np.abs(matrix @ step).max() / self.layout.regression.unit
-            )
+            last = max(np.abs(step).max(), np.abs(matrix @ step).max() / self.layout.rows.unit)
             if concave and last < 1e-12:
                 break
             for halvings in range(60):
@@ -111,7 +109,7 @@ class ModeFinder:
             raise NoModeError
         self._inner[:, piece.groups] = effects[: pattern.n_inner].reshape(pattern.q, -1)
         self._outer[piece.outer] = effects[pattern.n_inner :]
-        return Mode(piece, phi, loadings, matrix, effects, eta, kernel, heights, factor)
+        return Mode(piece, x, loadings, matrix, effects, eta, kernel, heights, factor)
 
 
 def _factor(piece: Piece, loadings: Array, weights: Array) -> tuple[Factor, bool]:

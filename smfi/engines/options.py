@@ -6,7 +6,7 @@ from smfi import limits
 from smfi.errors import SmfiError, check_choice, check_count
 from smfi.numerics.newton import MAX_ITERATIONS
 
-METHODS = ("auto", "laplace", "quadrature", "importance")
+METHODS = ("auto", "laplace", "quadrature", "importance", "monte_carlo")
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Options:
     proposal: str | None = None
     seed: int = 0
     maxiter: int = MAX_ITERATIONS
+    shared_draws: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -28,6 +29,10 @@ class Options:
             check_count("draws", self.draws, 1, limits.DRAWS)
         if self.proposal is not None:
             check_choice("proposal", self.proposal, ("normal", "t"))
+        if self.shared_draws not in (None, True, False) or (
+            self.shared_draws is not None and self.method != "monte_carlo"
+        ):
+            raise SmfiError("shared_draws is True or False, and belongs to method='monte_carlo'.")
         if len(self._implied) > 1:
             raise SmfiError(
                 "nodes belongs to method='quadrature', and draws and proposal to "
@@ -38,7 +43,8 @@ class Options:
     def _implied(self) -> set[str]:
         methods = {self.method}
         methods |= {"quadrature"} if self.nodes is not None else set()
-        methods |= {"importance"} if (self.draws, self.proposal) != (None, None) else set()
+        drawn = self.draws is not None and self.method != "monte_carlo"
+        methods |= {"importance"} if drawn or self.proposal is not None else set()
         return methods - {"auto"}
 
     @property

@@ -131,7 +131,7 @@ class Patterns(Objective):
         gradient = (
             -(moments[self.owner] * given.slopes).sum(axis=1) - self.counts.sum() * self.is_phi
         )
-        return float(value + self.units.chain.log_jacobian), gradient
+        return float(value + self.units.constant), gradient
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         given, scores = self.conditional(x), np.empty((len(self.codes), len(x)))

@@ -57,7 +57,7 @@ class Quadrature(Adaptive):
 
     @property
     def _bound(self) -> float:
-        return node_bound(self.layout.n_blocks)
+        return node_bound(self.layout.counts.sum())
 
     def _differences(self, x: Array) -> tuple[float, Array]:
         """How the value and the gradient differ under the next rule, or else the last."""
@@ -68,7 +68,11 @@ class Quadrature(Adaptive):
                 return np.nan, np.zeros(len(x))
             (values, gradient), (others, other_gradient) = self.by_block(x), other.by_block(x)
             # Summed in size, so that blocks' errors of opposite sign cannot pass for stability.
-            self._checked = x.copy(), np.abs(values - others).sum(), gradient - other_gradient
+            self._checked = (
+                x.copy(),
+                self.layout.counts @ np.abs(values - others),
+                gradient - other_gradient,
+            )
         return self._checked[1:]
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:

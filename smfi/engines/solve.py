@@ -1,25 +1,27 @@
 """Choose the engine for a regression, and maximise its likelihood to the accuracy promised."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from smfi.engines import quadrature
 from smfi.engines.climb import Solution, climb, rough_covariance, settle, sharpen
+from smfi.engines.effects import conditional_effects
 from smfi.engines.gaussian import Gaussian
 from smfi.engines.importance import Importance, Plan
 from smfi.engines.independent import Independent
 from smfi.engines.laplace import Laplace
 from smfi.engines.mode import ModeFinder
+from smfi.engines.monte_carlo import DRAWS, PriorDraws
 from smfi.engines.options import Options
 from smfi.engines.solve_chain import solve_chain
+from smfi.engines.start import first_point
 from smfi.errors import Note, SmfiError
 from smfi.joint.blocks import Layout
 from smfi.joint.chain import Chain
-from smfi.joint.parameters import Space
+from smfi.joint.merging import merged
 from smfi.joint.regression import Regression
 from smfi.joint.separation import separated_directions
-from smfi.numerics.arrays import Array
 from smfi.numerics.newton import MAX_ITERATIONS, Optimum, maximize
 from smfi.numerics.objective import Objective
 
@@ -29,6 +31,9 @@ _GRID_DIMENSIONS = 4  # past this, draws cost less than a product grid
 def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objective, list[Note]]:
     """An exact integral that is accurate at the Laplace estimate, or Laplace's with the reason."""
     layout, engine = modes.layout, options.engine
+    if engine == "monte_carlo":
+        shared = options.shared_draws is not False
+        return PriorDraws(layout, options.draws or DRAWS, shared, options.seed), []
     x, covariance = rough.x, rough_covariance(rough)
     if engine == "quadrature" or (
         engine == "auto"
@@ -65,26 +70,16 @@ def _check_grid(layout: Layout, options: Options) -> None:
         )
 
 
-def _first_point(regression: Regression, plain: Array) -> Array:
-    """The plain fit, with about half of its noise handed to the random effects."""
-    x, p = np.zeros(regression.size), regression.n_coef
-    x[:p] = plain[:p]
-    width = sum(term.root.q for term in regression.random)
-    for term in regression.random:
-        x[term.root.diagonal] = 0.7 / np.sqrt(width)
-    if name := regression.family.dispersion:
-        shared = {"sigma": plain[p] - 0.3, "shape": plain[p] + 0.3}
-        x[-1] = shared.get(name, max(0.7 * abs(plain[p]), 0.1))
-    return x
-
-
 def solve(chain: Chain, options: Options) -> Solution:
     """The maximum likelihood fit."""
     regression = chain.response
     if regression is None or chain.is_joint or regression.family.name == "multinomial":
         return solve_chain(chain, options)
     space, maxiter, family = chain.space, options.maxiter, regression.family
-    layout = Layout(regression) if regression.random else None
+    whole = layout = Layout(regression.as_rows()) if regression.random else None
+    closed = family.is_linear and options.engine == "auto"
+    if whole is not None and not closed and options.shared_draws is not False:
+        layout = merged(whole)
     if layout is not None and options.engine == "quadrature":
         _check_grid(layout, options)
     plain = Independent(regression)
@@ -95,11 +90,10 @@ def solve(chain: Chain, options: Options) -> Solution:
         family, regression.data, regression.columns / regression.unit, plain.eta(first.x)[0]
     )
     separated = np.pad(directions, ((0, regression.size - regression.n_coef), (0, 0)))
-    if layout is None:
+    if layout is None or whole is None:
         return Solution(plain, settle(plain, space, first), separated)
 
-    modes, start = ModeFinder(layout), _first_point(regression, first.x)
-    closed = family.is_linear and options.engine == "auto"
+    modes, start = ModeFinder(layout), first_point(regression, first.x)
     objective: Objective = Gaussian(layout) if closed else Laplace(modes)
     for _ in range(6):  # under a bounded link, large variances may leave no interior mode
         if np.isfinite(objective.evaluate(start)[0]):
@@ -117,19 +111,8 @@ def solve(chain: Chain, options: Options) -> Solution:
         optimum = climb(objective, space, start, None, maxiter)
     if not np.isfinite(optimum.value):
         raise _impossible(regression)
-    return Solution(objective, optimum, separated, modes, tuple(notes))
-
-
-def solve_reml(regression: Regression, space: Space, solution: Solution, maxiter: int) -> Optimum:
-    """The REML fit of a linear model, from its maximum likelihood fit."""
-    optimum, p = solution.optimum, regression.n_coef
-    if solution.modes is not None:
-        start = space.off_boundary(optimum.x, optimum.information)
-        objective = Gaussian(solution.modes.layout, reml=True)
-        return climb(objective, space, start, optimum.information, maxiter)
-    n, x = regression.sample.nobs, optimum.x.copy()
-    x[-1] += np.log(n / (n - p)) / 2
-    return replace(optimum, x=x, information=solution.objective.information(x))
+    effects = partial(conditional_effects, modes if layout is whole else ModeFinder(whole))
+    return Solution(objective, optimum, separated, effects, tuple(notes))
 
 
 def _impossible(regression: Regression) -> SmfiError:

@@ -1,78 +1,156 @@
 """Maximise the likelihood of a chain of regressions."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from smfi.engines.climb import Solution, climb, sharpen
-from smfi.engines.gaps.integral import NEAR, Gaps
-from smfi.engines.independent import Independent
+from smfi.engines.clusters.integral import Clusters
+from smfi.engines.clusters.linear import LinearMixed, is_linear_mixed
+from smfi.engines.clusters.modes import JointEffects
+from smfi.engines.gaps.integral import NEAR, Gaps, distance_from
+from smfi.engines.gaps.louis import RowGaps
 from smfi.engines.options import Options
 from smfi.engines.patterns import Patterns, is_linear_gaussian
-from smfi.errors import SmfiError
+from smfi.engines.start import chain_start
+from smfi.errors import Note, SmfiError, listing
 from smfi.joint.chain import Chain
+from smfi.joint.clusters import Blocks
 from smfi.joint.units import Units
 from smfi.numerics.arrays import Array
 from smfi.numerics.newton import Optimum, maximize
 from smfi.numerics.objective import Objective
+from smfi.numerics.surface import Surface
+
+Placed = TypeVar("Placed", Gaps, Clusters)
+_STARTS = (-2.5, -1.0, 1.0, 2.5)  # of a selection coefficient, for a standard deviation of y
 
 
-def _start(chain: Chain) -> Array:
-    """Each regression on its own rows, with typical values in the gaps, and not to the very top."""
-    x = np.zeros(chain.size)
-    for step in chain.steps:
-        plain = Independent(step.regression)
-        x[step.span] = maximize(plain, plain.start(), tolerance=0.05, confirm=False).x
-    return x
-
-
-def _separated(chain: Chain, complete: Array) -> Array:
-    """Directions in which a discrete variable's regression has run to certainty."""
+def separated_in(chain: Chain, information: Array) -> Array:
+    """Directions in which a regression has run to certainty about some of its rows."""
     found = [np.empty((chain.size, 0))]
     for step in chain.steps:
-        if step.regression.family.is_discrete:
+        if (
+            step.regression.family.edge(step.regression.data).any()
+            or step.regression.family.width > 1
+        ):
             own = np.eye(chain.size)[:, step.first : step.first + step.regression.n_coef]
-            curvature, axes = np.linalg.eigh(own.T @ complete @ own)
+            curvature, axes = np.linalg.eigh(own.T @ information @ own)
             found.append(own @ axes[:, np.abs(curvature) < 1e-7])
     return np.hstack(found)
 
 
-def _approach(objective: Gaps, start: Array, maxiter: int) -> tuple[Gaps, Optimum]:
+def approach(
+    objective: Placed, start: Array, maxiter: int, surface: Surface | None = None
+) -> tuple[Placed, Optimum]:
     """A few steps at a time, since points that are centred far away would mislead a long climb."""
+    information, steps = None, 3 if isinstance(objective, Gaps) else 8
     for _ in range(40):
-        rough = maximize(objective, start, tolerance=1e-3, confirm=False, maxiter=min(3, maxiter))
+        if distance_from(objective.centre, start) > NEAR:
+            objective = objective.centred(start)
+        limit = min(steps, maxiter)
+        rough = maximize(
+            objective,
+            start,
+            information,
+            surface=surface,
+            tolerance=1e-3,
+            confirm=False,
+            maxiter=limit,
+        )
         if not np.isfinite(rough.value):
             raise SmfiError(
                 "The fit cannot start: some rows are impossible under a link that bounds the "
                 "mean, or have terms that overflow. Use each family's default link."
             )
-        start = rough.x
-        if np.abs(start - objective.centre).max() > NEAR:
-            objective = objective.centred(start)
-        if (rough.converged and rough.iterations < 3) or maxiter < 3:
+        start, information = rough.x, None if isinstance(objective, RowGaps) else rough.information
+        near = distance_from(objective.centre, start) < steps * NEAR
+        if (rough.converged and near) or maxiter < steps:
             break
     return objective, rough
 
 
-def solve_chain(chain: Chain, options: Options) -> Solution:
-    if chain.has_random:
+def _best_start(
+    chain: Chain, objective: Placed, start: Array, maxiter: int
+) -> tuple[Placed, Optimum, list[Note]]:
+    """A selection model may have several maxima, so climb from both sides of gaps at random."""
+    found, step = [approach(objective, start, maxiter)], chain.steps[-1]
+    if step.role != "missingness" or not (tied := chain.reads_response(step)).any():
+        return *found[0], []
+    rows = np.zeros((tied.sum(), chain.size))
+    rows[:, step.first : step.first + step.regression.n_coef] = step.regression.transform[tied]
+    sizes = np.linalg.norm(rows, axis=1) * (np.arange(len(rows)) == 0)
+    for value in _STARTS:
+        surface = Surface(rows, value * sizes * np.sqrt(step.regression.data.y.mean()))
+        held = approach(objective, np.asarray(surface.project(start)), min(maxiter, 20), surface)
+        found.append(approach(held[0], held[1].x, maxiter))
+    peaks: list[tuple[Placed, Optimum]] = []
+    for each, optimum in sorted(found, key=lambda pair: -pair[1].value):
+        if optimum.converged and all(np.abs(optimum.x - p[1].x).max() > 0.2 for p in peaks):
+            peaks.append((each, optimum))
+    if len(peaks) > 1:  # their heights must be compared under accurate integrals
+        sharp = [sharpen(each, chain.space, optimum, maxiter) for each, optimum in peaks]
+        peaks = sorted(sharp, key=lambda pair: -pair[1].value)  # type: ignore[arg-type]
+        peaks = [
+            p
+            for k, p in enumerate(peaks)
+            if all(np.abs(p[1].x - o[1].x).max() > 0.2 for o in peaks[:k])
+        ]
+    if len(peaks) < 2:
+        return *(peaks or found)[0], []
+    name = np.array([each.name for each in chain.parameters_of(step)])[: len(tied)][tied][0]
+    others = listing(
+        f"{(rows @ p[1].x)[0]:.3g} (lower by {peaks[0][1].value - p[1].value:.2f})"
+        for p in peaks[1:]
+    )
+    text = (
+        f"The likelihood has several maxima. This is the highest found; others have {name} at "
+        f"{others}. Wald errors and intervals describe this one alone: see sensitivity()."
+    )
+    return *peaks[0], [Note(text, warns=peaks[0][1].value - peaks[1][1].value < 3)]
+
+
+def _check(chain: Chain, units: Units, options: Options) -> None:
+    hidden = units.open.any() or chain.has_random
+    if hidden and options.engine == "monte_carlo":
         raise SmfiError(
-            "Random terms cannot be combined with gaps in covariates, auxiliary variables or a "
-            "multinomial response. For gaps, missing='drop' leaves those rows out."
+            "method='monte_carlo' draws random effects alone, so it cannot be combined with gaps in "
+            "covariates, auxiliary, missingness or a multinomial response. Use method='auto'."
         )
-    units = Units.of_likelihood(chain, merge=False)
-    if units.open.any() and (options.engine == "laplace" or (options.nodes or 3) < 3):
+    if hidden and (options.engine == "laplace" or (options.nodes or 3) < 3):
         raise SmfiError(
-            "Gaps have no Laplace approximation here, and need at least 3 nodes. Use "
-            "method='auto', 'quadrature' or 'importance'."
+            "A joint model of several regressions has no Laplace approximation here, and needs "
+            "at least 3 nodes. Use method='auto', 'quadrature' or 'importance'."
         )
-    start, space = _start(chain), chain.space
+
+
+def solve_chain(
+    chain: Chain, options: Options, surface: Surface | None = None, start: Array | None = None
+) -> Solution:
+    """The maximum, on a surface and from a point of it if those are given."""
+    units, space, maxiter = Units.of_likelihood(chain), chain.space, options.maxiter
+    _check(chain, units, options)
+    start, notes, effects = chain_start(chain) if start is None else start, list[Note](), None
     objective: Objective
-    if (options.engine == "auto" or not units.open.any()) and is_linear_gaussian(units):
+    closed = options.engine == "auto" or not (units.open.any() or chain.has_random)
+    if closed and chain.has_random and is_linear_mixed(units):
+        objective = LinearMixed(units)
+        optimum, effects = climb(objective, space, start, None, maxiter), objective.effects
+    elif closed and not chain.has_random and is_linear_gaussian(units):
         objective = Patterns(units, start)
-        optimum = climb(objective, space, start, None, options.maxiter)
+        optimum = climb(objective, space, start, None, maxiter)
     else:
-        first = Gaps.first(Units.of_likelihood(chain), start, options)
-        objective, rough = _approach(first, start, options.maxiter)
-        objective, optimum = sharpen(objective, space, rough, options.maxiter)
+        if chain.has_random:
+            first = Clusters.first(Blocks(units), start, options)
+        else:
+            first = RowGaps.first(Units.of_likelihood(chain, merge=True), start, options)  # type: ignore[assignment]
+        if surface is None:
+            objective, rough, notes = _best_start(chain, first, start, maxiter)
+        else:
+            objective, rough = approach(first, start, maxiter, surface)
+        objective, optimum = sharpen(objective, space, rough, maxiter, surface)
+        if isinstance(objective, Clusters):
+            effects = JointEffects(chain, optimum.x, objective.blocks.depth)
     complete = objective.complete_information(optimum.x)
-    assert complete is not None
-    return Solution(objective, optimum, _separated(chain, complete))
+    separated = separated_in(chain, optimum.information if complete is None else complete)
+    return Solution(objective, optimum, separated, effects, tuple(notes))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ class Observations:
     y: Array  # a proportion, for the binomial
     weights: Array  # trials or precisions
     counts: Array  # how often each row is repeated
+    side: Array | int = 0  # 1 or -1 where the response is known only to lie above or below y
 
     @cached_property
     def mass(self) -> Array:
@@ -29,7 +31,12 @@ class Observations:
         return {}
 
     def take(self, rows: Array | slice) -> "Observations":
-        return Observations(self.y[rows], self.weights[rows], self.counts[rows])
+        """These rows. An array of one value stands for all rows, and stays so."""
+        parts = (self.weights, self.counts, self.side)
+        own: list[Any] = [
+            each if np.size(each) < len(self.y) else np.ravel(each)[rows] for each in parts
+        ]
+        return Observations(self.y[rows], *own)
 
 
 @dataclass(frozen=True)
@@ -89,6 +96,7 @@ class Family(ABC):
         inside = (eta > low) & (eta < high)
         stand_in = self.link.predictor(np.array(0.5))
         found = self._kernel(data, np.where(inside, eta, stand_in), phi, order)
+        inside |= data.counts == 0
         return Kernel(
             [np.where(inside, each, 0 if k else -np.inf) for k, each in enumerate(found.eta)],
             [np.where(inside, each, 0) for each in found.phi],
@@ -129,6 +137,6 @@ class Family(ABC):
         """A moment estimate of phi, to start from."""
         return 0.0
 
-    def edge(self, y: Array) -> Array:
+    def edge(self, data: Observations) -> Array:
         """+1 or -1 where a row's density is greatest as eta goes to that infinity, else 0."""
-        return np.zeros(len(y))
+        return np.zeros(len(data.y))

@@ -75,9 +75,9 @@ class Binomial(Family):
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         return rng.binomial(np.round(weights).astype(np.int64), mean) / np.maximum(weights, 1)
 
-    def edge(self, y: Array) -> Array:
+    def edge(self, data: Observations) -> Array:
         low, high = np.isinf(self.domain) & (self.link.name != "inverse")
-        return 1.0 * (high & (y == 1)) - 1.0 * (low & (y == 0))
+        return 1.0 * (high & (data.y == 1)) - 1.0 * (low & (data.y == 0))
 
 
 class _Positive(Family):
@@ -111,8 +111,8 @@ class Poisson(_Positive):
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         return rng.poisson(mean).astype(float)
 
-    def edge(self, y: Array) -> Array:
-        return -1.0 * ((y == 0) & np.isinf(self.domain[0]))
+    def edge(self, data: Observations) -> Array:
+        return -1.0 * ((data.y == 0) & np.isinf(self.domain[0]))
 
 
 def _log_ratio(z: Array) -> tuple[Array, Array]:
@@ -239,3 +239,15 @@ class Exponential(_Positive):
 
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         return rng.exponential(mean)
+
+
+class Working(Gaussian):
+    """A normal density of known precision and no constant, for rows that stand for others."""
+
+    dispersion = None  # type: ignore[assignment]
+
+    def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
+        return Kernel(super()._kernel(data, eta, 0.0, order).eta, [])
+
+    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
+        return np.zeros(len(data.y)), np.zeros(len(data.y))

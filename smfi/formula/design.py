@@ -11,7 +11,7 @@ from smfi.data.table import Table
 from smfi.errors import SmfiError
 from smfi.formula.factors import Factor, Training, level_codes
 from smfi.formula.functions import Coded
-from smfi.formula.parse import Formula, Term, term_name
+from smfi.formula.parse import Formula, Term, columns_of, term_name
 from smfi.formula.terms import Terms
 from smfi.formula.variable import Variable
 from smfi.numerics.arrays import Array
@@ -31,11 +31,10 @@ class Grouping:
     @classmethod
     def learn(cls, term: Term, training: Training) -> "Grouping":
         table = training.table
+        rows = training.fitted if training.grouped is None else training.grouped
+        rows = rows & ~table.gaps(columns_of([term]))
         variables = tuple(Variable.learn(e, table, training.counts, as_labels=True) for e in term)
-        labels = [
-            _labels(each, table, training.fitted)[0].remove_unused_categories()
-            for each in variables
-        ]
+        labels = [_labels(each, table, rows)[0].remove_unused_categories() for each in variables]
         codes = np.column_stack([each.codes for each in labels])
         keys = codes[np.unique(_combine(codes), return_index=True)[1]]
         return cls(term_name(term), variables, tuple(tuple(x.categories) for x in labels), keys)

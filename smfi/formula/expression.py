@@ -250,8 +250,12 @@ class _Reader:
                 return spelt
         if isinstance(found, np.ufunc) or (callable(found) and "." not in name and not unsafe):
             return Own(found)
-        if name in ("offset", "cbind"):
-            place = "as a term of its own" if name == "offset" else "as the whole response"
+        if name in ("offset", "cbind", "censored", "Surv", "ranef"):
+            places = {
+                "offset": "as a term of its own",
+                "ranef": "as a term of its own in missingness",
+            }
+            place = places.get(name, "as the whole response")
             raise self.refuse(f"{name}() must stand {place}.")
         if found is not None or name in ("open", "eval", "exec"):
             raise self.refuse(f"{name}() is not allowed. Compute that column in the data.")
@@ -272,3 +276,21 @@ def read_expression(tokens: Tokens, scope: Scope) -> Expression:
     if not expression.columns:
         raise SmfiError(f"{text!r} uses no column of the data. Add its values as a column.")
     return expression
+
+
+def read_constant(tokens: Tokens, scope: Scope) -> tuple[bool, Any]:
+    """Whether the tokens use no column, and if so their value."""
+
+    def value(node: Node) -> Any:
+        if not isinstance(node, Call):
+            return node.value if isinstance(node, Constant) else None
+        function = LIBRARY.get(node.function) if isinstance(node.function, str) else None
+        try:
+            return function(*map(value, node.arguments))  # type: ignore[misc]
+        except (TypeError, ValueError):
+            raise SmfiError(f"Cannot compute {spelling(tokens)}. Give a plain number.") from None
+
+    root = _Reader(tokens, scope).read()
+    if any(isinstance(each, Column) for each in walk(root)):
+        return False, None
+    return True, value(root)

@@ -24,6 +24,7 @@ class Training:
     table: Table
     counts: Array  # (rows,): how often each row counts; zero for one that is left out
     fitted: Array  # (rows,), bool: those that also show the response
+    grouped: Array | None = None  # (rows,), bool: those whose groups count, if not the fitted ones
 
 
 def level_codes(labels: pd.Categorical, levels: tuple[Any, ...]) -> Array:

@@ -51,6 +51,18 @@ def _relevel(x: Any, ref: Any, _state: Any = None) -> Coded:
     return Coded(labels.reorder_categories(pd.Index(order, dtype=object)))
 
 
+@stateful_transform
+def _group_mean(x: Any, group: Any, _state: Any = None) -> Array:
+    """A group that the fit saw keeps its mean. Another gets that of the rows at hand."""
+    if not isinstance(group, pd.Series) or is_label(pd.Series(x)):
+        raise SmfiError("It takes numbers and a grouping column, as in group_mean(x, school).")
+    labels = as_labels(group).remove_unused_categories()
+    means = np.bincount(labels.codes, np.asarray(x, float)) / np.bincount(labels.codes)
+    found = dict(zip(map(label_text, labels.categories), means, strict=True))
+    known = _state.setdefault("means", found)
+    return np.array([known.get(name, mean) for name, mean in found.items()])[labels.codes]
+
+
 def _log(x: Any, base: float | None = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
@@ -103,6 +115,7 @@ ON_LABELS: dict[str, Callable[..., Any]] = {
     "factor": _factor,
     "as.factor": _factor,
     "relevel": _relevel,
+    "group_mean": _group_mean,
     "as.numeric": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
     "ifelse": np.where,

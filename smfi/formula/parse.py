@@ -5,11 +5,12 @@ is checked at each step and an error can quote the user's own words.
 """
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from smfi import limits
 from smfi.errors import SmfiError
-from smfi.formula.expression import Expression, Scope, read_expression
+from smfi.formula.expression import Call, Column, Expression, Scope, read_expression, walk
+from smfi.formula.special import Censoring, Shared, read_censored, read_shared
 from smfi.formula.tokens import Tokens, inside, outermost, spelling, split, tokenize
 
 Term = tuple[Expression, ...]  # an interaction; the intercept is the empty one
@@ -41,6 +42,8 @@ class Formula:
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
     random: tuple[RandomSpec, ...]
+    censoring: Censoring | None = None
+    shared: tuple[Shared, ...] = ()
 
     @property
     def expressions(self) -> list[Expression]:
@@ -54,11 +57,23 @@ class Formula:
 
     @property
     def groups(self) -> list[str]:
-        return columns_of(spec.group for spec in self.random)
+        averaged = [call.arguments[-1] for call in self.group_means]
+        names = [each.name for each in averaged if isinstance(each, Column)]
+        return list(dict.fromkeys([*columns_of(spec.group for spec in self.random), *names]))
+
+    @property
+    def group_means(self) -> list[Call]:
+        nodes = (node for each in self.expressions for node in walk(each.root))
+        return [node for node in nodes if isinstance(node, Call) and node.function == "group_mean"]
+
+    @property
+    def given(self) -> list[str]:
+        """The columns of offsets and censoring, which must be known wherever the response is."""
+        return columns_of([self.offsets, self.censoring.expressions if self.censoring else ()])
 
     @property
     def columns(self) -> list[str]:
-        every = [*columns_of([self.response]), *self.covariates, *columns_of([self.offsets])]
+        every = [*columns_of([self.response]), *self.covariates, *self.given]
         return list(dict.fromkeys([*every, *self.groups]))
 
     def text_with(self, terms: Iterable[Term]) -> str:
@@ -67,7 +82,10 @@ class Formula:
         for spec in self.random:
             group = ":".join(map(_quoted, spec.group))
             parts.append(f"({_sum_text(spec.terms)}{'|' if spec.correlated else '||'}{group})")
+        parts += [each.name for each in self.shared]
         response = _quoted(self.response[0]) if len(self.response) == 1 else self.response_name
+        if self.censoring:
+            response = spelling(split(tokenize(self.text), ("~",))[0][1])
         return f"{response} ~ {' + '.join(parts)}"
 
 
@@ -237,20 +255,51 @@ def parse_formula(text: str, scope: Scope, reserved: Collection[str] = ()) -> Fo
     sides = [tokens for _, tokens in split(tokenize(text), ("~",))]
     if len(sides) != 2 or not all(sides):
         raise SmfiError(f"The formula must read 'response ~ terms', which {text!r} does not.")
-    response = _response(sides[0], scope)
-    fixed, offsets, random = [], [], []
-    for sign, tokens in _summands(sides[1]):
+    censored = read_censored(sides[0], scope)
+    response = censored[:1] if censored else _response(sides[0], scope)
+    name = response[0].name if len(response) == 1 else spelling(sides[0])
+    left = Formula(" ".join(text.split()), name, response, (), (), (), censored and censored[1])
+    formula = _with_right_side(left, sides[1], scope, reserved, sharing=False)
+    if any(response[0] in term for term in formula.terms) and len(response) == 1:
+        raise SmfiError(f"{response[0].name} is on both sides of the formula. Remove one.")
+    return formula
+
+
+def parse_missingness(text: str, scope: Scope, indicator: Expression) -> Formula:
+    """Parse `~ terms`, the model for an indicator that is no column. It may hold ranef()."""
+    sides = [tokens for _, tokens in split(tokenize(text), ("~",))]
+    if (
+        len(sides) > 2
+        or not sides[-1]
+        or (len(sides) == 2 and spelling(sides[0]) not in ("", "observed"))
+    ):
+        raise SmfiError(
+            f"missingness must read '~ terms', as in '~ week + ranef(id)', not {text!r}."
+        )
+    left = Formula(
+        f"{indicator.name} ~ {spelling(sides[-1])}", indicator.name, (indicator,), (), (), ()
+    )
+    return _with_right_side(left, sides[-1], scope, (), sharing=True)
+
+
+def _with_right_side(
+    left: Formula, right: Tokens, scope: Scope, reserved: Collection[str], sharing: bool
+) -> Formula:
+    fixed, offsets, random, shared = [], [], [], []
+    for sign, tokens in _summands(right):
         content = inside(tokens)
         if sign != "-" and content is not None and _is_random(content):
             random += _random_specs(content, scope)
         elif sign != "-" and (content := inside(tokens, "offset")) is not None:
             offsets.append(read_expression(content, scope))
+        elif sign != "-" and sharing and (effect := read_shared(tokens)) is not None:
+            shared.append(effect)
         else:
             fixed.append((sign, tokens))
-    taken = {*reserved, *columns_of([response, tuple(offsets), *(spec.group for spec in random)])}
+    groups = columns_of(spec.group for spec in random)
+    taken = {*reserved, *left.columns, *columns_of([tuple(offsets)]), *groups}
     dot: list[Term] = [(Expression.of_column(c),) for c in scope.columns if c not in taken]
     terms = _Expander(scope, dot).terms(fixed, intercept=True)
-    if any(response[0] in term for term in terms) and len(response) == 1:
-        raise SmfiError(f"{response[0].name} is on both sides of the formula. Remove one.")
-    name = response[0].name if len(response) == 1 else spelling(sides[0])
-    return Formula(" ".join(text.split()), name, response, terms, tuple(offsets), tuple(random))
+    return replace(
+        left, terms=terms, offsets=tuple(offsets), random=tuple(random), shared=tuple(shared)
+    )

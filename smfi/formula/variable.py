@@ -28,6 +28,8 @@ def _wants_numbers(function: str | Own, position: int) -> bool:
     """Whether text that looks like numbers is a mistake in this argument."""
     if function in ("ifelse", "np.where"):
         return position > 0
+    if function == "group_mean":
+        return position == 0
     return function in ("<", "<=", ">", ">=") or not _takes_labels(function)
 
 
@@ -149,7 +151,8 @@ def _pools_rows(node: Node) -> bool:
     if not isinstance(node, Call) or node.function in ("I", "log", "c", "list", *COMPARISONS):
         return False
     function = LIBRARY.get(node.function) if isinstance(node.function, str) else None
-    return not isinstance(function, np.ufunc) and node.function not in ON_LABELS
+    pools = not isinstance(function, np.ufunc) and node.function not in ON_LABELS
+    return pools or node.function == "group_mean"
 
 
 def _is_foreign(node: Node) -> bool:

@@ -4,10 +4,12 @@ import numpy as np
 
 from smfi.errors import Note, listing
 from smfi.inference.covariance import Covariance
+from smfi.joint.base import Joint
 from smfi.joint.blocks import determines
 from smfi.joint.chain import Chain
 from smfi.joint.regression import Regression
 from smfi.numerics.arrays import Array
+from smfi.numerics.basis import contains, find_basis
 
 _BOUNDARY_MEANS = {
     "sd": "The data show no variation for that effect",
@@ -32,28 +34,34 @@ def _binary_groups(regression: Regression) -> list[Note]:
     ]
 
 
-def diagnose(
-    chain: Chain, x: Array, covariance: Covariance, converged: bool, maxiter: int
-) -> list[Note]:
-    """Notes on convergence, separation, flat directions and boundaries."""
-    notes = []
-    if not converged:
-        remedy = "Raise maxiter, or simplify the model."
-        for step in chain.steps:
-            family = step.regression.family
-            if np.isfinite(family.domain).any():
-                remedy += (
-                    f" Under the {family.link.name} link the maximum may lie at the edge of the "
-                    f"possible means; try link='{family.default_link}'."
-                )
-        notes.append(Note(f"The fit did not converge (maxiter={maxiter}). {remedy}"))
-    gradients = {each: each.working(x)[1] for each in chain.space if each.is_estimated}
-    separated = [each.name for each, row in gradients.items() if covariance.is_separated(row)]
+def _identification(chain: Chain) -> list[Note]:
+    """A selection model with no covariate that shifts the response but not its being observed."""
+    step = chain.steps[-1]
+    if step.role != "missingness" or not (tied := chain.reads_response(step)).any():
+        return []
+    own, main = step.regression, chain.main
+    rows = main.sample.fitted & own.sample.fitted
+    others = own.design.fixed.matrix(chain.filled, rows)[:, ~tied]
+    others = others @ find_basis(others).transform
+    if main.random or not contains(others, main.columns[rows[main.sample.fitted]]):
+        return []
+    return [
+        Note(
+            f"Every covariate of {main.response.name} is also in missingness, so how being observed "
+            f"depends on {main.response.name} is identified by the shape of its assumed distribution "
+            "alone, which the data cannot check. Leave out of missingness a covariate that does "
+            "not affect it, or report sensitivity()."
+        )
+    ]
+
+
+def _by_step(chain: Chain, x: Array, separated: list[str], converged: bool) -> list[Note]:
+    notes = _identification(chain)
     for step in chain.steps:
         regression = step.regression
         own = [each.name for each in chain.parameters_of(step) if each.name in separated]
         text = regression.design.formula.text
-        if own and step.role == "response":
+        if own and step.role in ("response", "missingness"):
             notes.append(
                 Note(
                     f"Separation: some rows of {step.name} are predicted perfectly, so there is no "
@@ -79,11 +87,33 @@ def diagnose(
             ):
                 notes.append(
                     Note(
-                        f"The regression {text} is singular: it fits its complete rows exactly, so "
-                        "the likelihood has no maximum and the estimates are not to be trusted. "
+                        f"The regression {text} is singular: it fits its complete rows all but "
+                        "exactly, so the likelihood may have no maximum and the estimates are not to be trusted. "
                         "Give it fewer terms."
                     )
                 )
+        notes += _binary_groups(regression)
+    return notes
+
+
+def diagnose(
+    joint: Joint, x: Array, covariance: Covariance, converged: bool, maxiter: int
+) -> list[Note]:
+    """Notes on convergence, separation, flat directions and boundaries."""
+    notes = []
+    if not converged:
+        remedy = "Raise maxiter, or simplify the model."
+        for step in joint.steps if isinstance(joint, Chain) else ():
+            family = step.regression.family
+            if np.isfinite(family.domain).any():
+                remedy += (
+                    f" Under the {family.link.name} link the maximum may lie at the edge of the "
+                    f"possible means; try link='{family.default_link}'."
+                )
+        notes.append(Note(f"The fit did not converge (maxiter={maxiter}). {remedy}"))
+    gradients = {each: each.working(x)[1] for each in joint.space if each.is_estimated}
+    separated = [each.name for each, row in gradients.items() if covariance.is_separated(row)]
+    notes += _by_step(joint, x, separated, converged) if isinstance(joint, Chain) else []
     flat = [
         each.name
         for each, row in gradients.items()
@@ -106,4 +136,4 @@ def diagnose(
         if ends:
             values = listing(f"{each.name} = {each.value(x)[0]:g}" for each in ends)
             notes.append(Note(f"On the boundary: {values}. {meaning}; the fit is valid.", False))
-    return notes + [note for step in chain.steps for note in _binary_groups(step.regression)]
+    return notes

@@ -5,7 +5,8 @@ import numpy as np
 from smfi.errors import SmfiError
 from smfi.joint.blocks import same_groups
 from smfi.joint.chain import Chain
-from smfi.joint.regression import RandomTerm
+from smfi.joint.parameters import squeeze
+from smfi.joint.regression import RandomTerm, Regression
 from smfi.joint.sharing import matching_rows
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import contains
@@ -20,25 +21,43 @@ def _holds(large: RandomTerm, small: RandomTerm, order: Array) -> bool:
     )
 
 
-def boundaries_between(lesser: Chain, greater: Chain) -> int:
-    """How many variances `small` sets to zero. Refuses models that are not nested."""
-    order, small, large = matching_rows(lesser, greater), lesser.main, greater.main
+def _within(small: Regression, large: Regression, order: Array) -> tuple[str, int]:
+    """Why one regression is no special case of another; or else the variances that it zeroes."""
     families = small.family.name, large.family.name
     precisions = small.data.weights[order[0]] / large.data.weights[order[1]]
     shift = small.offset[order[0]] - large.offset[order[1]]
+    shared = [{squeeze(each.name) for each in r.shared.values()} for r in (small, large)]
+    if families[0] != families[1] and families not in _SPECIAL_CASES:
+        return f"the {families[0]} family is no special case of the {families[1]}", 0
+    if small.family.link.name != large.family.link.name:
+        return "their links differ", 0
+    if not np.allclose(precisions, precisions[0], rtol=1e-10, atol=0):
+        return "their var_weights differ", 0
+    if not contains(large.columns[order[1]], np.column_stack([small.columns[order[0]], shift])):
+        return "the smaller has a fixed term or offset that the larger lacks", 0
+    held = all(any(_holds(big, term, order) for big in large.random) for term in small.random)
+    if not held or not shared[0] <= shared[1]:
+        return "the smaller has a random term that the larger lacks", 0
+    effects = [sum(term.root.q for term in each.random) for each in (small, large)]
+    return "", max(effects[1] - effects[0], 0) + _SPECIAL_CASES.get(families, 0)
+
+
+def boundaries_between(small: Chain, large: Chain) -> int:
+    """How many variances `small` sets to zero. Refuses models that are not nested."""
+    found = [_within(small.main, large.main, matching_rows(small, large))]
+    if small.steps[-1].role == "missingness":
+        pairs = zip((small, large), matching_rows(small, large, given=True), strict=True)
+        places = [
+            (each.steps[-1].shown, np.flatnonzero(each.counts > 0)[own]) for each, own in pairs
+        ]
+        order = np.array([(np.cumsum(shown) - 1)[rows[shown[rows]]] for shown, rows in places])
+        reason, count = _within(small.steps[-1].regression, large.steps[-1].regression, order)
+        found.append((reason and f"in missingness, {reason}", count))
+    reasons = [reason for reason, _ in found if reason]
     if small.size == large.size:
-        reason = f"both have {lesser.size} parameters, so the test has no degrees of freedom"
-    elif families[0] != families[1] and families not in _SPECIAL_CASES:
-        reason = f"the {families[0]} family is no special case of the {families[1]}"
-    elif small.family.link.name != large.family.link.name:
-        reason = "their links differ"
-    elif not np.allclose(precisions, precisions[0], rtol=1e-10, atol=0):
-        reason = "their var_weights differ"
-    elif not contains(large.columns[order[1]], np.column_stack([small.columns[order[0]], shift])):
-        reason = "the smaller has a fixed term or offset that the larger lacks"
-    elif not all(any(_holds(big, term, order) for big in large.random) for term in small.random):
-        reason = "the smaller has a random term that the larger lacks"
-    else:
-        effects = [sum(term.root.q for term in each.random) for each in (small, large)]
-        return max(effects[1] - effects[0], 0) + _SPECIAL_CASES.get(families, 0)
-    raise SmfiError(f"The models are not nested: {reason}. Rank them with smfi.compare instead.")
+        reasons = [f"both have {small.size} parameters, so the test has no degrees of freedom"]
+    if reasons:
+        raise SmfiError(
+            f"The models are not nested: {reasons[0]}. Rank them with smfi.compare instead."
+        )
+    return sum(count for _, count in found)

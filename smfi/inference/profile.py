@@ -119,7 +119,7 @@ def _bracket(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
             break
         if outer == bound:
             return End(bound, "boundary")
-        if abs(outer - walk.centre) > parameter.reach * parameter.unit:
+        if abs(outer) - abs(walk.centre) > parameter.reach * parameter.unit:
             return End(side * math.inf, "infinite")
         inner, step = outer, 2 * step
     else:
@@ -162,7 +162,12 @@ def profile_ends(peak: Peak, parameter: Parameter, alpha: float) -> tuple[End, E
         return _FAILED, _FAILED
     else:
         ends = [_end(peak, parameter, side, root) for side in (-1, 1)]
-    low, high = (End(parameter.report(end.working)[0], end.status) for end in ends)
+    values = [parameter.report(end.working)[0] for end in ends]
+    # A bounded parameter's working value is infinite at its bound.
+    low, high = (
+        End(value, "boundary" if end.status == "infinite" and math.isfinite(value) else end.status)
+        for value, end in zip(values, ends, strict=True)
+    )
     return (high, low) if parameter.report(1.0)[1] < 0 else (low, high)
 
 

@@ -29,14 +29,11 @@ class Submodels:
         self.falls: dict[Kept, tuple[float, int]] = {self.terms: (0.0, 0)}
 
     def _surface(self, terms: Kept) -> Surface:
-        regression, sample = self.regression, self.regression.sample
-        design = Terms.lay_out(terms, regression.design.fixed.factors)
-        matrix, shares = (
-            design.matrix(sample.table, sample.fitted),
-            regression.data.counts / sample.nobs,
-        )
+        regression, whole = self.regression, self.regression.design.fixed
+        matrix, shares = regression.reference(Terms.lay_out(terms, whole.factors))
         columns = matrix @ find_basis(matrix, shares).transform
-        excluded = null_space((columns.T * shares) @ regression.columns / regression.unit, 1e-6).T
+        own = regression.reference(whole)[0] @ regression.basis.transform
+        excluded = null_space((columns.T * shares) @ own, 1e-6).T
         rows = np.kron(np.eye(regression.family.width), excluded)
         return Surface.flat(np.pad(rows, ((0, 0), (0, self.peak.space.size - regression.n_coef))))
 

@@ -1,6 +1,6 @@
 """The independent blocks of a regression's random effects, stacked into pieces for the engines."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from smfi import limits
 from smfi.families.base import Observations
-from smfi.joint.regression import RandomTerm, Regression
+from smfi.joint.rows import Effect, Rows
 from smfi.numerics.arrays import Array, run_starts
 from smfi.numerics.blocked import Pattern
 
@@ -35,6 +35,15 @@ class Slopes:
     phi: Array  # (rows,)
 
 
+@dataclass(frozen=True)
+class Local:
+    """The integrand at some points, by row, and its slope in each row's linear predictor."""
+
+    values: Array  # (nodes, points, rows)
+    slopes: Array
+    expected: Callable[[Array], Array]  # from the points' weights to `Slopes.phi`
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
     """Some whole blocks with equally many outer effects. Rows are along the last axis."""
@@ -57,9 +66,11 @@ class Layout:
     part. Blocks are ordered by size and then by level, never by the order of the rows.
     """
 
-    def __init__(self, regression: Regression) -> None:
-        self.regression = regression
-        terms = regression.random
+    cost = 1.0  # of a row's integrand, beside that of one family's density
+
+    def __init__(self, rows: Rows, repeats: Array | None = None) -> None:
+        """`repeats` says, for each row, how many blocks its own stands for."""
+        self.rows, terms = rows, rows.random
         peers = [[b for b in terms if a is b or same_groups(a.codes, b.codes)] for a in terms]
         inner = max(peers, key=lambda group: sum(t.n_levels * t.root.q for t in group))
         outer = [term for term in terms if not any(term is each for each in inner)]
@@ -88,12 +99,15 @@ class Layout:
         self._outer = place[effects][:, self._order]
         self._starts = np.r_[run_starts(self._block), len(group)]
         self.sizes = self.dimensions + self.q * np.bincount(block_of_group)  # all effects
+        self.counts = (
+            np.ones(self.n_blocks) if repeats is None else repeats[self._order[self._starts[:-1]]]
+        )
         self._pieces: dict[int, list[Piece]] = {}
 
         # Where each entry of x's Cholesky factors stands in the block diagonal matrix of all.
         ends = np.cumsum([term.root.q for term in self.terms])
         self.spans = [slice(end - t.root.q, end) for t, end in zip(self.terms, ends, strict=True)]
-        self._entries = [
+        self.entries = [
             (position, span.start + i, span.start + j)
             for term, span in zip(self.terms, self.spans, strict=True)
             for position, (i, j) in enumerate(
@@ -128,14 +142,14 @@ class Layout:
             first = last
 
     def _piece(self, first: int, last: int) -> Piece:
-        span, regression = slice(self._starts[first], self._starts[last]), self.regression
+        span, source = slice(self._starts[first], self._starts[last]), self.rows
         rows, group, d = self._order[span], self._group[span], int(self.dimensions[first])
         return Piece(
             Pattern(self._block[span] - first, group - group[0], self._outer[:, span], self.q, d),
             rows,
-            regression.data.take(rows),
-            regression.columns[rows],
-            regression.offset[rows],
+            source.data.take(rows),
+            source.columns[rows],
+            source.offset[rows],
             np.ascontiguousarray(np.vstack([term.columns[rows].T for term in self.terms])),
             slice(first, last),
             slice(group[0], group[-1] + 1),
@@ -145,39 +159,65 @@ class Layout:
     def root(self, x: Array) -> Array:
         """The Cholesky factors of all terms, as one block diagonal matrix."""
         result = np.zeros((self.spans[-1].stop,) * 2)
-        for position, i, j in self._entries:
+        for position, i, j in self.entries:
             result[i, j] = x[position]
         return result
 
     def predictor(self, piece: Piece, x: Array) -> tuple[Array, Array]:
         """The fixed part of eta (rows,), and the loadings (width, rows) of the standard effects."""
-        fixed = piece.fixed @ x[: self.regression.n_coef] + piece.offset
+        fixed = piece.fixed @ x[: self.rows.n_coef] + piece.offset
         return fixed, self.root(x).T @ piece.random
 
+    def local(self, piece: Piece, x: Array, random: Array, nodes: int) -> Local:
+        """The integrand, where the random part of eta is (nodes^q, points, rows). That is used up."""
+        random += piece.fixed @ x[: self.rows.n_coef] + piece.offset
+        kernel = self.rows.family.kernel(piece.data, random, self.rows.phi(x), 1)
+
+        def expected(weights: Array) -> Array:
+            return (
+                np.einsum("jkn,jkn->n", kernel.phi[0], weights) if kernel.phi else 0 * piece.offset
+            )
+
+        return Local(kernel.eta[0], kernel.eta[1], expected)
+
+    def owners(self, piece: Piece) -> Array:
+        """The block of each entry of `Slopes.phi`."""
+        return piece.pattern.block
+
+    def held(self, slopes: Array) -> Array:
+        """The integrand's slope in the fixed part of eta, from that in the random part."""
+        return slopes
+
+    def completed(self, piece: Piece, slopes: Slopes, x: Array) -> Slopes:
+        """With the part of the density that is free of eta."""
+        constant, in_phi = self.rows.family.constant(piece.data, self.rows.phi(x))
+        values = slopes.values + piece.pattern.block_sums(constant)
+        return Slopes(values, slopes.eta, slopes.loadings, slopes.phi + in_phi)
+
     def gradient(self, piece: Piece, slopes: Slopes) -> Array:
-        """The chain rule from rows to x."""
-        regression = self.regression
-        result = np.zeros(regression.size)
-        result[: regression.n_coef] = slopes.eta @ piece.fixed
-        for position, i, j in self._entries:
+        """The chain rule from rows to x, with each block as often as it counts."""
+        if (self.counts[piece.blocks] != 1).any():
+            return self.counts[piece.blocks] @ self.scores(piece, slopes)
+        result = np.zeros(self.rows.size)
+        result[: self.rows.n_coef] = slopes.eta @ piece.fixed
+        for position, i, j in self.entries:
             result[position] = piece.random[i] @ slopes.loadings[j]
-        if regression.family.dispersion:
+        if self.rows.family.dispersion:
             result[-1] = slopes.phi.sum()
         return result
 
     def scores(self, piece: Piece, slopes: Slopes) -> Array:
         """The same for each block, (blocks, size)."""
-        regression = self.regression
-        by_row = np.zeros((regression.size, len(piece.rows)))
-        by_row[: regression.n_coef] = piece.fixed.T * slopes.eta
-        for position, i, j in self._entries:
-            by_row[position] = piece.random[i] * slopes.loadings[j]
-        if regression.family.dispersion:
+        by_row = np.zeros((self.rows.size, len(piece.rows)))
+        by_row[: self.rows.n_coef] = piece.fixed.T * slopes.eta
+        for position, i, j in self.entries:
+            by_row[position] += piece.random[i] * slopes.loadings[j]
+        if self.rows.family.dispersion:
             by_row[-1] = slopes.phi
         return piece.pattern.block_sums(by_row).T
 
 
-def _connect(inner: RandomTerm, outer: list[RandomTerm]) -> tuple[Array, Array, Array]:
+def _connect(inner: Effect, outer: list[Effect]) -> tuple[Array, Array, Array]:
     """The block of each inner group, each row's outer effects (w, rows), and their blocks."""
     n, n_groups = len(inner.codes), inner.n_levels
     effects, count = [np.empty((0, n), int)], 0

@@ -1,10 +1,11 @@
 """The joint model: a chain of regressions, each on the variables before it."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,60 +14,24 @@ import pandas as pd
 from smfi import limits
 from smfi.data.table import Table
 from smfi.errors import Note, SmfiError, counted, listing
+from smfi.families.censored import Censored
 from smfi.formula import algebra
 from smfi.formula.design import Design
-from smfi.formula.expression import Column, Expression, Node
+from smfi.formula.expression import Column, Expression
+from smfi.formula.factors import Training
+from smfi.formula.parse import Formula
+from smfi.formula.special import Shared
 from smfi.formula.variable import Variable
 from smfi.joint.base import Joint
-from smfi.joint.parameters import Parameter, Space
-from smfi.joint.plan import RESPONSE, Plan, Planned, make_formula, make_plan
-from smfi.joint.regression import Regression
+from smfi.joint.levels import Level
+from smfi.joint.parameters import Parameter, Space, squeeze
+from smfi.joint.plan import Plan, Planned, make_formula, make_plan
+from smfi.joint.regression import Regression, SharedTerm
 from smfi.joint.response import Response, read_response
 from smfi.joint.sample import Sample, draw_sample
-from smfi.joint.spec import Spec
+from smfi.joint.spec import RESPONSE, Spec
+from smfi.joint.step import Mean, Outcome, Step
 from smfi.numerics.arrays import Array
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """A modelled variable: how the numbers y that its family sees turn back into a column."""
-
-    column: str
-    node: Node  # y, as a function of the column
-    labels: pd.Series | None  # or else the column's value for y = 0, 1, ...
-
-    @classmethod
-    def of(cls, planned: Planned, response: Response, table: Table) -> "Outcome":
-        if planned.column == RESPONSE:
-            return cls(RESPONSE, Column(RESPONSE), None)
-        labels = None
-        if response.levels:
-            examples = [np.argmax(response.y == k) for k in range(len(response.levels))]
-            labels = table.column(planned.column).take(examples).reset_index(drop=True)
-        return cls(planned.column, planned.formula.response[0].root, labels)
-
-    def values(self, y: Array, clip: bool = False) -> Any:
-        if self.labels is None:
-            return algebra.undo(self.node, y, clip)[0]
-        return self.labels.take(y.astype(int)).reset_index(drop=True)
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    regression: Regression
-    role: str  # "covariate", "response" or "auxiliary"
-    outcome: Outcome
-    first: int  # where its parameters start in x
-    has_gaps: bool
-    typical: float  # a possible value of y
-
-    @property
-    def name(self) -> str:
-        return self.regression.response.name
-
-    @property
-    def span(self) -> slice:
-        return slice(self.first, self.first + self.regression.size)
 
 
 @contextmanager
@@ -93,51 +58,57 @@ class Chain(Joint):
     """x holds the response's parameters first, and then the other regressions' in order."""
 
     def __init__(self, spec: Spec, sample: Sample, plan: Plan) -> None:
-        self.spec, self.derived = spec, plan.derived
+        self.spec, self.derived, self.spread = spec, plan.derived, plan.spread
         self.notes = list(plan.notes)
         self.cache: dict[int, Any] = {}
-        read = {}
-        for planned in sorted(plan.steps, key=lambda each: each.role != "response"):
-            own = sample
-            if planned.role != "response":
-                shown = (sample.counts > 0) & ~sample.table.gaps([planned.column])
-                own = replace(sample, weights=None, fitted=shown, notes=())
-            with _naming(planned):
-                read[planned.column] = read_response(planned.formula, own, planned.family)
-            self.notes += read[planned.column][1].notes
-        table = sample.table
-        if RESPONSE in read:
-            table = table.assign({RESPONSE: read[RESPONSE][0].y})
-        self.table = table
-        self.counts = sample.counts
-        self.rows = np.logical_or.reduce([own.fitted for _, own in read.values()])
+        self.table, self.counts = plan.table, sample.counts
         self.informative, self.n_given = sample.informative, sample.n_given
+        order = sorted(plan.steps, key=lambda each: each.role != "response")
+        read = {each: self._read(each, replace(sample, table=plan.table)) for each in order}
+        if order[0].column == RESPONSE:
+            self.table = self.table.assign({RESPONSE: read[order[0]][0].y})
+        self.rows = np.logical_or.reduce([read[p][1].fitted for p in order if p.level is None])
         self.nobs = float(self.counts[self.rows].sum())
 
-        outcomes = {p.column: Outcome.of(p, read[p.column][0], table) for p in plan.steps}
-        typical = {p.column: _typical(*read[p.column], p.family.is_discrete) for p in plan.steps}
-        self._typical = {c: outcomes[c].values(np.array([y]))[0] for c, y in typical.items()}
-        self.filled = self.fill(table, typical if len(read) > 1 else ())
-        built, self.size = {}, 0
-        for column, (response, own) in read.items():
-            planned = next(each for each in plan.steps if each.column == column)
+        outcomes = {p: Outcome.of(p, read[p][0], self.table) for p in order}
+        typical = {p: _typical(*read[p], p.family.is_discrete) for p in order}
+        self._typical = {p.column: outcomes[p].values(np.array([typical[p]]))[0] for p in order}
+        self.filled = self.fill(self.table, self._typical if len(order) > 1 else ())
+        built: dict[Planned, Step] = {}
+        self.size, self.response = 0, None
+        for planned, (response, own) in read.items():
             with _naming(planned):
-                regression = self._regression(planned, response, replace(own, table=table))
-            has_gaps = bool(((self.counts > 0) & ~own.fitted).any())
-            built[column] = Step(
-                regression, planned.role, outcomes[column], self.size, has_gaps, typical[column]
-            )
+                regression = self._regression(planned, response, own, len(order) > 1)
+            if planned.role == "response":
+                self.response = regression
+            open_ = ((self.counts > 0) & ~own.fitted) | np.not_equal(response.side, 0)
+            has_gaps = bool(open_.any()) and planned.role != "missingness"
+            facts = own.fitted, has_gaps, typical[planned], planned.level
+            built[planned] = Step(regression, planned.role, outcomes[planned], self.size, *facts)
             self.size += regression.size
+            remedy = "Use fewer terms, or simpler covariate_models."
             limits.enforce(
-                self.size,
-                limits.PARAMETERS,
-                "The joint model has {} parameters or more",
-                "Use fewer terms, or simpler covariate_models.",
+                self.size, limits.PARAMETERS, "The model has {} parameters or more", remedy
             )
-        self.steps = tuple(built[each.column] for each in plan.steps)
-        self.response = next((s.regression for s in self.steps if s.role == "response"), None)
+        self.steps = tuple(built[each] for each in plan.steps)
+        # Every random term, with its root at its place in x. The response's come first.
+        self.terms = [
+            replace(term, root=term.root.shifted(step.first))
+            for step in built.values()
+            for term in step.regression.random
+        ]
+        self.means = self._means(sample)
         self.notes += self._never_together()
         self.space = self._space()
+
+    def _read(self, planned: Planned, sample: Sample) -> tuple[Response, Sample]:
+        if planned.role != "response":
+            shown = (sample.counts > 0) & ~sample.table.gaps([planned.column])
+            sample = replace(sample, weights=None, fitted=shown, notes=())
+        with _naming(planned):
+            response, sample = read_response(planned.formula, sample, planned.family)
+        self.notes += sample.notes
+        return response, sample
 
     @classmethod
     def of(cls, spec: Spec) -> "Chain":
@@ -164,19 +135,43 @@ class Chain(Joint):
         sums = {name: algebra.columns_in(tree) for name, tree in self.derived}
         return {source for name in names for source in sums.get(name, [name])}
 
-    def with_derived(self, table: Table, rows: Array) -> Table:
+    def with_derived(self, table: Table, rows: Array, names: Container[str] | None = None) -> Table:
         """The table with the gaps filled in columns that are exact sums of others."""
         columns = {}
-        for name, tree in self.derived:
+        for name, tree in (each for each in self.derived if names is None or each[0] in names):
             sums = Variable(Expression(name, name, tree), {}).numbers(table, rows)
             columns[name] = table.column(name).astype(float).fillna(pd.Series(sums))
         return table.assign(columns) if columns else table
 
-    def _regression(self, planned: Planned, response: Response, sample: Sample) -> Regression:
-        design = Design.learn(planned.formula, sample.training)
+    def _shared(self, wanted: Shared) -> SharedTerm:
+        effects = {
+            (squeeze(term.design.grouping.name), squeeze(name)): (k, term.transform[j])
+            for k, term in enumerate(self.main.random)
+            for j, name in enumerate(term.design.names)
+        }
+        if (key := (squeeze(wanted.group), squeeze(wanted.effect))) not in effects:
+            known = listing(f'ranef({group}, "{name}")' for group, name in effects) or "none"
+            raise SmfiError(
+                f"{wanted.name} is no random effect of the response, which has {known}."
+            )
+        if self.main.family.width > 1:
+            raise SmfiError("ranef() cannot be combined with a multinomial response.")
+        return SharedTerm(wanted.name, *effects[key])
+
+    def _regression(
+        self, planned: Planned, response: Response, sample: Sample, joint: bool
+    ) -> Regression:
+        # In a joint model a group's effect matters even if the group shows no response.
+        grouped = self.informative if joint else None
+        if planned.level is not None:  # one row stands for each group
+            first = planned.level.first_rows(sample.fitted & self.informative)
+            fitted = np.isin(np.arange(len(self.counts)), first)
+            sample = replace(sample, fitted=fitted, counts=np.where(fitted, 1, 0 * self.counts))
+        training = Training(self.table, self.counts, sample.fitted, grouped)
+        design = Design.learn(planned.formula, training)
         if planned.is_default and len(design.fixed.names) >= sample.nobs > 2:
             formula = make_formula(planned.formula.response[0], [()], response.name)
-            design = Design.learn(formula, sample.training)
+            design = Design.learn(formula, training)
             self.notes.append(
                 Note(
                     f"{response.name} is seen in only {counted(sample.nobs, 'row')}, too few to "
@@ -184,19 +179,94 @@ class Chain(Joint):
                     "bias the fit. Choose its predictors with covariate_models."
                 )
             )
-        regression = Regression(
-            design, planned.family, replace(sample, table=self.filled), response
-        )
-        for note in regression.notes:
-            text = (
-                f"The regression {planned.formula.text} is singular. {note.text} Gaps are "
-                "filled as if it were zero; set the model with covariate_models."
+        shared = [self._shared(each) for each in planned.formula.shared]
+        filled = replace(sample, table=self.filled)
+        rows = sample.fitted if planned.role == "response" else self.rows
+        others = partial(self._completions, rows, planned.formula)
+        regression = Regression(design, planned.family, filled, response, shared, others)
+        if planned.role == "response":
+            self.notes += regression.notes
+        if regression.others or (regression.is_singular and planned.role != "response"):
+            self.notes.append(
+                Note(
+                    f"The regression {planned.formula.text} is singular on the rows that show its "
+                    "variables, so some of its coefficients rest on the gaps alone, or are not "
+                    "identified. Merge levels, or give it fewer terms."
+                )
             )
-            self.notes.append(note if planned.role == "response" else Note(text))
         return regression
 
+    def _completions(self, marked: Array, formula: Formula) -> list[Table]:
+        """The marked rows that have gaps, a few times, with observed values dealt into those."""
+        modelled = [c for c in self.sources_of(formula.covariates) if c in self._typical]
+        rows = np.flatnonzero(marked & self.table.gaps([*modelled, *formula.response[0].columns]))
+        if not len(rows) or len(self._typical) < 2:
+            return []
+        rows = np.resize(rows, max(4 * len(rows), 200))
+        columns, generator = {}, np.random.default_rng(0)
+        for name in sorted(modelled):
+            column = self.table.column(name)
+            donors = np.flatnonzero(column.notna() & ~column.duplicated() & (self.counts > 0))
+            chosen = np.where(
+                column.isna().to_numpy()[rows], generator.choice(donors, len(rows)), rows
+            )
+            columns[name] = column.take(chosen).reset_index(drop=True)
+        return [self.with_derived(self.table.take(rows).assign(columns), np.ones(len(rows), bool))]
+
+    def _means(self, sample: Sample) -> list[Mean]:
+        """The group means that gaps enter."""
+        found: list[Mean] = []
+        for call in (c for s in self.steps for c in s.regression.design.formula.group_means):
+            inner, group = call.arguments[0], call.arguments[-1]
+            names = self.sources_of(algebra.columns_in(inner))
+            reads = tuple(
+                j for j, s in enumerate(self.steps) if s.has_gaps and s.outcome.column in names
+            )
+            if not reads or any(algebra.same(call, each.node) for each in found):
+                continue
+            if not (self.terms and isinstance(group, Column) and len(call.arguments) == 2):
+                raise SmfiError(
+                    "group_mean(x, g) of an x with gaps needs a random term, such as (1|g)."
+                )
+            if any(self.steps[j].role != "covariate" for j in reads):
+                raise SmfiError("group_mean() cannot be taken of a response that has gaps.")
+            if any(
+                (~self.steps[j].shown & (self.counts > 0) & (self.counts != 1)).any() for j in reads
+            ):
+                raise SmfiError(
+                    "group_mean() of an x with gaps cannot be combined with freq_weights on those "
+                    "rows. Repeat the rows instead."
+                )
+            variable = Variable.learn(
+                Expression("`", "group_mean()", inner), self.table, self.counts
+            )
+            found.append(
+                Mean(call, variable, Level.learn((algebra.expression_of(group),), sample), reads)
+            )
+        return found
+
+    @cached_property
+    def tied(self) -> Array:
+        """(steps,), bool: the variables whose gaps tie the rows of a group together."""
+        averaged = {j for each in self.means for j in each.reads}
+        return np.array([s.level is not None or j in averaged for j, s in enumerate(self.steps)])
+
+    def reads_response(self, step: Step) -> Array:
+        """Which of a regression's columns depend on the response."""
+        column, terms = (
+            next(s for s in self.steps if s.role == "response").outcome.column,
+            step.regression.design.fixed,
+        )
+        marks = []
+        for product in terms.products:
+            codings = (terms.factors[e].reduced if r else terms.factors[e].full for e, r in product)
+            marks += [any(column in e.columns for e, _ in product)] * math.prod(
+                len(c.names) for c in codings
+            )
+        return np.array(marks, bool) & step.regression.basis.kept
+
     def _never_together(self) -> list[Note]:
-        shown = {step: step.regression.sample.fitted for step in self.steps if step.has_gaps}
+        shown = {step: step.shown for step in self.steps if step.has_gaps}
         pairs = [
             f"{first.name} and {second.name}"
             for first, second in itertools.combinations(shown, 2)
@@ -212,8 +282,13 @@ class Chain(Joint):
         steps = sorted(self.steps, key=lambda step: step.first)
         parameters = [each for step in steps for each in self.parameters_of(step)]
         roots = tuple(root.shifted(step.first) for step in steps for root in step.regression.roots)
-        shown = len(self.parameters_of(steps[0]))
-        return Space(tuple(parameters), self.size, np.arange(self.main.n_coef), roots, shown)
+        shown = [
+            p.name
+            for s in steps
+            if s.role in ("response", "missingness")
+            for p in self.parameters_of(s)
+        ]
+        return Space(tuple(parameters), self.size, np.arange(self.main.n_coef), roots, tuple(shown))
 
     def parameters_of(self, step: Step) -> list[Parameter]:
         return step.regression.parameters(step.first, self.size, step.role != "response")
@@ -224,13 +299,12 @@ class Chain(Joint):
 
     @property
     def groups(self) -> dict[str, int]:
-        terms = (term for step in self.steps for term in step.regression.random)
-        return {term.design.grouping.name: term.n_levels for term in terms}
+        return {term.design.grouping.name: len(term.design.grouping) for term in self.terms}
 
     def _rows_used(self) -> tuple[str, str]:
         text = f"{self.nobs:,.10g} of {self.n_given:,.10g}"
-        if self.has_gaps:
-            shown = [step.regression.sample.fitted for step in self.steps]
+        if self.gaps_at_random or self.steps[-1].role == "missingness":
+            shown = [step.shown for step in self.steps if step.role != "missingness"]
             whole = self.counts[np.logical_and.reduce(shown)].sum()
             text += f": {whole:,.10g} complete, {self.nobs - whole:,.10g} partial"
         return "Rows used", text
@@ -244,10 +318,15 @@ class Chain(Joint):
             facts.append(("Reference", f"{response.name} = {response.levels[0]}"))
         elif response.levels and family.name == "binomial":
             facts.append(("Event", f"{response.name} = {response.levels[1]}"))
+        if isinstance(family, Censored):
+            below, above = (self.counts[np.equal(response.side, k)].sum() for k in (-1, 1))
+            facts.append(("Censored", f"{below:,.10g} below, {above:,.10g} above"))
         for step in (each for each in self.steps if each.role != "response"):
             own, text = step.regression.family, step.regression.design.formula.text
             link = "" if own.link.name == own.default_link else f", {own.link.name} link"
-            facts.append((step.role.capitalize(), f"{text} ({own.name}{link})"))
+            link += f", one for each {step.level.grouping.name}" if step.level else ""
+            label = "Staying" if step.role == "missingness" and self.spec.dropout else step.role
+            facts.append((label.capitalize(), f"{text} ({own.name}{link})"))
         return title, [*facts, self._rows_used()]
 
     @property
@@ -262,13 +341,21 @@ class Chain(Joint):
         return any(step.has_gaps for step in self.steps)
 
     @property
+    def gaps_at_random(self) -> bool:
+        """Whether there are gaps that no missingness model covers."""
+        covered = ("missingness", "response" if self.steps[-1].role == "missingness" else "")
+        return any(
+            (~s.shown & (self.counts > 0)).any() for s in self.steps if s.role not in covered
+        )
+
+    @property
     def is_joint(self) -> bool:
         """Whether the likelihood covers anything but the response."""
         return len(self.steps) > 1 or self.response is None
 
     @property
     def has_random(self) -> bool:
-        return any(step.regression.random for step in self.steps)
+        return bool(self.terms)
 
     @cached_property
     def parents(self) -> Array:

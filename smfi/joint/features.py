@@ -15,33 +15,45 @@ from smfi.errors import SmfiError, listing
 from smfi.formula import algebra
 from smfi.formula.expression import Column, Node
 from smfi.formula.factors import Factor
-from smfi.formula.terms import multiply_out
-from smfi.joint.chain import Chain, Step
+from smfi.formula.terms import Terms, multiply_out
+from smfi.joint.chain import Chain
+from smfi.joint.step import Outcome, Step
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import find_basis
 
 
-def _working_name(step: Step) -> str:
+def _working_name(outcome: Outcome) -> str:
     """The name under which formulas read y itself, which for a root may be negative."""
-    plain = step.outcome.labels is not None or isinstance(step.outcome.node, Column)
-    return step.outcome.column if plain else f"`{step.name}"
+    plain = outcome.labels is not None or isinstance(outcome.node, Column)
+    return outcome.column if plain else f"`{outcome.column}"
 
 
 class Source:
-    """A factor of a term, and how it depends on the variables that have gaps."""
+    """A factor of a term, and how it depends on the variables that have gaps.
 
-    def __init__(self, factor: Factor, steps: Sequence[Step], derived: Sequence[tuple[str, Node]]):
+    `reads` holds their positions among the steps, after which come the chain's group means.
+    """
+
+    def __init__(self, factor: Factor, steps: Sequence[Step], chain: Chain) -> None:
         expression = factor.variable.expression
-        self.steps = steps
-        root = algebra.substitute(expression.root, [(Column(c), tree) for c, tree in derived])
-        names = algebra.columns_in(root)
-        self.reads = [j for j, s in enumerate(steps) if s.has_gaps and s.outcome.column in names]
-        read = [steps[j] for j in self.reads]
-        scales = [
-            (s.outcome.node, Column(_working_name(s))) for s in read if s.outcome.labels is None
+        means = [Column(f"`mean {k}") for k in range(len(chain.means))]
+        self.outcomes = [*(s.outcome for s in steps), *(Outcome(c.name, c, None) for c in means)]
+        gappy = [*(step.has_gaps for step in steps), *[True] * len(means)]
+        discrete = [*(step.regression.family.is_discrete for step in steps), *[False] * len(means)]
+        pairs: list[tuple[Node, Node]] = [
+            (m.node, c) for m, c in zip(chain.means, means, strict=True)
         ]
+        root = algebra.substitute(
+            expression.root, pairs + [(Column(c), t) for c, t in chain.derived]
+        )
+        names = algebra.columns_in(root)
+        self.reads = [
+            j for j, each in enumerate(self.outcomes) if gappy[j] and each.column in names
+        ]
+        read = [self.outcomes[j] for j in self.reads]
+        scales = [(each.node, Column(_working_name(each))) for each in read if each.labels is None]
         root = algebra.substitute(root, scales)
-        if root != expression.root or read:
+        if read or not algebra.same(root, expression.root):
             if not factor.variable.replays:
                 raise SmfiError(
                     f"{expression.name} gives a row a value that depends on the other rows, so it "
@@ -50,22 +62,22 @@ class Source:
             variable = replace(factor.variable, expression=replace(expression, root=root))
             factor = replace(factor, variable=variable)
         self.factor = factor
-        self.others = sorted(names - {step.outcome.column for step in read})
-        smooth = [step for step in read if not step.regression.family.is_discrete]
-        working = {_working_name(step) for step in smooth}
-        bent = ({step.outcome.column for step in smooth} - working) & algebra.columns_in(root)
+        self.others = sorted(names - {each.column for each in read})
+        smooth = [self.outcomes[j] for j in self.reads if not discrete[j]]
+        working = {_working_name(each) for each in smooth}
+        bent = ({each.column for each in smooth} - working) & algebra.columns_in(root)
         self.is_affine = not bent and factor.levels is None and algebra.is_affine(root, working)
         self.jumps = factor.levels is not None or algebra.has_jumps(root, working | bent)
         self._is_direct = isinstance(root, Column) and self.is_affine and root.name in working
         self._by_level: Array | None = None
-        if len(read) == 1 and not self.others and (labels := read[0].outcome.labels) is not None:
-            self._by_level = self._computed({read[0].outcome.column: labels}, labels.index)
+        if len(read) == 1 and not self.others and (labels := read[0].labels) is not None:
+            self._by_level = self._computed({read[0].column: labels}, labels.index)
 
     def _computed(self, columns: dict[str, object], index: pd.Index) -> Array:
         try:
             return self.factor.values(Table.of(columns, index), np.ones(len(index), bool))
         except SmfiError as error:
-            names = [self.steps[j].outcome.column for j in self.reads]
+            names = [self.outcomes[j].column.lstrip("`") for j in self.reads]
             raise SmfiError(
                 f"The model for {listing(names)} allows a value that the formula cannot take: "
                 f"{error} Or choose a model that keeps it in range, such as "
@@ -80,8 +92,8 @@ class Source:
             return self._by_level[y[self.reads[0]].astype(int)]
         columns = {c: table.column(c).take(rows).reset_index(drop=True) for c in self.others}
         for j in self.reads:
-            columns[_working_name(self.steps[j])] = y[j]
-            columns[self.steps[j].outcome.column] = self.steps[j].outcome.values(y[j])
+            columns[_working_name(self.outcomes[j])] = y[j]
+            columns[self.outcomes[j].column] = self.outcomes[j].values(y[j])
         return self._computed(columns, table.index.take(rows))
 
 
@@ -99,48 +111,84 @@ def _key(factor: Factor, reduced: bool) -> Hashable:
     return factor.variable.expression, coding.names, matrix
 
 
+@dataclass(frozen=True)
+class Loading:
+    """How a random term's effects e enter a linear predictor: as `features @ map @ e`."""
+
+    step: int
+    output: int
+    term: int  # among the chain's
+    map: Array  # (features, q)
+    position: int | None = None  # in x, of a coefficient that multiplies it
+
+
 class Features:
     """For the first `count` steps of a chain, or for all."""
 
     def __init__(self, chain: Chain, count: int | None = None) -> None:
-        self.steps = chain.steps[:count]
-        sources: dict[Hashable, Source] = {}
-        products: dict[Hashable, Product] = {(): Product((), slice(0, 1))}
-        self.size, positions = 1, []
-        for step in self.steps:
-            terms, own = step.regression.design.fixed, list[int]()
-            for product in terms.products:
-                factors = [(terms.factors[each], reduced) for each, reduced in product]
-                key = tuple(_key(*each) for each in factors)
-                if key not in products:
-                    for factor, _ in factors:
-                        if (name := (_key(factor, True), _key(factor, False))) not in sources:
-                            sources[name] = Source(factor, self.steps, chain.derived)
-                    parts = tuple((sources[_key(f, True), _key(f, False)], r) for f, r in factors)
-                    width = int(
-                        np.prod([len((f.reduced if r else f.full).names) for f, r in factors])
-                    )
-                    products[key] = Product(parts, slice(self.size, self.size + width))
-                    self.size += width
-                own += range(products[key].span.start, products[key].span.stop)
-            positions.append(own)
-        self.sources, self.products = list(sources.values()), list(products.values())
+        self.steps, self.size = chain.steps[:count], 1
+        self._sources: dict[Hashable, Source] = {}
+        self._products: dict[Hashable, Product] = {(): Product((), slice(0, 1))}
+        regressions = [step.regression for step in self.steps]
+        fixed = [self._add(each.design.fixed, chain) for each in regressions]
+        random = [
+            [self._add(t.design.terms, chain)[t.design.columns] for t in r.random]
+            for r in regressions
+        ]
+        self.sources, self.products = list(self._sources.values()), list(self._products.values())
         self.conditions = sorted({name for each in self.sources for name in each.others})
+        varying = [
+            k
+            for p in self.products
+            for k in range(p.span.start, p.span.stop)
+            if any(s.reads for s, _ in p.parts)
+        ]
+        self.has_random_gaps = any(set(varying) & set(own) for each in random for own in each)
 
         rows = np.flatnonzero(chain.rows)
         self.typical = np.array([step.typical for step in self.steps])
-        y = np.array([step.regression.response.y[rows] for step in self.steps])
-        y = np.where(np.isnan(y), self.typical[:, None], y)
-        fixed = self.fixed_values(chain.table, chain.rows)
-        basis = find_basis(self._raw(chain.table, fixed, rows, y).T, chain.counts[rows])
+        y = [np.where(s.shown, s.regression.response.y, s.typical)[rows] for s in self.steps]
+        for mean in chain.means:
+            values = mean.variable.numbers(chain.filled, chain.rows)[rows]
+            y.append(mean.within(values, mean.level.codes[rows], chain.counts[rows]))
+        raw = self._raw(chain.table, self.fixed_values(chain.table, chain.rows), rows, np.array(y))
+        basis = find_basis(raw.T, chain.counts[rows])
         # What is aliased on these rows stays as a feature: other values of the gaps may part it.
         spare = basis.relations / np.where(basis.sizes > 0, basis.sizes, 1)[~basis.kept]
         self._transform = np.hstack([basis.transform, spare])
         inverse = np.linalg.inv(self._transform)
         self.maps = [  # (features, rank): a regression's columns from the features
-            inverse[:, own] @ step.regression.basis.transform * step.regression.unit
-            for step, own in zip(self.steps, positions, strict=True)
+            inverse[:, own] @ each.basis.transform * each.unit
+            for each, own in zip(regressions, fixed, strict=True)
         ]
+        self.loadings = []
+        places = {term.root.first: k for k, term in enumerate(chain.terms)}
+        for j, step in enumerate(self.steps):
+            for term, own in zip(step.regression.random, random[j], strict=True):
+                place = places[step.first + term.root.first]
+                self.loadings.append(
+                    Loading(j, term.output, place, inverse[:, own] @ term.transform)
+                )
+            for position, each in step.regression.shared.items():
+                along = np.outer(inverse[:, 0], each.direction / np.linalg.norm(each.direction))
+                self.loadings.append(Loading(j, 0, each.term, along, step.first + position))
+
+    def _add(self, terms: Terms, chain: Chain) -> list[int]:
+        """The positions of a design's columns, with any new ones added."""
+        own: list[int] = []
+        for product in terms.products:
+            factors = [(terms.factors[each], reduced) for each, reduced in product]
+            if (key := tuple(_key(*each) for each in factors)) not in self._products:
+                parts, width = [], 1
+                for factor, reduced in factors:
+                    if (name := (_key(factor, True), _key(factor, False))) not in self._sources:
+                        self._sources[name] = Source(factor, self.steps, chain)
+                    parts.append((self._sources[name], reduced))
+                    width *= len((factor.reduced if reduced else factor.full).names)
+                self._products[key] = Product(tuple(parts), slice(self.size, self.size + width))
+                self.size += width
+            own += range(self._products[key].span.start, self._products[key].span.stop)
+        return own
 
     def fixed_values(self, table: Table, rows: Array) -> dict[Source, Array]:
         """On the marked rows, the sources that no gap affects."""
@@ -167,7 +215,7 @@ class Features:
         for product in self.products:
             degree = np.zeros(open_.shape[1], int)
             for source, _ in product.parts:
-                varies = open_[source.reads].any(axis=0)
+                varies = open_[[j for j in source.reads if j < len(open_)]].any(axis=0)
                 degree += varies * (1 if source.is_affine else 2)
                 jumps |= varies & source.jumps
             curved |= degree > 1

@@ -38,8 +38,9 @@ class Normal(Chain):
         sample = replace(sample, notes=tuple(note for note in sample.notes if note.warns))
         numbers = {name: sample.table.column(name).astype(float) for name in order}
         steps = [Planned(f, family, "covariate", n) for f, n in zip(formulas, order, strict=True)]
-        sample = replace(sample, table=sample.table.assign(numbers))
-        super().__init__(spec, sample, Plan(tuple(steps), notes=sample.notes))
+        super().__init__(
+            spec, sample, Plan(tuple(steps), sample.table.assign(numbers), notes=sample.notes)
+        )
 
     @property
     def text(self) -> str:
@@ -93,7 +94,7 @@ class Normal(Chain):
 
     def _space(self) -> Space:
         for step in self.steps:
-            if not step.regression.basis.kept.all():
+            if step.regression.is_singular:
                 raise SmfiError(
                     f"In the rows that show {step.name}, some other columns are constant or exact "
                     "sums of one another, so their correlations are not identified. Leave one out."
@@ -115,7 +116,9 @@ class Normal(Chain):
         for a, b in itertools.combinations(self.names, 2):
             function = partial(self._fisher_z, place[a], place[b])
             found.append(Smooth(f"cor({a},{b})", "cor", function, self.size, link="atanh"))
-        return Space(tuple(found), self.size, np.empty(0, int), (), len(found))
+        return Space(
+            tuple(found), self.size, np.empty(0, int), (), tuple(each.name for each in found)
+        )
 
     def with_values(self, x: Array, values: Mapping[Parameter, float]) -> Array:
         m, given = len(self.names), np.array([values.get(p, p.value(x)[0]) for p in self.space])

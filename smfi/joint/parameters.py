@@ -285,7 +285,7 @@ class Space:
     size: int  # of x, which is the number of free parameters
     coefficients: Array  # the positions in x of regression coefficients
     roots: tuple[Root, ...]  # parts of x in which zero is a boundary
-    n_main: int  # the parameters that a summary shows come first
+    shown: tuple[str, ...]  # the parameters that a summary prints
 
     def __iter__(self) -> Iterator[Parameter]:
         return iter(self.parameters)

@@ -7,39 +7,44 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 from pandas.api import types
 
-from smfi.data.table import is_label
+from smfi.data.table import Table, is_label
 from smfi.errors import Note, SmfiError, listing
 from smfi.families.base import Family
 from smfi.families.lookup import find_family
 from smfi.formula import algebra
 from smfi.formula.expression import Call, Column, Constant, Expression, Node, walk
-from smfi.formula.parse import Formula, Term, columns_of
+from smfi.formula.parse import Formula, RandomSpec, Term, columns_of, term_name
+from smfi.joint.levels import Level, staying
+from smfi.joint.parameters import squeeze
 from smfi.joint.sample import Sample
-from smfi.joint.spec import Spec, Submodel
+from smfi.joint.spec import OBSERVED, RESPONSE, Spec, Submodel
 from smfi.numerics.basis import find_basis
 
-RESPONSE = "`response"  # stands for a response that determines no column; no name has a backtick
 
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Planned:
     formula: Formula
     family: Family
-    role: str  # "covariate", "response" or "auxiliary"
+    role: str  # "covariate", "response", "auxiliary" or "missingness"
     column: str
     is_default: bool = False
+    level: Level | None = None
 
 
 @dataclass(frozen=True)
 class Plan:
     steps: tuple[Planned, ...]
+    table: Table  # with group-level values spread to all rows, and the model's own columns
     derived: tuple[tuple[str, Node], ...] = ()  # columns that are exact sums of others
     notes: tuple[Note, ...] = ()
+    spread: tuple[tuple[str, Level], ...] = ()  # group-level columns
 
 
-def make_formula(response: Expression, terms: Iterable[Term], name: str = "") -> Formula:
+def make_formula(
+    response: Expression, terms: Iterable[Term], name: str = "", random: Iterable[RandomSpec] = ()
+) -> Formula:
     terms, name = tuple(dict.fromkeys(terms)), name or response.name
-    formula = Formula("", name, (response,), terms, (), ())
+    formula = Formula("", name, (response,), terms, (), tuple(random))
     return replace(formula, text=f"{name} ~ {formula.text_with(terms).partition(' ~ ')[2]}")
 
 
@@ -63,13 +68,117 @@ class _Planner:
         self.notes: list[Note] = []
         helpers = dict.fromkeys(name for each in spec.company for name in each.auxiliary)
         self.auxiliary = self.by_gaps(name for name in helpers if name not in spec.covariates)
-        used = (c for f in spec.formulas for c in f.covariates if c not in self.auxiliary)
-        candidates = (c for c in dict.fromkeys(used) if c not in self.responses)
-        self.incomplete = self.by_gaps(name for name in candidates if self.gaps(name))
         groups = {name for formula in spec.formulas for name in formula.groups}
-        fixed = (name for each in spec.company for name in columns_of(each.formula.terms))
-        barred = {*groups, *self.responses, *self.incomplete}
+        used = (c for f in spec.formulas for c in f.covariates if c not in self.auxiliary)
+        candidates = [c for c in dict.fromkeys(used) if c not in self.responses | groups]
+        gappy = [name for name in candidates if self.gaps(name)]
+        self.levels = self.learn_levels() if gappy or self.auxiliary else []
+        self.level_of = {name: level for name in gappy if (level := self.spread(name))}
+        self.incomplete = sorted(
+            self.by_gaps(name for name in gappy if self.gaps(name)),
+            key=lambda c: len(self.level_of[c].grouping) if c in self.level_of else np.inf,
+        )
+        formulas = [*(each.formula for each in spec.company), *spec.missingness_formulas]
+        fixed = (name for formula in formulas for name in columns_of(formula.terms))
+        barred = {*groups, *self.responses, *self.incomplete, *self.auxiliary}
         self.complete = [name for name in dict.fromkeys(fixed) if name not in barred]
+
+    def learn_levels(self) -> list[Level]:
+        """The response's grouping factors, coarsest first, but for any with a level per row."""
+        specs = (each for peer in self.spec.company for each in peer.formula.random)
+        terms = {frozenset(each.group): each.group for each in specs}
+        levels = [Level.learn(term, self.sample) for term in terms.values()]
+        levels = [
+            each
+            for each in levels
+            if len(each.grouping) < np.sum(self.sample.counts[each.codes >= 0])
+        ]
+        return sorted(levels, key=lambda each: len(each.grouping))
+
+    def spread(self, name: str) -> Level | None:
+        """The level to which a column belongs. Its groups' values then fill all their rows."""
+        level = next((each for each in self.levels if each.holds_column(self.table, name)), None)
+        if level is None:
+            return None
+        before, group = self.table.column(name), level.grouping.name
+        self.table = self.table.assign({name: level.spread(before)})
+        shown = (level.codes >= 0) & before.notna().to_numpy()
+        text = f"{name} is constant within each {group}, so it has one value for the whole group."
+        if doubtful := self.sample.counts[shown].sum() == len(np.unique(level.codes[shown])):
+            text = (
+                f"No {group} shows {name} twice, so it is taken to be constant within each. If it "
+                "is not, that cannot be modelled; use missing='drop'."
+            )
+        self.notes.append(Note(text, warns=bool(doubtful)))
+        return level
+
+    def in_groups(self, planned: Planned) -> Planned:
+        """With a default regression fitted to the clustering, or the user's checked against it."""
+        name, formula = planned.column, planned.formula
+        level = self.level_of.get(name)
+        if planned.role == "auxiliary":
+            for each in self.levels:
+                if each.holds_column(self.table, name):
+                    raise SmfiError(
+                        f"{name} is constant within each {each.grouping.name}, and a group-level "
+                        "variable cannot be an auxiliary. Put it in the formula, or leave it out."
+                    )
+
+        def belongs(column: str) -> bool:
+            if level is None:
+                return True
+            own = column not in self.incomplete or column in self.level_of
+            return own and level.holds_column(self.table, column)
+
+        if not planned.is_default:
+            if level is not None and (others := [c for c in formula.columns if not belongs(c)]):
+                raise SmfiError(
+                    f"{formula.text!r} cannot use {others[0]}, which varies within "
+                    f"{level.grouping.name}, while {name} does not. Use group-level variables."
+                )
+            return replace(planned, level=level)
+        terms = [term for term in formula.terms if all(map(belongs, columns_of([term])))]
+        above = [
+            each
+            for each in self.levels
+            if level is None
+            or (level.holds(each.codes) and len(each.grouping) < len(level.grouping))
+        ]
+        random = [RandomSpec(((),), each.term, True) for each in above]
+        formula = make_formula(formula.response[0], terms, formula.response_name, random)
+        return replace(planned, formula=formula, level=level)
+
+    def missingness(self) -> Planned:
+        """The model for being observed. A fit that has none takes its peers' ignorable part."""
+        spec = self.spec
+        owners = [each for each in spec.company if each.missingness]
+        owner = spec if spec.missingness else owners[0]
+        assert owner.missingness is not None and owner.missingness.family is not None
+        formula, answered = owner.missingness.formula, ~self.table.gaps(self.responses)
+        if len({each.dropout for each in owners}) > 1:
+            raise SmfiError("The fits differ in dropout, so they cannot be compared.")
+        if not spec.missingness:
+            terms = (term for each in spec.missingness_formulas for term in each.terms)
+            kept = [term for term in terms if self.responses.isdisjoint(columns_of([term]))]
+            plain = make_formula(formula.response[0], kept, "", formula.random)
+            formula = replace(plain, offsets=formula.offsets)
+        unknown = [c for c in formula.covariates if c in self.responses and self.gaps(c)]
+        if unknown and determined_column(spec.formula) is None:
+            raise SmfiError(
+                f"missingness uses {unknown[0]}, which does not follow from the response "
+                f"{spec.formula.response_name}. Make the response a column, and use that."
+            )
+        indicator = np.where(self.sample.counts > 0, answered, np.nan)
+        if owner.dropout is not None:
+            indicator = staying(self.sample, answered, _subject(owner, self.sample), owner.dropout)
+        if not (indicator == 0).any():
+            problem = "no subject drops out" if owner.dropout else "the response has no gaps"
+            raise SmfiError(
+                f"missingness models why {spec.formula.response_name} is missing, but {problem}. "
+                "If missed visits have no rows, add them with smfi.complete_visits."
+            )
+        self.table = self.table.assign({OBSERVED: indicator})
+        return Planned(formula, owner.missingness.family, "missingness", OBSERVED)
 
     def gaps(self, name: str) -> float:
         return float(self.sample.counts @ (self.table.gaps([name]) & self.sample.informative))
@@ -220,6 +329,14 @@ class _Planner:
 
     def plan(self) -> Plan:
         self.check_given()
+        for name in self.responses.intersection(self.spec.formula.covariates):
+            if self.gaps(name):
+                text = (
+                    f"{name} is both in the response and a covariate, so its gaps are not modelled: "
+                    "those rows are left out, which can bias the fit. For a change, write "
+                    "post ~ pre + ... in place of I(post - pre) ~ pre + ...."
+                )
+                self.notes.append(Note(text))
         spec, steps, derived, earlier = self.spec, [], [], list(self.complete)
         wanted = self.incomplete or self.auxiliary
         predictors = [e for name in self.complete if wanted for e in self.main_effects(name)]
@@ -227,7 +344,7 @@ class _Planner:
             if (tree := self.exact_sum(name, earlier)) is not None:
                 derived.append((name, tree))
                 continue
-            steps.append(self.regression(name, "covariate", predictors))
+            steps.append(self.in_groups(self.regression(name, "covariate", predictors)))
             predictors, earlier = predictors + self.main_effects(name), [*earlier, name]
         column = determined_column(spec.formula)
         steps.append(Planned(spec.formula, spec.family, "response", column or RESPONSE))
@@ -238,9 +355,29 @@ class _Planner:
             response = algebra.expression_of(Call("factor", (Column(column),)))
         predictors = [*predictors, response]
         for name in self.ordered(self.auxiliary):
-            steps.append(self.regression(name, "auxiliary", predictors))
+            steps.append(self.in_groups(self.regression(name, "auxiliary", predictors)))
             predictors = predictors + self.main_effects(name)
-        return Plan(tuple(steps), tuple(derived), tuple(self.notes))
+        if spec.missingness_formulas:
+            steps.append(self.missingness())
+        return Plan(
+            tuple(steps),
+            self.table,
+            tuple(derived),
+            tuple(self.notes),
+            tuple(self.level_of.items()),
+        )
+
+
+def _subject(spec: Spec, sample: Sample) -> Level:
+    """Who drops out: the group of ranef(), or else the response's only grouping factor."""
+    groups = {squeeze(term_name(each.group)): each.group for each in spec.formula.random}
+    named = {squeeze(each.group) for each in spec.missingness_formulas[0].shared} & groups.keys()
+    if len(named or groups) != 1:
+        raise SmfiError(
+            "dropout needs to know the subject. Give the formula one grouping factor, as in "
+            "(1|id), or name one in missingness with ranef(id)."
+        )
+    return Level.learn(groups[next(iter(named or groups))], sample)
 
 
 def _kind(family: Family) -> tuple[str, str]:
@@ -248,5 +385,5 @@ def _kind(family: Family) -> tuple[str, str]:
 
 
 def make_plan(spec: Spec, sample: Sample) -> Plan:
-    """Covariates with gaps, fewest first; then the response; then the auxiliaries."""
+    """Covariates with gaps, fewest first; then the response; then auxiliaries and missingness."""
     return _Planner(spec, sample).plan()

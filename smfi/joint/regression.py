@@ -7,16 +7,18 @@ never reach the optimiser.
 
 import itertools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smfi import limits
+from smfi.data.table import Table
 from smfi.errors import Note, SmfiError, listing
 from smfi.families.base import Family, Observations
 from smfi.families.multinomial import Multinomial
 from smfi.formula.design import Design, RandomDesign
+from smfi.formula.terms import Terms
 from smfi.joint.parameters import (
     Correlation,
     InverseSquare,
@@ -28,28 +30,16 @@ from smfi.joint.parameters import (
     covariance_parameters,
 )
 from smfi.joint.response import Response
+from smfi.joint.rows import Effect, Rows
 from smfi.joint.sample import Sample
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import find_basis, upper_root
 
 
-@dataclass(frozen=True)
-class RandomTerm:
-    """The effects of a group are `transform @ root @ u`, with u standard normal."""
-
+@dataclass(frozen=True, eq=False)
+class RandomTerm(Effect):
     design: RandomDesign
-    columns: Array  # (rows, q), already multiplied by `transform`
-    transform: Array  # (q, q)
-    codes: Array  # (rows,)
-    root: Root
-
-    @property
-    def n_levels(self) -> int:
-        return len(self.design.grouping)
-
-    def user_root(self, x: Array) -> Array:
-        """A root of the covariance of the effects on the user's columns."""
-        return self.transform @ self.root.matrix(x)
+    output: int = 0  # the linear predictor that it enters
 
     def parameters(self, size: int, first: int = 0, prefix: str = "") -> list[Parameter]:
         names, group = self.design.names, self.design.grouping.name
@@ -59,14 +49,32 @@ class RandomTerm:
         return covariance_parameters(self.root.shifted(first), self.transform, size, sds, cors)
 
 
+@dataclass(frozen=True)
+class SharedTerm:
+    """One of the response's random effects, as a covariate: `direction @ root @ u`."""
+
+    name: str
+    term: int  # among the response's
+    direction: Array  # (q,)
+
+
 class Regression:
     """Arrays here hold the fitted rows alone: those that show the response.
 
     In the sample's table, gaps in covariates hold typical values. Those set the scale of the
-    parameters and a start, and tell what is aliased; the likelihood integrates over the gaps.
+    parameters and a start; the likelihood integrates over the gaps. A column is aliased only if it
+    is so on other `completions` of the gaps too.
     """
 
-    def __init__(self, design: Design, family: Family, sample: Sample, response: Response) -> None:
+    def __init__(
+        self,
+        design: Design,
+        family: Family,
+        sample: Sample,
+        response: Response,
+        shared: Sequence[SharedTerm] = (),
+        completions: Callable[[], list[Table]] = list,
+    ) -> None:
         if isinstance(family, Multinomial):
             family = Multinomial(family.link, response.levels)
             size = family.width * len(design.fixed.names)
@@ -75,10 +83,20 @@ class Regression:
                 raise SmfiError("A multinomial response takes no offset. Remove it.")
         self.design, self.family, self.sample, self.response = design, family, sample, response
         table, rows = sample.table, sample.fitted
-        self.data = Observations(response.y, response.weights, sample.counts).take(rows)
+        self.data = Observations(response.y, response.weights, sample.counts, response.side).take(
+            rows
+        )
         self.offset = design.offset(table, rows)
         matrix = design.fixed.matrix(table, rows)
         self.basis = find_basis(matrix, self.data.counts)
+        self.others: list[Table] = []  # rows that part columns which are aliased on the fitted ones
+        self.is_singular = not self.basis.kept.all()
+        if self.is_singular:
+            self.others = completions()
+            wider = find_basis(*self.reference(design.fixed))
+            self.basis, self.others = (
+                (wider, self.others) if wider.rank > self.basis.rank else (self.basis, [])
+            )
         self.n_coef = self.basis.rank * family.width
         self.columns = matrix @ self.basis.transform  # (rows, rank)
         self.notes = self._aliases()
@@ -88,11 +106,23 @@ class Regression:
         self.transform = np.kron(np.eye(family.width), self.basis.transform * self.unit)
         self.random: list[RandomTerm] = []
         self.size = self.n_coef
-        for each in design.random:
-            self.random.append(self._random_term(each))
+        for output, each in itertools.product(range(family.width), design.random):
+            self.random.append(self._random_term(each, output))
             self.size = self.random[-1].root.positions.stop
+        self.shared = dict(enumerate(shared, self.size))  # by the position of its coefficient
+        self.size += len(shared)
         self.size += family.dispersion is not None
         self.first_coefficients = first / self.unit
+
+    def reference(self, terms: Terms) -> tuple[Array, Array]:
+        """A design on the rows that set the scale of x, and those rows' shares."""
+        parts = [terms.matrix(each, np.ones(len(each), bool)) for each in self.others]
+        matrix = np.vstack([terms.matrix(self.sample.table, self.sample.fitted), *parts])
+        extra = len(matrix) - len(self.data.counts)
+        shares = np.r_[
+            self.data.counts / self.data.counts.sum(), np.full(extra, 0.2 / max(extra, 1))
+        ]
+        return matrix, shares / shares.sum()
 
     def _aliases(self) -> list[Note]:
         names = np.array(self.design.fixed.names, object)
@@ -126,8 +156,13 @@ class Regression:
             )
         shares = data.counts / data.counts.sum()
         target = np.where(np.isfinite(eta), eta, typical) - self.offset
-        first = (shares * target) @ self.columns
-        first += (shares * (target - self.columns @ first)) @ self.columns
+        inverse = (
+            np.linalg.pinv((self.columns.T * shares) @ self.columns, 1e-10)
+            if self.others
+            else np.eye(self.n_coef)
+        )
+        first = (shares * target) @ self.columns @ inverse
+        first += (shares * (target - self.columns @ first)) @ self.columns @ inverse
         unit = math.sqrt(shares @ (target - self.columns @ first) ** 2)
         exact = unit <= 1e-13 * math.sqrt(shares @ target**2)
         if exact and continuous:
@@ -139,7 +174,7 @@ class Regression:
         if link.name == "inverse":  # one response near zero would set the scale
             unit = min(unit, abs(float(typical)))
         if not family.is_linear:
-            plain = (shares * (typical - self.offset)) @ self.columns
+            plain = (shares * (typical - self.offset)) @ self.columns @ inverse
             first = max(first, plain, key=self._start_quality)
         return first, unit if scaled else 1.0
 
@@ -149,14 +184,16 @@ class Regression:
             value = self.family.kernel(self.data, eta, 0.0, 0).eta[0].sum()
         return float(np.nan_to_num(value, nan=-np.inf))
 
-    def _random_term(self, design: RandomDesign) -> RandomTerm:
+    def _random_term(self, design: RandomDesign, output: int) -> RandomTerm:
         table, rows, grouping = self.sample.table, self.sample.fitted, design.grouping
-        if len(grouping) < 2:
+        codes = grouping.codes(table, rows)
+        count = np.count_nonzero(np.bincount(codes))
+        if count < 2:
             raise SmfiError(
                 f"The grouping factor {grouping.name} has only one level, so its variance cannot "
                 "be estimated. Remove the random term."
             )
-        if self.family.name == "gaussian" and len(grouping) >= self.sample.nobs:
+        if self.family.name == "gaussian" and count >= self.sample.nobs:
             raise SmfiError(
                 f"The grouping factor {grouping.name} has a level for every row, so its variance "
                 "cannot be told from sigma. Remove the random term."
@@ -169,7 +206,7 @@ class Regression:
                 "zero, or aliased with the others, on the fitted rows. Remove it."
             )
         transform, root = basis.transform * self.unit, Root(self.size, basis.rank)
-        return RandomTerm(design, matrix @ transform, transform, grouping.codes(table, rows), root)
+        return RandomTerm(matrix @ transform, codes, root, transform, design, output)
 
     def parameters(self, first: int, size: int, named: bool) -> list[Parameter]:
         """As functions of a vector of this size, in which x starts at `first`.
@@ -186,7 +223,10 @@ class Regression:
         kind = "other" if named else "coef"
         found: list[Parameter] = [Linear(*pair, kind) for pair in zip(names, rows, strict=True)]
         for term in self.random:
-            found += term.parameters(size, first, prefix)
+            found += term.parameters(size, first, prefixes[term.output])
+        for position, effect in self.shared.items():
+            row = np.eye(1, size, first + position)[0] / np.linalg.norm(effect.direction)
+            found.append(Linear(prefix + effect.name, row, "other"))
         if (name := self.family.dispersion) is not None:
             last = np.eye(1, size, first + self.size - 1)
             shown = prefix + (f"({name})" if name in self.design.formula.columns else name)
@@ -201,6 +241,11 @@ class Regression:
         """The parts of x in which zero is a boundary."""
         theta = [Root(self.size - 1, 1)] * (self.family.dispersion == "theta")
         return [*(term.root for term in self.random), *theta]
+
+    def as_rows(self) -> Rows:
+        """As the engines for random effects take it. Groups without a response are left out."""
+        random = [replace(t, codes=np.unique(t.codes, return_inverse=True)[1]) for t in self.random]
+        return Rows(self.family, self.data, self.columns, self.offset, random, self.size, self.unit)
 
     def phi(self, x: Array) -> float:
         return float(x[self.size - 1]) if self.family.dispersion else 0.0
@@ -230,6 +275,8 @@ class Regression:
             if given.keys() & set(some):
                 found = {p: given[p] if p in given else p.value(x)[0] for p in some}
                 term.root.store(moved, _cholesky(term, x, found))
+        for position, each in zip(self.shared, own[first:], strict=False):
+            moved[position] = given[each] / each.unit if each in given else x[position]
         return moved
 
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smfi import limits
-from smfi.data.table import Table, as_labels
+from smfi.data.table import Table, as_labels, is_label
 from smfi.errors import Note, SmfiError, listing
 from smfi.families.base import Family
-from smfi.formula.expression import Column
+from smfi.formula.expression import Column, Expression
 from smfi.formula.factors import level_codes
 from smfi.formula.functions import Coded
 from smfi.formula.parse import Formula
+from smfi.formula.special import Bound, Censoring
 from smfi.formula.variable import Variable
 from smfi.joint.sample import Sample
 from smfi.numerics.arrays import Array
@@ -26,6 +27,8 @@ class Response:
     weights: Array  # trials or precisions
     variable: Variable | None = None  # None for cbind(successes, failures)
     levels: tuple[object, ...] = ()  # the labels for which y is 0, 1, ...
+    side: Array | int = 0  # 1 or -1 where y is a bound that the response lies above or below
+    bounds: tuple[Array | float, Array | float] = (-np.inf, np.inf)  # of censored()
 
     @property
     def paired(self) -> bool:
@@ -103,6 +106,40 @@ def _single(formula: Formula, sample: Sample, family: Family) -> Response:
     return Response(name, read_values(variable, levels, table, rows), weights, variable, levels)
 
 
+def _bound(given: Bound, sample: Sample, default: float) -> Array:
+    table, rows = sample.table, sample.counts > 0
+    if not isinstance(given, Expression):
+        return np.full(len(table), default if given is None else given)
+    if isinstance(given.root, Column) and not is_label(table.column(given.root.name).dropna()):
+        return table.column(given.root.name).to_numpy(float)  # it may be infinite
+    return Variable.learn(given, table, sample.counts).numbers(table, rows)
+
+
+def _censored(response: Response, censoring: Censoring, sample: Sample) -> Response:
+    y, fitted, table = response.y, sample.fitted, sample.table
+    if response.levels:
+        raise SmfiError(f"A censored response must be numbers, and {response.name} is not.")
+    lower, upper = _bound(censoring.lower, sample, -np.inf), _bound(censoring.upper, sample, np.inf)
+    if (crossed := fitted & ~(lower < upper)).any():
+        raise SmfiError(
+            f"The bounds of {response.name} are in the wrong order in {table.first(crossed)}: "
+            f"lower={lower[crossed.argmax()]:g} is not below upper={upper[crossed.argmax()]:g}."
+        )
+    side = (y >= upper) * 1 - (y <= lower) * 1
+    if censoring.event is not None:
+        event = _bound(censoring.event, sample, 1)
+        event = event - (set(event[fitted]) == {1, 2})  # as R reads it
+        wanted = "an event must be 0 or 1. Write it as a comparison, such as status == 2"
+        _refuse(censoring.event.name, event, fitted & ~np.isin(event, (0, 1)), sample, wanted)
+        side = (event == 0) * 1
+    if side[fitted].all():
+        raise SmfiError(
+            f"Every value of {response.name} is censored, so its distribution cannot be estimated. "
+            "Check the bounds or the event, or fit a binomial model."
+        )
+    return replace(response, y=np.clip(y, lower, upper), side=side * fitted, bounds=(lower, upper))
+
+
 def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Response, Sample]:
     """The checked response, and the sample less any rows that have no trials."""
     if sample.weights is not None and not family.takes_weights:
@@ -111,6 +148,8 @@ def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Res
             "repeat rows, or offset(log(exposure)) for a rate."
         )
     response = (_pair if len(formula.response) == 2 else _single)(formula, sample, family)
+    if formula.censoring is not None:
+        response = _censored(response, formula.censoring, sample)
     name, y, weights = response.name, response.y, response.weights
     if (empty := sample.fitted & (weights == 0)).any():
         note = Note(
@@ -130,6 +169,11 @@ def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Res
     fitted = sample.fitted
     wanted = f"a {family.name} response must be {family.support}"
     _refuse(f"The response {name}", y, fitted & ~family.allows(y), sample, wanted)
+    if family.name != "gaussian":
+        wanted = f"a {family.name} response cannot be censored there. Leave out that bound"
+        _refuse(
+            f"The response {name}", y, fitted & np.less(response.side, 0) & (y <= 0), sample, wanted
+        )
     if family.name == "binomial":
         bad = fitted & (np.abs(weights - np.round(weights)) > 1e-8)
         _refuse("var_weights", weights, bad, sample, "the trials must be a whole number")

@@ -12,10 +12,10 @@ from smfi.formula.expression import Expression
 from smfi.formula.factors import Training
 from smfi.formula.parse import columns_of
 from smfi.formula.variable import Variable
-from smfi.joint.spec import Spec
+from smfi.joint.spec import OBSERVED, Spec
 from smfi.numerics.arrays import Array
 
-_KNOWN = "a weight or offset must be known"
+_KNOWN = "a bound, weight or offset must be known"
 
 
 @dataclass(frozen=True)
@@ -73,17 +73,19 @@ def draw_sample(spec: Spec) -> Sample:
     for name, found in gaps.items():
         if found.all():
             raise SmfiError(f"{name} is empty in every row. Remove it from the formula.")
-    present = ~data.wholly_empty(np.logical_and.reduce(list(gaps.values())))
+    # With one column, an empty row is how a missing response is written.
+    blank = np.logical_and.reduce(list(gaps.values())) & (len(data.names) > 1)
+    present = ~data.wholly_empty(blank)
     for option, values in (("freq_weights", counts), ("var_weights", weights)):
         if values is not None:
             gaps[option] = np.isnan(values)
     counts = np.ones(len(table)) if counts is None else counts
     present &= counts != 0
     answered = present & ~table.gaps(columns_of([formula.response]))
-    conditions = {c for f in spec.formulas for c in (*f.groups, *columns_of([f.offsets]))}
+    conditions = {c for f in spec.formulas for c in (*f.groups, *f.given)}
     variables = {*spec.covariates, *table.names} - (conditions - {*spec.covariates})
     variables -= {*columns_of([formula.response])} - {*spec.covariates}
-    informative = answered.copy()
+    informative = (present if spec.missingness_formulas else answered).copy()
     for name in variables:
         informative |= present & ~gaps[f"Column {name!r}"]
     incomplete = present & np.logical_or.reduce(list(gaps.values()))
@@ -101,9 +103,13 @@ def draw_sample(spec: Spec) -> Sample:
     elif missing != "drop":
         needed = {"freq_weights": (answered, _KNOWN), "var_weights": (answered, _KNOWN)}
         for each in spec.formulas:
-            rows = present & ~table.gaps(columns_of([each.response]))
-            needed |= {f"Column {c!r}": (rows, _KNOWN) for c in columns_of([each.offsets])}
+            rows = present & ~table.gaps(set(columns_of([each.response])) - {OBSERVED})
+            needed |= {f"Column {c!r}": (rows, _KNOWN) for c in each.given}
             needed |= {f"Column {c!r}": (rows, "a gap is not a group") for c in each.groups}
+        if spec.missingness_formulas:
+            needed["freq_weights"] = present, _KNOWN
+            needed |= {f"Column {c!r}": (present, "a gap is not a group") for c in formula.groups}
+            needed[f"Column {spec.dropout!r}"] = present, "dropout needs the time of every row"
         if missing == "raise":
             needed = dict.fromkeys(gaps, (present, "missing='raise' forbids gaps"))
         for name, (rows, why) in needed.items():
@@ -112,7 +118,7 @@ def draw_sample(spec: Spec) -> Sample:
                     f"{name} has a gap in {table.first(found)}, and {why}. Fill the gaps, or "
                     "pass missing='drop' to leave those rows out."
                 )
-        if silent := np.nansum(counts[present & ~answered]):
+        if (silent := np.nansum(counts[present & ~answered])) and not spec.missingness_formulas:
             notes.append(
                 Note(
                     f"{formula.response_name} is missing in {counted(silent, 'row')}. The "

@@ -13,7 +13,7 @@ def separated_directions(family: Family, data: Observations, columns: Array, eta
     The fit shows which rows are predicted all but perfectly. A linear programme then finds those
     that can be driven to certainty without moving any other row (Albert and Anderson, 1984).
     """
-    edge = family.edge(data.y)
+    edge = family.edge(data)
     slope = family.kernel(data, eta, 0.0, 1).eta[1]
     suspect = (edge != 0) & (np.abs(slope) < 1e-6 * data.mass)
     free = null_space(columns[~suspect]) if suspect.any() else np.empty((columns.shape[1], 0))

@@ -26,7 +26,9 @@ class _Rows:
         regression, counts = self.chain.main, self.chain.counts
         y = np.where(regression.sample.fitted, regression.response.y, np.nan)
         trials = regression.response.weights if regression.family.name == "binomial" else 1
-        return np.column_stack([y, trials + 0 * y, counts])[self.marked]
+        return np.column_stack([y, trials + 0 * y, counts, regression.response.side + 0 * y])[
+            self.marked
+        ]
 
     def column(self, name: str) -> pd.Index:
         return pd.Index(self.chain.table.column(name)[self.marked])

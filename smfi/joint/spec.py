@@ -4,8 +4,12 @@ from dataclasses import dataclass
 
 from smfi.data.table import Table
 from smfi.families.base import Family
-from smfi.formula.parse import Formula
+from smfi.formula.parse import Formula, columns_of
 from smfi.numerics.arrays import Array
+
+# Columns that the model adds. A formula cannot name a column that has a backtick.
+RESPONSE = "`response"  # a response that determines no column of the data
+OBSERVED = "`observed"
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Spec:
     missing: str = "model"
     models: tuple[Submodel, ...] = ()
     auxiliary: tuple[str, ...] = ()
+    missingness: Submodel | None = None
+    dropout: str | None = None  # the column that orders a subject's visits
     peers: tuple["Spec", ...] = ()  # models that are to have the same other regressions
 
     @property
@@ -38,16 +44,24 @@ class Spec:
 
     @property
     def covariates(self) -> list[str]:
-        return list(dict.fromkeys(c for each in self.company for c in each.formula.covariates))
+        """Of the response and of its being observed, in this model and its peers."""
+        formulas = [each.formula for each in self.company] + self.missingness_formulas
+        own = [c for each in self.company for c in each.formula.covariates]
+        responses = set(columns_of([self.formula.response])) - set(own)
+        return list(dict.fromkeys(c for f in formulas for c in f.covariates if c not in responses))
+
+    @property
+    def missingness_formulas(self) -> list[Formula]:
+        return [each.missingness.formula for each in self.company if each.missingness]
 
     @property
     def formulas(self) -> list[Formula]:
         """All that the user wrote, for this model and its peers."""
-        return [
-            f for each in self.company for f in (each.formula, *(m.formula for m in each.models))
-        ]
+        models = [model.formula for each in self.company for model in each.models]
+        return [*(each.formula for each in self.company), *models, *self.missingness_formulas]
 
     @property
     def columns(self) -> list[str]:
-        extra = [name for each in self.company for name in each.auxiliary]
-        return list(dict.fromkeys([*(c for f in self.formulas for c in f.columns), *extra]))
+        names = [name for formula in self.formulas for name in formula.columns]
+        names += [name for each in self.company for name in (*each.auxiliary, each.dropout) if name]
+        return [name for name in dict.fromkeys(names) if name != OBSERVED]

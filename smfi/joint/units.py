@@ -1,18 +1,23 @@
 """Rows as the integrals see them: what each shows, and what must be integrated over."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, log_expit
 
 from smfi.data.table import Table
 from smfi.errors import SmfiError
-from smfi.joint.chain import Chain
-from smfi.joint.features import Features, features_of
+from smfi.formula.design import GAP
+from smfi.joint.chain import Chain, Step
+from smfi.joint.features import features_of
 from smfi.joint.response import read_values
+from smfi.joint.unobserved import Unobserved
 from smfi.numerics.arrays import Array
+
+_BY_UNIT = ["rows", "counts", "y", "missing", "active", "owned", "weights", "trials", "offsets"]
+_BY_UNIT += ["low", "high", "sides", "means"]
 
 
 def content_ranks(columns: Sequence[pd.Series | Array]) -> Array:
@@ -26,25 +31,53 @@ def content_ranks(columns: Sequence[pd.Series | Array]) -> Array:
     return ranks
 
 
-class Units:
-    """Arrays are (steps, units) or (units,).
+def observed_spread(step: Step) -> tuple[float, float]:
+    """The mean and standard deviation of a continuous variable, or of its log if it is positive."""
+    data = step.regression.data
+    positive = step.regression.family.name != "gaussian"
+    y, counts = (
+        (np.log(data.y[data.y > 0]), data.counts[data.y > 0]) if positive else (data.y, data.counts)
+    )
+    centre = np.average(y, weights=counts)
+    return float(centre), float(np.sqrt(np.average((y - centre) ** 2, weights=counts))) or 1.0
+
+
+def largest_count(step: Step) -> float | None:
+    data = step.regression.data
+    return None if step.regression.response.levels else float((data.y * data.weights).max())
+
+
+class Units(Unobserved):
+    """A slot for each step of the chain.
 
     A regression is *active* in a row if its density is a factor there. A missing variable on
-    which nothing observed depends integrates to one, so the likelihood needs neither.
+    which nothing observed depends integrates to one, so the likelihood needs neither. A
+    group-level variable counts once: each group has an extra unit, which alone *owns* that step.
     """
 
     def __init__(
-        self, chain: Chain, features: Features, table: Table, rows: Array, counts: Array, y: Array
+        self, chain: Chain, count: int | None, table: Table, rows: Array, y: Array
     ) -> None:
-        self.chain, self.features, self.steps = chain, features, features.steps
-        self.table, self.rows, self.counts, self.y = table, rows, counts, y
+        self.joint = self.chain = chain
+        self.features = features_of(chain, count)
+        self.steps, self.constant = self.features.steps, chain.log_jacobian
+        self.table, self.rows, self.counts, self.y = table, rows, np.ones(len(rows)), y
         marked = np.zeros(len(table), bool)
         marked[rows] = True
-        self._fixed = features.fixed_values(table, marked)
+        self._fixed = self.features.fixed_values(table, marked)
         self.missing = np.isnan(y)
-        self.active = ~self.missing
-        self.weights, self.offsets = np.ones(y.shape), np.zeros(y.shape)
+        self.active, self.owned = ~self.missing, np.ones(y.shape, bool)
+        self.weights, self.trials, self.offsets = (
+            np.ones(y.shape),
+            np.ones(y.shape),
+            np.zeros(y.shape),
+        )
         self.low, self.high = np.full(y.shape, -np.inf), np.full(y.shape, np.inf)
+        self.sides = np.zeros(y.shape, np.int8)  # of censored values that are not opened
+        self.means = np.zeros((len(chain.means), len(rows)))
+        # For each random term, values (q, points, units) that stand for its effects' spread.
+        self.effects: list[Array] | None = None
+        self.effect_weights: Array | None = None
         self.is_discrete = np.array([step.regression.family.is_discrete for step in self.steps])
         for j, step in enumerate(self.steps):
             regression, family = step.regression, step.regression.family
@@ -52,42 +85,77 @@ class Units:
                 self.offsets[j] = regression.design.offset(table, np.ones(len(table), bool))[rows]
             if table is chain.table:
                 self.weights[j] = regression.response.weights[rows]
+                self.sides[j] = np.broadcast_to(regression.response.side, len(table))[rows]
             if family.name != "gaussian":
                 self.low[j] = 0
             if family.name in ("binomial", "multinomial"):
-                self.high[j] = self.weights[j] * family.width
+                self.trials[j], self.high[j] = self.weights[j], self.weights[j] * family.width
 
     @classmethod
-    def of_likelihood(cls, chain: Chain, merge: bool = True) -> "Units":
+    def _of_training(cls, chain: Chain, rows: Array, counts: Array) -> "Units":
+        levels = list(dict.fromkeys(step.level for step in chain.steps if step.level is not None))
+        marked = np.zeros(len(chain.table), bool)
+        marked[rows] = True
+        parts = [rows]
+        for level in levels:  # a group counts if it has rows here, or shows a value of its own
+            shown = np.logical_or.reduce([s.shown for s in chain.steps if s.level is level])
+            first = level.first_rows(marked | (shown & chain.informative))
+            parts.append(first[first >= 0])
+        kind = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        rows = np.concatenate(parts)
+        y = np.array(
+            [np.where(s.shown, s.regression.response.y, np.nan)[rows] for s in chain.steps]
+        )
+        units = cls(chain, None, chain.table, rows, y)
+        units.counts[: len(counts)] = counts
+        kinds = [0 if step.level is None else 1 + levels.index(step.level) for step in chain.steps]
+        units.owned = np.equal.outer(kinds, kind)
+        units.active &= units.owned
+        return units
+
+    @classmethod
+    def of_likelihood(cls, chain: Chain, merge: bool = False) -> "Units":
         """The rows that inform the fit. With `merge`, equal ones are counted once, in order."""
-        rows = np.flatnonzero(chain.rows)
+        rows = np.flatnonzero(chain.rows | (chain.informative & bool(chain.means)))
         counts = chain.counts[rows]
         if merge:
             weights = [step.regression.response.weights for step in chain.steps]
             columns = [chain.table.column(name) for name in sorted(chain.table.names)]
             ranks = content_ranks([each.take(rows) for each in (*columns, *weights)])
             rows, counts = rows[np.unique(ranks, return_index=True)[1]], np.bincount(ranks, counts)
-        units = cls(chain, features_of(chain), chain.table, rows, counts, _observed(chain, rows))
-        units.activate(units.active)
+        units = cls._of_training(chain, rows, counts)
+        units.active |= units.owned & chain.tied[:, None]
+        needed = np.zeros(units.active.shape, bool)
+        for j in reversed(range(len(units.steps))):
+            units.active[j] |= needed[j] & units.owned[j]
+            needed[np.flatnonzero(chain.parents[j])] |= units.active[j]
+        units._open_censored(needed)
         if (unknown := units.active & ~units.is_known).any():
             j, unit = np.argwhere(unknown)[0]
             raise SmfiError(
-                f"{chain.steps[j].name} is missing in {chain.table.row(rows[unit])}, and other "
-                "variables there depend on it, so its trials, weight and offset must be known. "
-                "Fill them in, or remove such rows."
+                f"{chain.steps[j].name} is missing in {chain.table.row(units.rows[unit])}, and "
+                "other variables there depend on it, so its trials, weight and offset must be "
+                "known. Fill them in, or remove such rows."
             )
         return units
 
     @classmethod
     def of_completion(cls, chain: Chain) -> "Units":
         """The rows that show all that is conditioned on, with every gap open that can be filled."""
-        rows = np.flatnonzero((chain.counts > 0) & ~chain.table.gaps(features_of(chain).conditions))
-        units = cls(
-            chain, features_of(chain), chain.table, rows, chain.counts[rows], _observed(chain, rows)
-        )
-        units.active = units.is_known
-        for j in range(len(units.steps)):
-            units.active[j] &= units.active[chain.parents[j]].all(axis=0)
+        groups = [name for step in chain.steps for name in step.regression.design.formula.groups]
+        usable = ~chain.table.gaps([*features_of(chain).conditions, *groups])
+        rows = np.flatnonzero((chain.counts > 0) & usable)
+        units = cls._of_training(chain, rows, chain.counts[rows])
+        known = units.is_known
+        for j, step in enumerate(units.steps):
+            if not (basis := step.regression.basis).kept.all():  # some rows need a NaN coefficient
+                matrix = step.regression.design.fixed.matrix(
+                    chain.filled, np.ones(len(usable), bool)
+                )
+                known[j] &= basis.spans(matrix[units.rows]) | ~units.missing[j]
+            known[j] &= known[chain.parents[j]].all(axis=0) & (step.has_gaps | ~units.missing[j])
+        units.active = known & units.owned
+        units._open_censored(units.active)
         return units
 
     @classmethod
@@ -101,59 +169,90 @@ class Units:
             response = step.regression.response
             assert response.variable is not None
             y[j] = read_values(response.variable, response.levels, table, marked)[rows]
-        units = cls(chain, features_of(chain, count), table, rows, np.ones(len(rows)), y)
+        units = cls(chain, count, table, rows, y)
         units.active[:-1] = True
         return units
 
-    def activate(self, wanted: Array) -> None:
-        """Make these cells active, and all that they depend on."""
-        self.active = wanted.copy()
-        for j in reversed(range(len(self.steps))):
-            self.active[np.flatnonzero(self.chain.parents[j])] |= self.active[j]
+    def _open_censored(self, wanted: Array) -> None:
+        """Make these censored values gaps with a bound, for what depends on the value itself."""
+        above, below = wanted & (self.sides > 0), wanted & (self.sides < 0)
+        self.low[above], self.high[below] = self.y[above], self.y[below]
+        self.missing |= above | below
+        self.sides[wanted] = 0
 
-    def __len__(self) -> int:
-        return len(self.rows)
+    def take(self, which: Array) -> "Units":
+        """A copy with these units, which may repeat."""
+        taken = copy.copy(self)
+        for name in (*_BY_UNIT, "_keys"):
+            setattr(taken, name, getattr(self, name).take(which, axis=-1))
+        if self.effects is not None:
+            taken.effects = [each.take(which, axis=-1) for each in self.effects]
+        return taken
 
     @property
     def is_known(self) -> Array:
         """Where a regression has the weight and offset that it needs."""
         return (self.weights > 0) & np.isfinite(self.offsets)
 
+    def group_codes(self) -> list[Array]:
+        """For each random term, the group of each unit."""
+        every, found = np.ones(len(self.table), bool), {}
+        for term in self.chain.terms:
+            grouping = term.design.grouping
+            if grouping.name not in found:
+                found[grouping.name] = grouping.codes(self.table, every)[self.rows]
+                if (gaps := found[grouping.name] == GAP).any():
+                    raise SmfiError(
+                        f"{grouping.name} has a gap in {self.table.row(self.rows[gaps.argmax()])}, "
+                        "and a gap is not a group. Fill it, or remove the row."
+                    )
+        return [found[term.design.grouping.name] for term in self.chain.terms]
+
     @cached_property
-    def keys(self) -> Array:
-        """What ties each unit to its own draws, whatever the order of the rows."""
-        columns = [self.table.column(name) for name in self.features.conditions]
-        ranks = content_ranks([*(each.take(self.rows) for each in columns), *self.y])
+    def _keys(self) -> Array:
+        columns = [self.table.column(name).take(self.rows) for name in self.features.conditions]
+        groups = self.group_codes() if self.table is self.chain.table else []
+        ranks = content_ranks([*groups, *self.owned, *columns, *self.y])
         return np.argsort(np.argsort(ranks, kind="stable"))
 
     @property
+    def keys(self) -> Array:
+        return self._keys
+
+    @property
     def open(self) -> Array:
-        """The gaps to integrate over."""
         return self.missing & self.active
 
+    @property
+    def point_cells(self) -> float:
+        points = 1 if self.effects is None else self.effects[0].shape[1]
+        return self.features.size + points * len(self.steps) + 3.0
+
     def stand_ins(self, which: Array) -> Array:
-        """y for these units, with a possible value in each gap."""
         return np.where(self.missing[:, which], self.features.typical[:, None], self.y[:, which])
 
     def features_at(self, which: Array, y: Array) -> Array:
+        y = np.vstack([y, self.means[:, which]]) if len(self.means) else y
         return self.features.at(self.table, self._fixed, self.rows[which], y)
 
-    def from_line(self, steps: Array, which: Array, t: Array) -> tuple[Array, Array | float]:
-        """Continuous values from coordinates on the whole line, and the log of their derivative."""
-        if (
-            np.isinf(self.low[~self.is_discrete]).all()
-            and np.isinf(self.high[~self.is_discrete]).all()
-        ):
-            return t, 0.0
-        low, high = self.low[steps, which], self.high[steps, which]
-        cases = [np.isfinite(low + high), np.isfinite(low), np.isfinite(high)]
-        inside = np.clip(t, -300, 300)
-        rise = np.exp(inside)
-        y = np.select(cases, [low + (high - low) * expit(inside), low + rise, high - rise], t)
-        between = np.log(high - low) + log_expit(t) + log_expit(-t)
-        return y, np.select(cases, [between, inside, inside], 0.0)
+    def spread(self, slot: int, which: Array) -> tuple[Array | float, Array | float]:
+        centre, width = observed_spread(self.steps[slot])
+        low, high = np.isfinite(self.low[slot, which]), np.isfinite(self.high[slot, which])
+        if self.steps[slot].regression.family.name == "gaussian":
+            return np.where(low | high, np.log(width), centre), np.where(low | high, 1, width)
+        return np.where(high, 0, centre), np.where(high, 1.5, width)
 
+    def largest(self, slot: int) -> float | None:
+        return largest_count(self.steps[slot])
 
-def _observed(chain: Chain, rows: Array) -> Array:
-    regressions = [step.regression for step in chain.steps]
-    return np.array([np.where(r.sample.fitted, r.response.y, np.nan)[rows] for r in regressions])
+    def shapes(self, which: Array) -> tuple[Array, Array]:
+        smooth = self.open[:, which] & ~self.is_discrete[:, None]
+        curved, jumps = self.features.shapes(smooth)
+        for j, step in enumerate(self.steps):
+            family, reads = step.regression.family, self.chain.parents[j, : len(self.steps)]
+            plain = family.link.name == "identity" or family.name != "gaussian"
+            if not (plain and np.isinf(family.domain).all()):  # it is not log-concave
+                curved |= smooth[reads].any(axis=0) & self.active[j, which]
+            curved |= smooth[j] & (np.isfinite(self.low[j]) | np.isfinite(self.high[j]))[which]
+        mixed = self.effects is not None and self.effects[0].shape[1] > 1
+        return curved | (mixed & smooth.any(axis=0)), jumps

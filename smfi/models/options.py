@@ -6,15 +6,17 @@ from typing import Any
 
 from smfi.errors import SmfiError
 from smfi.families.lookup import find_family
-from smfi.formula.expression import Scope
-from smfi.formula.parse import Formula, parse_formula
+from smfi.formula.expression import Column, Expression, Scope
+from smfi.formula.parse import Formula, parse_formula, parse_missingness
 from smfi.joint.plan import determined_column
-from smfi.joint.spec import Submodel
+from smfi.joint.spec import OBSERVED, Submodel
 
 
 @dataclass(frozen=True)
 class Regression:
     """The model for one incomplete covariate or auxiliary variable, in `covariate_models`.
+
+    It also gives `missingness` another link: ``Regression("~ x + y", link="probit")``.
 
     Parameters
     ----------
@@ -58,6 +60,10 @@ def read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
                 f"The response of {formula.text!r} must be a column, or its log or root, so that "
                 "its gaps can be filled."
             )
+        if formula.censoring is not None:
+            raise SmfiError(
+                f"Only the response can be censored, not a covariate: {formula.text!r}."
+            )
         if column in models or column in formula.covariates:
             raise SmfiError(f"covariate_models must give {column} one model, on other variables.")
         if each.family is None and each.link is not None:
@@ -79,3 +85,26 @@ def check_apart(auxiliary: tuple[str, ...], formula: Formula) -> None:
     for name in auxiliary:
         if name in formula.columns:
             raise SmfiError(f"{name} is in the formula, so it is no auxiliary. Remove it from one.")
+
+
+def read_missingness(given: Any, dropout: Any, scope: Scope, formula: Formula) -> Submodel | None:
+    if dropout is not None and (not isinstance(dropout, str) or dropout not in scope.columns):
+        raise scope.unknown(str(dropout))
+    if given is None:
+        if dropout is not None:
+            raise SmfiError("dropout needs a model for staying, such as missingness='~ ranef(id)'.")
+        return None
+    given = Regression(given) if isinstance(given, str) else given
+    if not isinstance(given, Regression) or not isinstance(given.formula, str):
+        raise SmfiError("missingness must be a formula, such as '~ week + ranef(id)'.")
+    family = find_family(given.family or "binomial", given.link)
+    if family.name != "binomial" or family.link.name not in ("logit", "probit", "cloglog"):
+        raise SmfiError("missingness is binomial, with the logit, probit or cloglog link.")
+    parsed = parse_missingness(
+        given.formula, scope, Expression(OBSERVED, "observed", Column(OBSERVED))
+    )
+    if "observed" in (*formula.columns, *parsed.columns):
+        parsed = parse_missingness(
+            given.formula, scope, Expression(OBSERVED, "(observed)", Column(OBSERVED))
+        )
+    return Submodel(parsed, family)

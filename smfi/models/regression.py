@@ -1,23 +1,34 @@
 """`lm` and `glm`."""
 
 from collections import ChainMap
+from collections.abc import Iterable
 from typing import Any
 
 from smfi.data.table import Table
 from smfi.engines.options import Options
 from smfi.errors import SmfiError, caller, warn
 from smfi.families.base import Family
+from smfi.families.censored import Censored
 from smfi.families.lookup import find_family
 from smfi.formula.expression import Scope
 from smfi.formula.parse import parse_formula
 from smfi.joint.chain import Chain
 from smfi.joint.sample import read_weights
 from smfi.joint.spec import Spec
-from smfi.models.options import check_apart, read_auxiliary, read_models
+from smfi.models.options import check_apart, read_auxiliary, read_missingness, read_models
 from smfi.numerics.arrays import numerical_work
 from smfi.numerics.newton import MAX_ITERATIONS
-from smfi.results.estimate import estimate
+from smfi.results.estimate import Estimate, estimate
 from smfi.results.results import Results
+from smfi.results.sensitivity import Sensitivity, sensitivity
+
+
+def announced(found: Estimate) -> Results:
+    """The results, after their warnings."""
+    for note in found.notes:
+        if note.warns:
+            warn(note.text)
+    return Results(found)
 
 
 class Model:
@@ -41,13 +52,14 @@ class Model:
         seed: int = 0,
         *,
         proposal: str | None = None,
+        shared_draws: bool | None = None,
         maxiter: int = MAX_ITERATIONS,
     ) -> Results:
         """Maximise the likelihood.
 
         Parameters
         ----------
-        method : {"auto", "laplace", "quadrature", "importance"}
+        method : {"auto", "laplace", "quadrature", "importance", "monte_carlo"}
             How to integrate over random effects and gaps. "auto" takes a closed form if there is
             one, else quadrature, else importance sampling, with nodes or draws added until the
             answer is stable. A model with nothing unobserved needs no integral.
@@ -64,6 +76,9 @@ class Model:
             Fixes the draws.
         proposal : {"normal", "t"}, optional
             What to draw from. By default, the one that gives the smaller error.
+        shared_draws : bool, optional
+            For method="monte_carlo", which draws the effects from their own distribution (10,000
+            times by default): whether all clusters use the same draws, as they do by default.
         maxiter : int
             The most Newton steps in one search.
 
@@ -71,37 +86,60 @@ class Model:
         -------
         Results
         """
-        options = Options(method, nodes, draws, proposal, seed, maxiter)
-        found = estimate(self._chain, options, reml, cov_type)
-        for note in found.notes:
-            if note.warns:
-                warn(note.text)
-        return Results(found)
+        options = Options(method, nodes, draws, proposal, seed, maxiter, shared_draws)
+        return announced(estimate(self._chain, options, reml, cov_type))
+
+    @numerical_work()
+    def sensitivity(
+        self, name: str, values: Iterable[float], alpha: float = 0.05, seed: int = 0
+    ) -> Sensitivity:
+        """Refit with a coefficient of `missingness` held at each of some values.
+
+        Parameters
+        ----------
+        name : str
+            Such as ``"observed ~ y"`` or ``"ranef(id)"``. At zero the gaps are at random.
+        values : list of float
+        alpha : float
+            One less the level of the Wald intervals.
+        seed : int
+
+        Returns
+        -------
+        Sensitivity
+            With a `table` of estimates and intervals, and each coefficient's `tipping_point`.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> air = smfi.datasets.load("airquality")
+        >>> model = smfi.lm("log(Ozone) ~ Wind", air, missingness="~ log(Ozone)")
+        >>> model.sensitivity("log(Ozone)", [-1, 0, 1]).table.shape
+        (6, 8)
+        """
+        return sensitivity(self._chain, name, values, alpha, Options(seed=seed))
 
 
 @numerical_work()
-def _build(
-    text: str,
-    data: Any,
-    family: Family,
-    freq_weights: Any,
-    var_weights: Any,
-    missing: str,
-    covariate_models: Any,
-    auxiliary: Any,
-) -> Model:
+def _build(text: str, data: Any, family: Family, **given: Any) -> Model:
     table, frame = Table(data).snapshot(), caller()[0]
     variables = {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
-    scope = Scope(dict.fromkeys(table.names), variables)
-    helpers, models = read_auxiliary(auxiliary, scope), read_models(covariate_models, scope)
-    reserved = [each for each in (freq_weights, var_weights) if isinstance(each, str)]
+    scope, missing = Scope(dict.fromkeys(table.names), variables), given["missing"]
+    helpers = read_auxiliary(given["auxiliary"], scope)
+    models = read_models(given["covariate_models"], scope)
+    options = ("freq_weights", "var_weights")
+    reserved = [given[name] for name in options if isinstance(given[name], str)]
     formula = parse_formula(text, scope, [*reserved, *helpers])
     check_apart(helpers, formula)
-    if (helpers or models) and missing in ("drop", "raise"):
-        raise SmfiError("auxiliary and covariate_models inform about gaps. Use missing='model'.")
-    counts = read_weights("freq_weights", freq_weights, table)
-    weights = read_weights("var_weights", var_weights, table)
-    return Model(Chain.of(Spec(formula, family, table, counts, weights, missing, models, helpers)))
+    missingness = read_missingness(given["missingness"], given["dropout"], scope, formula)
+    if (helpers or models or missingness) and missing in ("drop", "raise"):
+        raise SmfiError(
+            "auxiliary, covariate_models and missingness inform about gaps. Use missing='model'."
+        )
+    counts, weights = (read_weights(name, given[name], table) for name in options)
+    family = family if formula.censoring is None else Censored(family)
+    parts = missing, models, helpers, missingness, given["dropout"]
+    return Model(Chain.of(Spec(formula, family, table, counts, weights, *parts)))
 
 
 def lm(
@@ -113,6 +151,8 @@ def lm(
     missing: str = "model",
     covariate_models: Any = None,
     auxiliary: Any = None,
+    missingness: Any = None,
+    dropout: str | None = None,
 ) -> Model:
     """A linear model, with or without random terms.
 
@@ -129,11 +169,13 @@ def lm(
         formula,
         data,
         find_family("gaussian"),
-        freq_weights,
-        var_weights,
-        missing,
-        covariate_models,
-        auxiliary,
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        missing=missing,
+        covariate_models=covariate_models,
+        auxiliary=auxiliary,
+        missingness=missingness,
+        dropout=dropout,
     )
 
 
@@ -148,6 +190,8 @@ def glm(
     missing: str = "model",
     covariate_models: Any = None,
     auxiliary: Any = None,
+    missingness: Any = None,
+    dropout: str | None = None,
 ) -> Model:
     """A generalised linear model, with or without random terms.
 
@@ -174,6 +218,11 @@ def glm(
         Replaces the default model of an incomplete covariate or an auxiliary variable.
     auxiliary : list of str, optional
         Columns that inform about the gaps without entering the regression.
+    missingness : str or `Regression`, optional
+        A logistic model for the response being observed, for gaps that are not at random. It may
+        hold the response itself, or its random effects: ``"~ week + ranef(id)"``.
+    dropout : str, optional
+        The column that orders a subject's visits. `missingness` then models staying in the study.
 
     Returns
     -------
@@ -192,9 +241,11 @@ def glm(
         formula,
         data,
         find_family(family, link),
-        freq_weights,
-        var_weights,
-        missing,
-        covariate_models,
-        auxiliary,
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        missing=missing,
+        covariate_models=covariate_models,
+        auxiliary=auxiliary,
+        missingness=missingness,
+        dropout=dropout,
     )

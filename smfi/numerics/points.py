@@ -39,14 +39,19 @@ def random_shifts(shape: tuple[int, ...], generator: np.random.Generator) -> Arr
     return generator.integers(2**_BITS, size=shape, dtype=np.int32)
 
 
-def hashed(*keys: Array | int) -> Array:
-    """Well-mixed 30-bit integers that depend on the keys alone (SplitMix64's mixing steps)."""
+def mixed(*keys: Array | int) -> Array:
+    """Well-mixed 64-bit integers that depend on the keys alone (SplitMix64's mixing steps)."""
     state = np.zeros(1, np.uint64)
     for key in keys:
         state = state + np.asarray(key).astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return (state >> np.uint64(64 - _BITS)).astype(np.int32)
+    return state
+
+
+def hashed(*keys: Array | int) -> Array:
+    """The same with 30 bits, as a net's coordinates have."""
+    return (mixed(*keys) >> np.uint64(64 - _BITS)).astype(np.int32)
 
 
 def to_uniform(integers: Array) -> Array:

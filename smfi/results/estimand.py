@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from smfi.engines.gaps.completion import complete, enough_draws
-from smfi.errors import SmfiError, check_alpha, warn
+from smfi.engines.completed import completed
+from smfi.engines.gaps.completion import enough_draws
+from smfi.errors import SmfiError, check_alpha, counted, warn
 from smfi.numerics.arrays import Array
 from smfi.report.table import Table, number
 from smfi.results.estimate import Estimate
@@ -50,12 +51,15 @@ class _Completed:
     """The completed rows, and the sampling error of weighted means over them."""
 
     def __init__(self, estimate: Estimate, draws: int | None, seed: int) -> None:
-        self.estimate, self.units = estimate, completion_units(estimate.chain)
-        draws = draws or enough_draws(self.units, 5e5, 4096)
-        self.batches, weights = zip(*complete(self.units, estimate.x, draws, seed), strict=True)
-        self.frame, self.unit = stacked(self.units, self.batches)
-        self.weights = np.concatenate(weights)
-        self.shares = self.weights * self.units.counts[self.unit] / self.units.counts.sum()
+        self.estimate, units = estimate, completion_units(estimate)
+        draws = draws or enough_draws(units, 1e5 if estimate.joint.groups else 5e5, 4096)
+        self.found = found = completed(units, estimate.x, draws, seed)
+        self.kept = np.flatnonzero(found.is_row[found.points.unit])
+        self.frame, self.unit = stacked(found, self.kept), found.points.unit[self.kept]
+        self.counts = found.units.counts * found.is_row
+        self.shares = (
+            found.weights(estimate.x)[self.kept] * self.counts[self.unit] / self.counts.sum()
+        )
 
     def values(self, function: Callable[..., Any], *arguments: Any) -> tuple[Array, Any]:
         """The user's function as (outputs, points), and the outputs' labels if they are several."""
@@ -94,27 +98,27 @@ class _Completed:
             finally:
                 self.frame = frame
         if bad.any():
-            row = self.units.table.row(self.units.rows[self.unit[bad.argmax()]])
+            row = f"row {self.frame.index[bad.argmax()]}"
             raise SmfiError(f"The function is infinite or undefined for a completion of {row}.")
         return values, labels
 
     def variance(self, values: Array) -> Array:
         """Of the mean of `values`, by linearising in the parameters (the paper's appendix)."""
-        x, counts, covariance = self.estimate.x, self.units.counts, self.estimate.observed
-        means = np.array([np.bincount(self.unit, self.weights * v, len(counts)) for v in values])
-        deviations = (values - means[:, self.unit]) * self.weights * counts[self.unit]
-        slopes, scores = np.zeros((len(values), len(x))), np.zeros((len(x), len(counts)))
-        ends = np.cumsum([len(each.points.unit) for each in self.batches])
-        for batch, last in zip(self.batches, ends, strict=True):
-            own, densities = slice(last - len(batch.points.unit), last), batch.densities(x, 1)[1]
-            slopes += [batch.gradient(each[own], densities) for each in deviations]
-            scores[:, batch.members] = batch.unit_sums(batch.scores(densities) * self.weights[own])
+        found, covariance, total = self.found, self.estimate.observed, self.counts.sum()
+        whole = np.zeros((len(values), len(found.points.unit)))
+        whole[:, self.kept] = deviations = values - (values @ self.shares)[:, None]
+        slopes, scores = found.linearised(self.estimate.x, whole)
         if any(covariance.is_flat(each) for each in slopes):
             warn("The quantity depends on parameters that the data do not determine.")
             return np.full((len(values), len(values)), np.nan)
-        influence = means + slopes @ covariance.matrix @ scores
-        influence -= (influence @ counts / counts.sum())[:, None]
-        return (influence * counts) @ influence.T / counts.sum() ** 2
+        block, repeats = found.block[self.unit], found.block_counts
+        if repeats.sum() < 10 and self.estimate.joint.groups:
+            warn(f"The error rests on only {counted(repeats.sum(), 'independent block')}.")
+            total *= 1 if repeats.sum() > 1 else np.nan
+        sums = [np.bincount(block, each * self.shares * total, len(repeats)) for each in deviations]
+        influence = np.array(sums) / repeats + slopes @ covariance.matrix @ scores.T
+        influence -= (influence @ repeats / repeats.sum())[:, None]
+        return (influence * repeats) @ influence.T / total**2
 
 
 def _answer(values: Array, variance: Array, labels: Any) -> Quantity:
@@ -136,7 +140,7 @@ def _crossing(function: Callable[[float], float], start: float) -> float:
     raise SmfiError("The equation never changes sign, so it has no root. Check it and start.")
 
 
-def _root(completed: _Completed, equation: Callable[..., Any], start: Any) -> Quantity:
+def _root(rows: _Completed, equation: Callable[..., Any], start: Any) -> Quantity:
     from scipy.optimize import root
 
     lone = np.ndim(start) == 0 and not isinstance(start, dict)
@@ -151,10 +155,10 @@ def _root(completed: _Completed, equation: Callable[..., Any], start: Any) -> Qu
         )
 
     def mean(theta: Any) -> Array:
-        return completed.values(equation, argument(np.atleast_1d(theta)))[0] @ completed.shares
+        return rows.values(equation, argument(np.atleast_1d(theta)))[0] @ rows.shares
 
     theta, labels = first.to_numpy(float), None if lone else first.index
-    if (count := len(completed.check(equation, argument(theta))[0])) != len(theta):
+    if (count := len(rows.check(equation, argument(theta))[0])) != len(theta):
         raise SmfiError(
             f"There are {count} equations for {len(theta)} unknowns. Give one for each."
         )
@@ -162,7 +166,7 @@ def _root(completed: _Completed, equation: Callable[..., Any], start: Any) -> Qu
         theta = np.array([_crossing(lambda t: mean(t)[0], theta[0])])
     else:
         theta = root(mean, theta, tol=1e-11).x
-    variance = completed.variance(completed.check(equation, argument(theta))[0])
+    variance = rows.variance(rows.check(equation, argument(theta))[0])
     steps = np.diag(
         1e-5 * np.maximum(np.abs(theta), 1e-3 * np.abs(theta - first.to_numpy()) + 1e-9)
     )
@@ -194,8 +198,8 @@ def estimate_quantity(
             "Give a function of the data, as in estimate(lambda d: d.y < 2), or an equation, "
             "as in estimate(equation=lambda d, theta: d.y - theta, start=0)."
         )
-    completed = _Completed(estimate, draws, seed)
+    rows = _Completed(estimate, draws, seed)
     if equation is not None:
-        return _root(completed, equation, start)
-    values, labels = completed.check(function)
-    return _answer(values @ completed.shares, completed.variance(values), labels)
+        return _root(rows, equation, start)
+    values, labels = rows.check(function)
+    return _answer(values @ rows.shares, rows.variance(values), labels)

@@ -1,15 +1,19 @@
 """Everything that fitting produced, on the internal scale."""
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from smfi.engines.effects import working_precision
-from smfi.engines.mode import ModeFinder
+from smfi.engines.climb import Solution
+from smfi.engines.effects import Effects
+from smfi.engines.gaussian import Gaussian
 from smfi.engines.options import Options
-from smfi.engines.solve import solve, solve_reml
+from smfi.engines.restricted import complete_design, solve_reml
+from smfi.engines.solve import solve
 from smfi.errors import Note, SmfiError, check_choice
+from smfi.families.censored import Censored
 from smfi.inference.covariance import Covariance, conditional_on_variances, invert, sandwich
 from smfi.inference.degrees import Degrees, Satterthwaite
 from smfi.inference.diagnostics import diagnose
@@ -18,6 +22,7 @@ from smfi.joint.base import Joint
 from smfi.joint.chain import Chain
 from smfi.joint.regression import Regression
 from smfi.numerics.arrays import Array
+from smfi.numerics.newton import Optimum
 from smfi.numerics.objective import Accuracy
 
 
@@ -35,8 +40,13 @@ class Estimate:
     degrees: Degrees
     accuracy: Accuracy
     mc_covariance: Array
-    modes: ModeFinder | None
+    effects: Callable[..., Effects] | None
     notes: tuple[Note, ...]
+
+    @cached_property
+    def modes(self) -> Effects:
+        """The random effects at the estimate."""
+        return [] if self.effects is None else self.effects(self.x)
 
     @property
     def chain(self) -> Chain:
@@ -53,30 +63,54 @@ class Estimate:
 def _wants_reml(chain: Chain, options: Options, reml: bool | None) -> bool:
     if reml not in (None, True, False):
         raise SmfiError(f"reml must be True, False or None, not {reml!r}.")
-    possible = not chain.is_joint and chain.main.family.is_linear
-    possible &= options.engine == "auto" or not chain.has_random
+    roles = {step.role for step in chain.steps}
+    possible = (
+        "response" in roles and roles <= {"response", "missingness"} and chain.main.family.is_linear
+    )
+    possible &= options.engine == "auto" or not chain.has_random or chain.is_joint
     if reml and not possible:
         raise SmfiError(
             "REML needs a Gaussian response with the identity link, complete covariates, no "
-            "auxiliary, and method='auto'. Leave out reml for maximum likelihood."
+            "censoring or auxiliary, and method='auto'. Leave out reml for maximum likelihood."
         )
-    return possible if reml is None else bool(reml)
+    return possible and not chain.is_joint if reml is None else bool(reml)
 
 
-def estimate(chain: Chain, options: Options, reml: bool | None, cov_type: str) -> Estimate:
-    """Fit a model, and work out what its results will need."""
-    check_choice("cov_type", cov_type, ("observed", "sandwich"))
-    reml = _wants_reml(chain, options, reml)
-    solution = solve(chain, options)
-    space, objective = chain.space, solution.objective
+def degrees_for(chain: Chain, x: Array, covariance: Array, blocks: float = np.inf) -> Degrees:
+    """For a Gaussian response, the degrees of freedom that complete data would give."""
+    if chain.response is None:
+        return Degrees(max(chain.nobs - 1, 1))
+    main = chain.main
+    if main.family.name != "gaussian":
+        return Degrees()
+    if not main.random:
+        return Degrees(chain.nobs - main.n_coef)
+    own = slice(main.size)
+    precision = partial(_precision, chain, x, [])
+    return Satterthwaite(blocks - 1, precision=precision, x=x[own], covariance=covariance[own, own])
+
+
+def _precision(chain: Chain, centre: Array, kept: list[Gaussian], x: Array) -> Array:
+    if not kept:
+        kept.append(Gaussian(complete_design(chain, centre)))
+    return kept[0].precision(x)
+
+
+def assemble(
+    joint: Joint,
+    options: Options,
+    solution: Solution,
+    cov_type: str,
+    restricted: Optimum | None = None,
+) -> Estimate:
+    """Work out what the results of a maximised likelihood will need."""
+    space, objective, optimum = joint.space, solution.objective, restricted or solution.optimum
     peak = Peak(objective, space, solution.optimum)
-    optimum = solve_reml(chain.main, space, solution, options.maxiter) if reml else solution.optimum
     complete = objective.complete_information(optimum.x)
-    covariance = observed = invert(
-        optimum.information, space, solution.separated, complete, chain.nobs
-    )
-    if reml:
-        covariance = conditional_on_variances(observed, optimum.information, chain.main.n_coef)
+    model_based = invert(optimum.information, space, solution.separated, complete, joint.nobs)
+    chain, observed = joint if isinstance(joint, Chain) else None, model_based
+    if restricted is not None and chain is not None and not chain.is_joint:
+        observed = conditional_on_variances(observed, optimum.information, chain.main.n_coef)
     accuracy = objective.accuracy(solution.optimum.x, peak.covariance)
     noise = accuracy.gradient_variance
     mc_covariance = (
@@ -84,46 +118,64 @@ def estimate(chain: Chain, options: Options, reml: bool | None, cov_type: str) -
     )
 
     converged = optimum.converged and solution.optimum.converged
-    notes = [*chain.notes, *solution.notes]
-    notes += diagnose(chain, optimum.x, covariance, converged, options.maxiter)
+    notes = [*joint.notes, *solution.notes]
+    notes += diagnose(joint, optimum.x, observed, converged, options.maxiter)
     notes += [Note(accuracy.shortfall)] if accuracy.shortfall else []
-    blocks, model_based = np.inf, covariance
+    covariance, blocks = observed, np.inf
     if cov_type == "sandwich":
-        covariance, blocks, remarks = sandwich(covariance, objective, optimum.x)
+        covariance, blocks, remarks = sandwich(observed, objective, optimum.x)
         notes += remarks
+    if objective.method == "monte_carlo":
+        text = "The standard errors hold a sampling part and a Monte Carlo part; tidy() shows both."
+        if cov_type != "sandwich" and objective.scores(optimum.x)[1].sum() > joint.size:
+            covariance, blocks, remarks = sandwich(observed, objective, optimum.x)
+            notes += [
+                replace(each, text=each.text.partition(" Compare")[0], warns=False)
+                for each in remarks
+            ]
+            cov_type = "sandwich"
+        covariance = replace(covariance, matrix=covariance.matrix + mc_covariance)
+        notes.append(Note(text, warns=False))
 
-    degrees = Degrees()
-    if (regression := chain.response) is None:
-        degrees = Degrees(max(chain.nobs - 1, 1))
-    elif regression.family.name == "gaussian":
-        degrees = Degrees(chain.nobs - regression.n_coef)
-        if solution.modes is not None:
-            degrees = Satterthwaite(
-                blocks - 1,
-                precision=partial(working_precision, solution.modes),
-                x=optimum.x,
-                covariance=observed.matrix,
-            )
-        fewest = min([regression.sample.nobs, *(term.n_levels for term in regression.random)])
-        if not reml and fewest < 30:
+    degrees = (
+        Degrees() if chain is None else degrees_for(chain, optimum.x, model_based.matrix, blocks)
+    )
+    if chain is not None and chain.response is not None and chain.main.family.name == "gaussian":
+        fewest = min([chain.main.sample.nobs, *(term.n_levels for term in chain.main.random)])
+        if restricted is None and fewest < 30:
             text = (
                 f"With only {fewest:g} rows or groups, maximum likelihood understates variances, "
                 "so tests and intervals may be too narrow. A bootstrap from simulate() can check."
             )
             notes.append(Note(text, warns=False))
     return Estimate(
-        chain,
+        joint,
         options,
         peak,
         optimum.x,
-        reml,
+        restricted is not None,
         converged,
         cov_type,
         covariance,
-        model_based,
+        observed,
         degrees,
         accuracy,
         mc_covariance,
-        solution.modes,
+        solution.effects,
         tuple(notes),
     )
+
+
+def estimate(chain: Chain, options: Options, reml: bool | None, cov_type: str) -> Estimate:
+    """Fit a chain."""
+    check_choice("cov_type", cov_type, ("observed", "sandwich"))
+    reml, family = _wants_reml(chain, options, reml), chain.spec.family
+    if isinstance(family, Censored) and family.approximate != (options.engine == "laplace"):
+        if chain.is_joint:
+            raise SmfiError(
+                "method='laplace' cannot be combined with other regressions. Use 'auto'."
+            )
+        chain = Chain.of(replace(chain.spec, family=Censored(family.base, not family.approximate)))
+    solution = solve(chain, options)
+    restricted = solve_reml(chain, solution, options.maxiter) if reml else None
+    return assemble(chain, options, solution, cov_type, restricted)

@@ -1,58 +1,87 @@
 """What a fit says about its gaps: completed data, and the information that the gaps cost."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
-from smfi.engines.gaps.batch import Batch
-from smfi.engines.gaps.completion import complete, enough_draws
+from smfi.data.table import Table
+from smfi.engines.completed import Completed, completed
+from smfi.engines.gaps.completion import complete, enough_draws, thinned
+from smfi.engines.gaps.rows import RowBatch
+from smfi.engines.gaps.stratum import MANY
 from smfi.errors import SmfiError
 from smfi.inference.covariance import invert
 from smfi.joint.chain import Chain
-from smfi.joint.plan import RESPONSE
+from smfi.joint.latent import Latent, LatentUnits
+from smfi.joint.spec import RESPONSE
+from smfi.joint.step import Step
 from smfi.joint.units import Units
 from smfi.numerics.arrays import Array
 from smfi.results.estimate import Estimate
 
-
-def completion_units(chain: Chain) -> Units:
-    if chain.has_random:
-        raise SmfiError("Gaps cannot be completed in a model with random terms.")
-    return Units.of_completion(chain)
+RowUnits = Units | LatentUnits
 
 
-def completed_frame(chain: Chain, rows: Array, y: Array, filled: Array) -> pd.DataFrame:
-    """These rows of the user's data, with the marked cells (steps, rows) taken from y."""
-    data = chain.spec.data
-    frame, columns = data.to_frame().take(rows), {}
+def completion_units(estimate: Estimate) -> RowUnits:
+    joint = estimate.joint
+    return LatentUnits(joint) if isinstance(joint, Latent) else Units.of_completion(estimate.chain)
+
+
+def data_of(units: RowUnits) -> Table:
+    return units.joint.data if isinstance(units, LatentUnits) else units.chain.spec.data
+
+
+def column_of(step: Step, y: Array, rows: Array) -> tuple[str, Array]:
+    """The column that a variable's y in these rows belongs in, and its values there."""
+    response, values = step.regression.response, np.asarray(step.outcome.values(y, clip=True))
+    if response.paired:
+        successes = step.regression.design.formula.response[0].columns[0]
+        return successes, np.round(values * response.weights[rows])
+    return step.outcome.column, values
+
+
+def _chain_frame(chain: Chain, rows: Array, y: Array, filled: Array) -> pd.DataFrame:
+    data, table = chain.spec.data, chain.table
+    frame = data.to_frame().take(rows)
+    columns = {
+        name: table.column(name).take(rows).reset_index(drop=True) for name, _ in chain.spread
+    }
     for step, values, chosen in zip(chain.steps, y, filled, strict=True):
-        name, response = step.outcome.column, step.regression.response
         if not chosen.any():
             continue
-        new = step.outcome.values(values[chosen], clip=True)
-        if response.paired:
-            name = step.regression.design.formula.response[0].columns[0]
-            new = np.round(new * response.weights[rows[chosen]])
-        column = chain.table.column(name).take(rows).reset_index(drop=True)
-        column.iloc[np.flatnonzero(chosen)] = np.asarray(new)
+        name, new = column_of(step, values[chosen], rows[chosen])
+        column = table.column(name).take(rows).reset_index(drop=True)
+        column = column.astype(float) if step.outcome.labels is None else column
+        column.iloc[np.flatnonzero(chosen)] = new
         if name == RESPONSE:
             frame[step.name] = column.to_numpy()
         else:
-            columns[name] = column.infer_objects()
+            columns[name] = column
     if chain.derived:
-        table = chain.with_derived(chain.table.take(rows).assign(columns), np.ones(len(rows), bool))
+        table = chain.with_derived(table.take(rows).assign(columns), np.ones(len(rows), bool))
         columns |= {name: table.column(name) for name, _ in chain.derived}
     for name, column in columns.items():
-        frame.isetitem(data.names.index(name), column.array)
+        frame.isetitem(data.names.index(name), column.infer_objects().array)
     return frame
 
 
-def stacked(units: Units, batches: Sequence[Batch]) -> tuple[pd.DataFrame, Array]:
-    """The batches' points as rows of the user's data, and the unit of each."""
-    unit = np.concatenate([each.points.unit for each in batches])
-    y = np.concatenate([each.points.y for each in batches], axis=1)
-    return completed_frame(units.chain, units.rows[unit], y, units.open[:, unit]), unit
+def completed_frame(units: RowUnits, rows: Array, y: Array, filled: Array) -> pd.DataFrame:
+    """These rows of the user's data, with the marked cells (slots, rows) taken from y."""
+    if isinstance(units, Units):
+        return _chain_frame(units.chain, rows, y, filled)
+    latent = np.where(filled, y + units.joint.origins[:, None], np.nan)
+    return (
+        data_of(units)
+        .to_frame()
+        .take(rows)
+        .assign(**dict(zip(units.joint.names, latent, strict=True)))
+    )
+
+
+def stacked(found: Completed, chosen: Array) -> pd.DataFrame:
+    """These points as rows of the user's data."""
+    units, points = found.units, found.points.take(chosen)
+    assert isinstance(units, RowUnits)
+    return completed_frame(units, units.rows[points.unit], points.y, found.filled[:, points.unit])
 
 
 def row_names(index: pd.Index, positions: Array) -> Array:
@@ -61,22 +90,32 @@ def row_names(index: pd.Index, positions: Array) -> Array:
 
 
 def fractional_data(estimate: Estimate, draws: int, seed: int) -> pd.DataFrame:
-    units = completion_units(estimate.chain)
-    if taken := {".row", ".weight"}.intersection(estimate.chain.spec.data.names):
+    units = completion_units(estimate)
+    if taken := {".row", ".weight"}.intersection(data_of(units).names):
         raise SmfiError(f"The data already has a column called {taken.pop()!r}. Rename it.")
-    batches, weights = zip(*complete(units, estimate.x, draws, seed), strict=True)
-    frame, unit = stacked(units, batches)
-    frame.insert(0, ".row", row_names(units.table.index, units.rows[unit]))
-    frame.insert(1, ".weight", np.concatenate(weights))
-    return frame.take(np.argsort(unit, kind="stable"))
+    found = completed(units, estimate.x, draws, seed)
+    assert isinstance(found.units, RowUnits)
+    smooth = (found.filled & ~units.is_discrete[:, None]).any(axis=0)
+    most = np.where(smooth, draws, np.where(found.filled.any(axis=0), max(draws, MANY), 1))
+    weights = found.weights(estimate.x)
+    chosen, chances = thinned(found.points, weights, most, found.units.keys + seed)
+    unit, weights = found.points.unit[chosen], weights[chosen] / chances
+    weights /= np.bincount(unit, weights)[unit]
+    order = np.flatnonzero(found.is_row[unit])
+    order = order[np.argsort(found.units.rows[unit[order]], kind="stable")]
+    frame = stacked(found, chosen[order])
+    frame.insert(0, ".row", row_names(data_of(units).index, found.units.rows[unit[order]]))
+    frame.insert(1, ".weight", weights[order])
+    return frame
 
 
 def missing_information(estimate: Estimate) -> Array:
     """For each parameter, the share of its variance that complete rows would remove."""
     chain, x = estimate.chain, estimate.x
-    units, information = completion_units(chain), np.zeros((len(x), len(x)))
-    for batch, weights in complete(units, x, enough_draws(units, 5e4, 256), 0):
-        information += batch.complete_information(weights, batch.densities(x, 2)[1])
+    units, information = Units.of_completion(chain), np.zeros((len(x), len(x)))
+    for batch in complete(units, x, enough_draws(units, 5e4, 256), 0, pooled=False):
+        assert isinstance(batch, RowBatch)
+        information += batch.complete_information(*batch.weigh(x, 2)[1:])
     observed = estimate.observed
     full = invert(information, chain.space, observed.separated, np.diag(np.diag(information)))
     rows = [each.working(x)[1] for each in chain.space]

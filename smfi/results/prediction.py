@@ -1,49 +1,149 @@
 """Means and simulated responses, on the training rows or on new ones."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from smfi import limits
 from smfi.data.table import Table
-from smfi.engines.gaps.batch import Batch
+from smfi.engines.clusters.modes import JointEffects
 from smfi.engines.gaps.completion import complete, enough_draws, expect
+from smfi.engines.gaps.rows import RowBatch
 from smfi.errors import SmfiError, check_choice, check_count, warn
 from smfi.families.multinomial import Multinomial
-from smfi.formula.design import GAP
+from smfi.formula.design import GAP, Grouping
 from smfi.joint.chain import Chain
 from smfi.joint.regression import Regression
 from smfi.joint.units import Units
-from smfi.numerics.arrays import Array, run_starts
+from smfi.numerics import points as rules
+from smfi.numerics.arrays import Array
+from smfi.results.estimate import Estimate
+
+_AVERAGED = 256  # points over the random effects of the covariates' regressions
 
 
-def _fixed_part(chain: Chain, x: Array, table: Table) -> tuple[Array, Array, Units | None]:
-    """eta (width, rows) without random effects, and the rows for which no fit determines it.
-
-    The units are the rows with gaps that the chain models. Their eta is at typical values.
-    """
-    regression, every = chain.main, np.ones(len(table), bool)
-    modelled = [step.outcome.column for step in chain.steps if step.role == "covariate"]
-    needed = chain.sources_of(regression.design.formula.covariates)
-    gaps = table.gaps(name for name in modelled if name in needed)
-    filled = chain.fill(table, [name for name in modelled if name in needed])
-    matrix = regression.design.fixed.matrix(filled, every)
-    eta = regression.coefficients(x) @ matrix.T + regression.design.offset(table, every)
-    open_rows = np.isfinite(eta[0]) & ~regression.basis.spans(matrix)
-    eta[:, open_rows] = np.nan
-    units = None
-    if (gaps & np.isfinite(eta[0])).any():
-        units = Units.of_prediction(chain, table, gaps & np.isfinite(eta[0]))
-        gaps[units.rows] = False
-        eta[:, gaps] = np.nan
-    return eta, open_rows, units if units is not None and len(units) else None
+def _has(table: Table, grouping: Grouping) -> bool:
+    return all(c in table.names for v in grouping.variables for c in v.expression.columns)
 
 
-def _eta_at(batch: Batch, x: Array) -> Array:
-    units = batch.units
-    slopes = units.chain.main.slopes(x) @ units.features.maps[-1].T
-    return slopes @ batch.features + units.offsets[-1, batch.points.unit]
+def _codes(table: Table, grouping: Grouping) -> Array:
+    if not _has(table, grouping):
+        absent = next(
+            c for v in grouping.variables for c in v.expression.columns if c not in table.names
+        )
+        raise SmfiError(
+            f"The new data has no column {absent!r}. Add it, or predict without groups: "
+            "effects='typical' or effects='average'."
+        )
+    return grouping.codes(table, np.ones(len(table), bool))
+
+
+def _effects(estimate: Estimate, table: Table, kind: str, count: int | None = None) -> list[Array]:
+    """For the first random terms or for all, each row's effects (q, rows) on the internal scale."""
+    terms = estimate.chain.terms[:count]
+    if kind != "group":
+        return [np.zeros((term.root.q, len(table))) for term in terms]
+    found = []
+    for term, (known, _) in zip(terms, estimate.modes, strict=False):
+        padded = np.vstack([known, np.zeros(term.root.q), np.full(term.root.q, np.nan)])
+        by_row = padded[np.minimum(_codes(table, term.design.grouping), len(known))]
+        found.append(np.linalg.inv(term.transform) @ by_row.T)  # unseen is zero, and GAP is NaN
+    return found
+
+
+def place_in_groups(units: Units, estimate: Estimate, kind: str) -> None:
+    """Give units their groups' effects and means, or points that average over the effects."""
+    chain, table = estimate.chain, units.table
+    if not chain.terms:
+        return
+    units.effects = [
+        np.nan_to_num(each[:, None, units.rows]) for each in _effects(estimate, table, kind)
+    ]
+    others = chain.terms[len(chain.main.random) :]
+    if kind == "average" and others:
+        net = rules.sobol_net(_AVERAGED // 2, sum(term.root.q for term in chain.terms), 0)
+        z = iter(ndtri(rules.to_uniform(net)).T)
+        for k, term in enumerate(chain.terms):
+            own = term.root.matrix(estimate.x) @ [next(z) for _ in range(term.root.q)]
+            own = np.c_[own, -own] * (k >= len(chain.main.random))
+            units.effects[k] = own[:, :, None] + units.effects[k]
+    known = estimate.effects.means() if isinstance(estimate.effects, JointEffects) else []
+    for mean, by_group, found in zip(chain.means, known, units.means, strict=True):
+        codes = _codes(table, mean.level.grouping)[units.rows]
+        values = mean.variable.numbers(table, np.ones(len(table), bool))[units.rows]
+        shown, whole = ~np.isnan(values), np.nanmean(by_group)
+        # An unseen group's is the mean of its rows at hand, drawn in only if they show nothing.
+        own = mean.within(np.where(shown, values, whole), codes + 1, np.where(shown, 1, 1e-12))
+        found[:] = np.r_[by_group, np.nan][np.minimum(codes, len(by_group))]
+        found[np.isnan(found)] = own[np.isnan(found)]
+
+
+def _with_group_values(chain: Chain, table: Table) -> Table:
+    """New rows, with gaps in group-level columns filled from the fit's groups and from each other."""
+    for name, level in chain.spread if table is not chain.table else ():
+        if (
+            name in table.names
+            and _has(table, level.grouping)
+            and (gaps := table.gaps([name])).any()
+        ):
+            known, codes = chain.table.column(name), _codes(table, level.grouping)
+            source = np.r_[level.first_rows(known.notna().to_numpy()), -1][
+                np.minimum(codes, len(level.grouping))
+            ]
+            column = table.column(name).astype(object)
+            column = column.mask(gaps & (source >= 0), known.astype(object).to_numpy()[source])
+            column = column.where(
+                column.notna() | (codes == GAP), column.groupby(codes).transform("first")
+            )
+            table = table.assign({name: column.infer_objects()})
+    return table
+
+
+class _Rows:
+    """The response's design on some rows. `units` holds those that need an integral."""
+
+    def __init__(self, estimate: Estimate, table: Table, kind: str) -> None:
+        chain, self.x = estimate.chain, estimate.x
+        self.main, every = chain.main, np.ones(len(table), bool)
+        design, table = self.main.design, _with_group_values(chain, table)
+        needed = chain.sources_of(design.formula.covariates)
+        modelled = [
+            s.outcome.column
+            for s in chain.steps
+            if s.role == "covariate" and s.outcome.column in needed
+        ]
+        filled = chain.fill(table, modelled)
+        matrix = design.fixed.matrix(filled, every)
+        self.fixed = self.main.coefficients(self.x) @ matrix.T + design.offset(table, every)
+        self.open = np.isfinite(self.fixed[0]) & ~self.main.basis.spans(matrix)
+        self.fixed[:, self.open] = np.nan
+        self.columns = [(t.design.matrix(filled, every) @ t.transform).T for t in self.main.random]
+        self.units: Units | None = None
+        if (gaps := (table.gaps(modelled) | bool(chain.means)) & np.isfinite(self.fixed[0])).any():
+            units = Units.of_prediction(chain, table, gaps)
+            gaps[units.rows] = False
+            self.fixed[:, gaps] = np.nan
+            if len(units):
+                place_in_groups(units, estimate, kind)
+                self.units = units
+
+    def at(self, batch: RowBatch) -> tuple[Array, list[Array]]:
+        """`fixed` and `columns` at a batch's points."""
+        last = len(batch.units.steps) - 1
+        own = sorted(((e.term, z) for e, z in batch.loadings if e.step == last), key=lambda e: e[0])
+        fixed = batch.predictor(last, self.x, None) + batch.units.offsets[last, batch.points.unit]
+        return fixed, [columns for _, columns in own]
+
+
+def _with_effects(
+    main: Regression, fixed: Array, columns: list[Array], effects: list[Array]
+) -> Array:
+    eta = fixed.copy()
+    for term, own, effect in zip(main.random, columns, effects, strict=True):
+        eta[term.output] += (own * effect).sum(axis=0)
+    return eta
 
 
 def _means(regression: Regression, eta: Array) -> Array:
@@ -53,87 +153,84 @@ def _means(regression: Regression, eta: Array) -> Array:
     )
 
 
-def predict(
-    chain: Chain, x: Array, modes: Sequence[Array], table: Table, effects: str, scale: str
-) -> Array:
-    """(outputs, rows). `modes` holds each random term's effects (levels, q)."""
-    check_choice("effects", effects, ("group", "typical", "average"))
+def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
+    """(outputs, rows)."""
+    check_choice("effects", kind, ("group", "typical", "average"))
     check_choice("scale", scale, ("response", "link"))
-    regression, new, every = chain.main, table is not chain.table, np.ones(len(table), bool)
-    for variable in regression.design.variables():
+    main, new = estimate.chain.main, table is not estimate.chain.table
+    for variable in main.design.variables():
         if new and not variable.replays:
             raise SmfiError(
                 f"{variable.expression.name} gives a row a value that depends on the other rows, "
                 "so it would mean something else on new data. Make it a column, and fit again."
             )
-    eta, open_rows, units = _fixed_part(chain, x, table)
-    if new and open_rows.any():
+    averages = kind == "average" and scale == "response" and main.random
+    if averages and main.family.width > 1:
+        raise SmfiError("A multinomial fit cannot average over its effects. Use effects='typical'.")
+    rows, effects = _Rows(estimate, table, kind), _effects(estimate, table, kind, len(main.random))
+    if new and rows.open.any():
         warn(
-            f"The prediction for {table.first(open_rows)} is NaN: it needs a coefficient that "
+            f"The prediction for {table.first(rows.open)} is NaN: it needs a coefficient that "
             "could not be estimated."
         )
-    variance = np.zeros(len(table))
-    for term, known in zip(regression.random, modes, strict=True):
-        if effects == "average":
-            variance += ((term.design.matrix(table, every) @ term.user_root(x)) ** 2).sum(axis=1)
-        elif effects == "group":
-            grouping = term.design.grouping
-            if absent := [
-                c for v in grouping.variables for c in v.expression.columns if c not in table.names
-            ]:
-                raise SmfiError(
-                    f"The new data has no column {absent[0]!r}. Add it, or predict without "
-                    "groups: effects='typical' or effects='average'."
-                )
-            codes = grouping.codes(table, every)
-            padded = np.vstack([known, np.zeros(term.root.q), np.full(term.root.q, np.nan)])
-            by_row = padded[np.minimum(codes, len(known))]  # unseen is zero, and GAP is NaN
-            eta = eta + (term.design.matrix(table, every) * by_row).sum(axis=1)
 
-    def scaled(eta: Array) -> Array:
-        if scale == "response" and effects == "average" and regression.random:
-            return regression.family.link.average(eta, np.sqrt(variance))
-        return eta if scale == "link" else _means(regression, eta)
+    def outputs(fixed: Array, columns: list[Array], which: Array | slice) -> Array:
+        eta = _with_effects(main, fixed, columns, [each[:, which] for each in effects])
+        if not averages:
+            return eta if scale == "link" else _means(main, eta)
+        parts = [t.root.matrix(estimate.x).T @ z for t, z in zip(main.random, columns, strict=True)]
+        return main.family.link.average(eta, np.linalg.norm(np.vstack(parts), axis=0))
 
-    result = scaled(eta)
-    if units is not None:
-        result[:, units.rows] = expect(units, x, lambda batch: scaled(_eta_at(batch, x)))
+    result = outputs(rows.fixed, rows.columns, slice(None))
+    if (units := rows.units) is not None:
+        function: Callable[[RowBatch], Array] = lambda b: outputs(
+            *rows.at(b), units.rows[b.points.unit]
+        )  # noqa: E731
+        result[:, units.rows] = expect(units, estimate.x, function)
     return result
 
 
-def simulate(chain: Chain, x: Array, n: int, seed: Any) -> Array:
+def simulate(estimate: Estimate, n: int, seed: Any) -> Array:
     """New responses (rows, n) with new random effects; NaN where a row has too little to go on."""
-    regression, table = chain.main, chain.table
-    family, weights = regression.family, regression.response.weights
+    main, table, x = estimate.chain.main, estimate.chain.table, estimate.x
+    family, weights = main.family, main.response.weights
     check_count("n", n, 1)
     limits.enforce(n * len(table), limits.SIMULATED_CELLS, "That is {} values", "Lower n.")
     if not (seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence)):
         check_count("seed", seed, 0)
-    rng, every = np.random.default_rng(seed), np.ones(len(table), bool)
-    fixed, _, units = _fixed_part(chain, x, table)
-    eta = np.repeat(fixed[:, :, None], n, axis=2)
-    if units is not None:
-        draws, key = enough_draws(units, 2e5, 1024), int(rng.integers(2**30))
-        for batch, shares in complete(units, x, draws, key):
+    rng, rows = np.random.default_rng(seed), _Rows(estimate, table, "group")
+    fixed, *columns = (
+        np.repeat(each[:, :, None], n, axis=2) for each in (rows.fixed, *rows.columns)
+    )
+    if (units := rows.units) is not None:
+        draws = enough_draws(units, 2e5, 1024)
+        for batch in complete(units, x, draws, int(rng.integers(2**30))):
+            assert isinstance(batch, RowBatch)
             targets = np.arange(len(batch.members))[:, None] + rng.random((len(batch.members), n))
-            chosen = np.searchsorted(np.cumsum(shares), targets)
-            first = run_starts(batch.points.unit)[:, None]
-            chosen = np.clip(chosen, first, first + batch.sizes[:, None] - 1)
-            eta[:, units.rows[batch.members]] = _eta_at(batch, x)[:, chosen]
-    for term in regression.random:
-        codes = term.design.grouping.codes(table, every)
-        loadings = term.design.matrix(table, every) @ term.user_root(x)
-        loadings[codes == GAP] = np.nan
-        for column in loadings.T:
-            eta += column[:, None] * rng.standard_normal((codes.max() + 1, n))[codes]
-    rows = np.isfinite(eta[0, :, 0]) & (weights > 0)
-    low, high = family.domain
-    if not ((eta[:, rows] > low) & (eta[:, rows] < high)).all():
+            chosen = np.searchsorted(np.cumsum(batch.weigh(x, 0)[1]), targets)
+            chosen = np.clip(
+                chosen, batch.starts[:, None], (batch.starts + batch.sizes - 1)[:, None]
+            )
+            own, others = rows.at(batch)
+            for whole, part in zip((fixed, *columns), (own, *others), strict=True):
+                whole[:, units.rows[batch.members]] = part[:, chosen]
+    effects = []
+    for term in main.random:
+        codes = _codes(table, term.design.grouping)
+        drawn = np.tensordot(
+            term.root.matrix(x), rng.standard_normal((term.root.q, codes.max() + 1, n)), 1
+        )
+        effects.append(np.where((codes == GAP)[:, None], np.nan, drawn[:, codes]))
+    eta = _with_effects(main, fixed, columns, effects)
+    known, (low, high) = np.isfinite(eta[0, :, 0]) & (weights > 0), family.domain
+    if not ((eta[:, known] > low) & (eta[:, known] < high)).all():
         raise SmfiError(
             f"Under the {family.link.name} link some simulated means are impossible for a "
             f"{family.name} response. Fit with link='{family.default_link}' to simulate."
         )
-    result, mean = np.full(eta.shape[1:], np.nan), _means(regression, eta[:, rows])
+    result, mean = np.full(eta.shape[1:], np.nan), _means(main, eta[:, known])
     mean = mean if isinstance(family, Multinomial) else mean[0]
-    result[rows] = family.draw(mean, weights[rows, None], regression.phi(x), rng)
-    return np.round(result * weights[:, None]) if regression.response.paired else result
+    result[known] = family.draw(mean, weights[known, None], main.phi(x), rng)
+    lower, upper = (np.reshape(each, (-1, 1)) for each in main.response.bounds)
+    result = np.where(result < lower, lower, np.where(result > upper, upper, result))
+    return np.round(result * weights[:, None]) if main.response.paired else result

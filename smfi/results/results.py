@@ -1,7 +1,7 @@
 """The fit that users hold. It only delegates."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,24 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smfi import limits
-from smfi.data.table import Table
-from smfi.engines.effects import conditional_effects
-from smfi.errors import SmfiError, check_choice, check_count, warn
+from smfi.errors import SmfiError, check_choice, warn
 from smfi.inference import testing
 from smfi.inference.hypothesis import parse_hypothesis
 from smfi.inference.selection import Submodels
 from smfi.inference.testing import HypothesisTest
 from smfi.joint.chain import Chain
-from smfi.numerics.arrays import Array, numerical_work
+from smfi.numerics.arrays import numerical_work
 from smfi.report.table import Summary
-from smfi.results import fractional, prediction, tables
-from smfi.results.estimand import Quantity, estimate_quantity
+from smfi.results import fractional, tables
 from smfi.results.estimate import Estimate
 from smfi.results.summary import summarize
+from smfi.results.unseen import Unseen
 
 
-class Results:
+class Results(Unseen):
     """A fitted model, as `Model.fit` returns it. It never changes.
 
     Examples
@@ -133,7 +130,7 @@ class Results:
 
     @property
     def method(self) -> str:
-        """The one used: "closed_form", "laplace", "quadrature" or "importance"."""
+        """The one used: "closed_form", "laplace", "quadrature", "importance" or "monte_carlo"."""
         return self._estimate.peak.objective.method
 
     @property
@@ -276,152 +273,11 @@ class Results:
         return pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue"])
 
     @cached_property
-    def _effects(self) -> list[tuple[Array, Array]]:
-        modes = self._estimate.modes
-        with numerical_work():
-            return [] if modes is None else conditional_effects(modes, self._estimate.x)
-
-    def _effect_frames(self, part: int) -> dict[str, pd.DataFrame]:
-        frames: dict[str, pd.DataFrame] = {}
-        for term, found in zip(self._estimate.chain.main.random, self._effects, strict=True):
-            grouping = term.design.grouping
-            frame = frames.setdefault(grouping.name, pd.DataFrame(index=grouping.index))
-            frame[list(term.design.names)] = found[part].copy()
-        return frames
-
-    @property
-    def random_effects(self) -> dict[str, pd.DataFrame]:
-        """Conditional modes: for each grouping factor, a frame of levels by effects."""
-        return self._effect_frames(0)
-
-    @property
-    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
-        """Their conditional standard deviations, which take the parameters as known."""
-        return self._effect_frames(1)
-
-    @numerical_work()
-    def predict(
-        self, new: Any = None, effects: str = "group", scale: str = "response"
-    ) -> pd.Series | pd.DataFrame:
-        """The mean response of each row, on the index of the data.
-
-        For a multinomial response it is a frame of probabilities.
-
-        Parameters
-        ----------
-        new : data frame, optional
-            The training data by default. Its response is never read. Gaps are integrated over
-            in covariates that the fit models, and give NaN in others.
-        effects : {"group", "typical", "average"}
-            A known group's random effects, and zero for an unseen one; zero for all; or the
-            mean over their distribution.
-        scale : {"response", "link"}
-        """
-        estimate, chain = self._estimate, self._estimate.chain
-        table = chain.table if new is None else Table(new)
-        modes = [found[0] for found in self._effects]
-        values = prediction.predict(chain, estimate.x, modes, table, effects, scale)
-        if chain.main.family.name != "multinomial":
-            return pd.Series(values[0], table.index)
-        return pd.DataFrame(values.T, table.index, list(chain.main.response.levels[-len(values) :]))
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """`predict` on the training data."""
-        return self.predict()
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less `fittedvalues`. A binomial response counts as a proportion."""
-        fitted, y = self.fittedvalues, self._estimate.chain.main.response.y
-        if isinstance(fitted, pd.DataFrame):
-            return np.equal.outer(y, range(fitted.shape[1])) + 0 * y[:, None] - fitted
-        return y - fitted
-
-    @numerical_work()
-    def simulate(self, n: int = 1, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
-        """New responses for the training rows, with new random effects, in columns 0 to n - 1.
-
-        A `cbind` response gives the successes, and a labelled one its levels' positions.
-        """
-        chain = self._estimate.chain
-        return pd.DataFrame(
-            prediction.simulate(chain, self._estimate.x, n, seed), chain.table.index
-        )
-
-    @numerical_work()
-    def fractional_data(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:
-        """The data in long form, with each incomplete row completed several times.
-
-        Parameters
-        ----------
-        draws : int
-            The completions of a row with a continuous gap. A row with only discrete gaps gets
-            each combination once, unless they are more than this and more than 64.
-        seed : int
-
-        Returns
-        -------
-        DataFrame
-            All the data's columns, after `.row` (the row's label, or its position if labels
-            repeat) and `.weight`, which sums to one within a row.
-
-        Examples
-        --------
-        >>> import smfi
-        >>> fit = smfi.lm("Ozone ~ Solar.R + Temp", smfi.datasets.load("airquality")).fit()
-        >>> long = fit.fractional_data(draws=10)
-        >>> len(long), round(float(long[".weight"].sum()))
-        (531, 153)
-        """
-        check_count("draws", draws, 1, limits.DRAWS)
-        check_count("seed", seed, 0)
-        return fractional.fractional_data(self._estimate, draws, seed)
-
-    @numerical_work()
-    def estimate(
-        self,
-        function: Callable[..., Any] | None = None,
-        *,
-        equation: Callable[..., Any] | None = None,
-        start: Any = None,
-        draws: int | None = None,
-        seed: int = 0,
-    ) -> Quantity:
-        """A population mean, or the root of an estimating equation, from the completed data.
-
-        Parameters
-        ----------
-        function : callable, optional
-            Takes a frame of completed rows, and gives a value for each, or a row of values.
-        equation : callable, optional
-            ``equation(frame, theta)``, whose population mean is zero at the wanted `theta`.
-        start : float, array or dict
-            Where the search for `theta` starts. It also gives `theta` its shape and names.
-        draws, seed : int, optional
-            As in `fractional_data`. By default up to 4,096 draws, and fewer with many rows.
-
-        Returns
-        -------
-        Quantity
-            With `estimate`, `std_error` and `conf_int()`. The error counts the parameters'.
-
-        Examples
-        --------
-        >>> import smfi
-        >>> fit = smfi.lm("Ozone ~ Wind + Temp", smfi.datasets.load("airquality")).fit()
-        >>> round(fit.estimate(lambda d: d.Ozone > 60).estimate, 2)
-        0.27
-        """
-        if draws is not None:
-            check_count("draws", draws, 1, limits.DRAWS)
-        check_count("seed", seed, 0)
-        return estimate_quantity(self._estimate, function, equation, start, draws, seed)
-
-    @cached_property
     def _missing_information(self) -> pd.Series | None:
         chain = self._estimate.joint
         if not isinstance(chain, Chain) or not chain.has_gaps or chain.has_random:
+            return None
+        if self.method == "laplace":
             return None
         with numerical_work():
             return pd.Series(fractional.missing_information(self._estimate), chain.space.names)
@@ -430,6 +286,8 @@ class Results:
         ends = self.conf_int(alpha, ci, names)
         table = self._points.loc[names, ["estimate", "std_error"]].join(self._tests)
         table = table.assign(lower=ends[0], upper=ends[1], mc_error=self._points.mc_error)
+        if self.method == "monte_carlo":
+            table["sampling_error"] = np.sqrt(table.std_error**2 - table.mc_error**2)
         if self._missing_information is not None:
             table["fmi"] = self._missing_information
         if ci == "profile":
@@ -444,5 +302,5 @@ class Results:
     def summary(self, ci: str = "wald", alpha: float = 0.05) -> Summary:
         """The printable table, with "wald" or "profile" intervals. In a notebook it is HTML."""
         space, criteria = self._estimate.joint.space, {"aic": self.aic, "bic": self.bic}
-        table = self._table(space.names[: space.n_main], ci, alpha)
+        table = self._table(list(space.shown), ci, alpha)
         return summarize(self._estimate, table, criteria, ci, alpha)

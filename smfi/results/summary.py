@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from smfi.joint.chain import Chain
 from smfi.report.table import Summary, Table, number
 from smfi.results.estimate import Estimate
 
@@ -13,6 +14,7 @@ _METHODS = {
     "laplace": "Laplace approximation",
     "quadrature": "adaptive quadrature",
     "importance": "importance sampling",
+    "monte_carlo": "Monte Carlo likelihood",
 }
 
 
@@ -25,7 +27,7 @@ def _numerical_error(estimate: Estimate, tidy: pd.DataFrame) -> str:
     accuracy = estimate.accuracy
     if math.isnan(accuracy.error):
         return "unknown; the approximation may bias variances"
-    if estimate.peak.objective.method == "importance":
+    if estimate.peak.objective.method in ("importance", "monte_carlo"):
         worst = (tidy.mc_error / tidy.std_error).max()
         share = "" if math.isnan(worst) else f", up to {worst:.1%} of a std err"
         return f"Monte Carlo, {accuracy.error:.2g} in log-likelihood{share}"
@@ -47,23 +49,30 @@ def _short(value: float, digits: int) -> str:
 def _tables(estimate: Estimate, tidy: pd.DataFrame, alpha: float) -> list[Table]:
     response, ends = estimate.response, [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     letter = "t" if response and response.family.name == "gaussian" else "z"
-    with_df, with_fmi = letter == "t" and bool(estimate.joint.groups), "fmi" in tidy
-    coefficients, others = [], []
-    for parameter, row in zip(estimate.joint.space, tidy.itertuples(), strict=False):
-        first = [parameter.name, number(row.estimate), number(row.std_error)]
+    with_df = letter == "t" and bool(response and response.random)
+    with_fmi, with_mc = "fmi" in tidy and not with_df, "sampling_error" in tidy
+    kinds: dict[str, list[list[str]]] = {"coef": [], "variance": [], "other": []}
+    for name, row in zip(tidy.index, tidy.itertuples(), strict=True):
+        first = [
+            name,
+            number(row.estimate),
+            number(row.std_error),
+            *[number(row.mc_error)] * with_mc,
+        ]
         last = [number(row.lower), number(row.upper), *([_short(row.fmi, 2)] if with_fmi else [])]
-        if parameter.kind == "coef" and response:
-            test = [*[_short(row.df, 1)] * with_df, _short(row.statistic, 3), _pvalue(row.pvalue)]
-            coefficients.append([*first, *test, *last])
-        else:
-            others.append([*first, *last])
-    ends += ["fmi"] * with_fmi
-    heading = "Variance components" if response else ""
+        kind = estimate.joint.space[name].kind if response else "variance"
+        test = [*[_short(row.df, 1)] * with_df, _short(row.statistic, 3), _pvalue(row.pvalue)]
+        kinds.get(kind, kinds["variance"]).append([*first, *test * (kind == "coef"), *last])
+    errors, ends = ["std err", *["MC part"] * with_mc], ends + ["fmi"] * with_fmi
     tables = [
         Table(
-            ["", "coef", "std err", *["df"] * with_df, letter, f"P>|{letter}|", *ends], coefficients
+            ["", "coef", *errors, *["df"] * with_df, letter, f"P>|{letter}|", *ends], kinds["coef"]
         ),
-        Table([heading, "estimate", "std err", *ends], others),
+        Table(
+            ["Variance components" if response else "", "estimate", *errors, *ends],
+            kinds["variance"],
+        ),
+        Table(["Missingness", "estimate", *errors, *ends], kinds["other"]),
     ]
     return [table for table in tables if table.rows]
 
@@ -99,10 +108,16 @@ def summarize(
         tests = " t tests use Satterthwaite's degrees of freedom." if joint.groups else ""
         shown = ", BIC and profile intervals" if ci == "profile" else " and BIC"
         notes.append(f"The log-likelihood, AIC{shown} come from the ML fit.{tests}")
-    if "fmi" in tidy and not any("missing at random" in note for note in notes):
+    if (
+        isinstance(joint, Chain)
+        and joint.gaps_at_random
+        and not any("missing at random" in note for note in notes)
+    ):
         notes.append("Gaps are integrated over, assuming that they are missing at random.")
     if "fmi" in tidy:
-        notes.append("fmi is the fraction of missing information: the variance that gaps add.")
+        notes.append(
+            "fmi is the fraction of missing information: the share of variance due to gaps."
+        )
     if ci == "profile":
         notes += _interval_notes(tidy)
     return Summary(title, facts, figures, _tables(estimate, tidy, alpha), notes)

@@ -1,154 +1,94 @@
-"""Completed rows with their design: the fractionally imputed data, and the likelihood on it.
+"""Completed units with their weights: the fractionally imputed data.
 
 The points do not move with the parameters, only their weights do (Yang and Kim, section 3). So a
 term is computed once for each point, whatever function it calls, and needs no derivative.
 """
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
+from functools import singledispatch
 from typing import Any, Self
 
 import numpy as np
 
-from smfi.engines.independent import row_scores, summed_curvature
-from smfi.families.base import Density, Observations
-from smfi.joint.chain import Step
-from smfi.joint.units import Units
+from smfi.joint.unobserved import Unobserved
 from smfi.numerics.arrays import Array, run_shares, run_starts
 
 SHARED = -1  # the replicate of a point that no draw chose
 
 
-def batch_size(units: Units) -> int:
+def batch_size(units: Unobserved) -> int:
     """Points in a batch, so that its arrays stay in the cache."""
-    return int(np.clip(2**19 // (units.features.size + len(units.steps)), 2**10, 2**15))
+    return int(np.clip(2**19 // units.point_cells, units.least_batch, 2**15))
 
 
 @dataclass(frozen=True)
 class Points:
-    """Completed rows, sorted by unit and replicate. Their weighted densities sum to an integral."""
+    """Completed units, sorted by unit and replicate. Their weighted densities sum to an integral."""
 
     unit: Array  # (points,)
-    y: Array  # (steps, points)
+    y: Array  # (slots, points)
     log_weights: Array
     replicate: Array
 
     def take(self, which: Array | slice) -> Self:
-        parts: dict[str, Any] = {
-            each.name: getattr(self, each.name)[..., which] for each in fields(self)
-        }
+        parts: dict[str, Any] = {f.name: getattr(self, f.name)[..., which] for f in fields(self)}
         return replace(self, **parts)
 
-
-@dataclass(frozen=True)
-class _Part:
-    """One regression on the points at which it is active."""
-
-    step: Step
-    map: Array  # (features, rank)
-    where: Array | slice
-    data: Observations
-    offset: Array | None
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(p, f.name) for p in parts], -1) for f in fields(cls)))
 
 
-class Batch:
-    """Some whole units. `pending` marks variables whose gaps hold stand-ins, with no density."""
+class Batch(ABC):
+    """The points of some whole units. By default its derivatives are the scores themselves."""
 
-    def __init__(self, units: Units, points: Points, pending: Array | None = None) -> None:
+    def __init__(self, units: Unobserved, points: Points) -> None:
         self.units, self.points = units, points
-        self.features = units.features_at(points.unit, points.y)  # (features, points)
         self.starts = run_starts(points.unit)
         self.members = points.unit[self.starts]
         self.sizes = np.diff(self.starts, append=len(points.unit))
-        active = units.active[:, self.members]
-        if pending is not None:
-            active = active & ~(pending[:, None] & units.missing[:, self.members])
-        self.parts = []
-        for j in np.flatnonzero(active.any(axis=1)):
-            step, one = units.steps[j], np.ones(1)
-            where = slice(None) if active[j].all() else np.flatnonzero(active[j].repeat(self.sizes))
-            owner = points.unit[where]
-            weights = (
-                one if (units.weights[j, self.members] == 1).all() else units.weights[j, owner]
-            )
-            offset = units.offsets[j, owner] if step.regression.design.offsets else None
-            data = Observations(points.y[j, where], weights, one)
-            self.parts.append(_Part(step, units.features.maps[j], where, data, offset))
 
-    def densities(self, x: Array, order: int) -> tuple[Array, list[Density]]:
-        """The weighted log-density of each point, and each part's share with its derivatives."""
-        rows = [part.step.regression.slopes(x[part.step.span]) @ part.map.T for part in self.parts]
-        etas = np.vstack([np.empty((0, len(self.features))), *rows]) @ self.features
-        total, found, first = self.points.log_weights.copy(), [], 0
-        for part in self.parts:
-            regression = part.step.regression
-            eta = etas[first : first + regression.family.width, part.where]
-            first += regression.family.width
-            eta = eta if part.offset is None else eta + part.offset
-            found.append(
-                regression.family.density(part.data, eta, regression.phi(x[part.step.span]), order)
-            )
-            total[part.where] += found[-1].value
-        return total, found
+    @abstractmethod
+    def densities(self, x: Array, order: int) -> tuple[Array, Any]:
+        """The weighted log-density of each point, and its derivatives up to `order`."""
 
-    def weigh(self, x: Array, order: int) -> tuple[Array, Array, list[Density]]:
-        """Each unit's log-likelihood, each point's fractional weight, and the densities."""
-        total, densities = self.densities(x, order)
-        if len(self.starts) == len(total):
-            return total, np.ones(len(total)), densities
-        return *run_shares(total, self.starts), densities
+    def scores(self, derivatives: Any) -> Array:
+        """Each point's complete-data score, (size, points)."""
+        return np.array(derivatives)
 
-    def gradient(self, weights: Array, densities: list[Density]) -> Array:
+    def gradient(self, weights: Array, derivatives: Any) -> Array:
         """The weighted sum of the points' scores."""
-        result = np.zeros(self.units.chain.size)
-        widths = [part.step.regression.family.width for part in self.parts]
-        pulls, first = np.zeros((sum(widths), len(weights))), 0
-        for part, density, width in zip(self.parts, densities, widths, strict=True):
-            own = weights[part.where]
-            for k in range(width):
-                pulls[first + k, part.where] = own * density.slopes[k]
-            if len(density.slopes) > width:
-                result[part.step.span.stop - 1] = own @ density.slopes[-1]
-            first += width
-        pulled = np.split(pulls @ self.features.T, np.cumsum(widths))
-        for part, each in zip(self.parts, pulled, strict=False):
-            result[part.step.first :][: part.step.regression.n_coef] = (each @ part.map).ravel()
-        return result
+        return self.scores(derivatives) @ weights
+
+    def under(self, units: Unobserved) -> "Batch":
+        """The same points, for units that differ only in how their density is computed."""
+        return self
+
+    def weigh(self, x: Array, order: int) -> tuple[Array, Array, Any]:
+        """Each unit's log-likelihood, each point's fractional weight, and the derivatives."""
+        total, derivatives = self.densities(x, order)
+        if len(self.starts) == len(total):
+            return total, np.ones(len(total)), derivatives
+        return *run_shares(total, self.starts), derivatives
+
+    @property
+    def counts(self) -> Array:
+        return self.units.counts[self.points.unit]
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """Each unit's log-likelihood, and the gradient of their total."""
-        values, weights, densities = self.weigh(x, 1)
-        counts = self.units.counts[self.members].repeat(self.sizes)
-        return values, self.gradient(weights * counts, densities)
-
-    def _columns(self) -> Iterator[tuple[_Part, Array, int]]:
-        for part in self.parts:
-            yield part, part.map.T @ self.features[:, part.where], part.step.regression.family.width
-
-    def scores(self, densities: list[Density]) -> Array:
-        """Each point's complete-data score, (size, points)."""
-        result = np.zeros((self.units.chain.size, len(self.points.unit)))
-        for (part, columns, width), density in zip(self._columns(), densities, strict=True):
-            result[part.step.span, part.where] = row_scores(columns, width, density.slopes)
-        return result
+        values, weights, derivatives = self.weigh(x, 1)
+        return values, self.gradient(weights * self.counts, derivatives)
 
     def unit_sums(self, values: Array) -> Array:
         return np.add.reduceat(values, self.starts, axis=-1)
 
-    def complete_information(self, weights: Array, densities: list[Density]) -> Array:
-        """The mean, over the fractional weights, of the complete-data information."""
-        result = np.zeros((self.units.chain.size,) * 2)
-        mass = weights * self.units.counts[self.members].repeat(self.sizes)
-        for (part, columns, width), density in zip(self._columns(), densities, strict=True):
-            span = part.step.span
-            result[span, span] = summed_curvature(columns, width, density, mass[part.where])
-        return result
 
-    def missing_information(self, weights: Array, densities: list[Density]) -> Array:
-        """The variance of the score, which Louis' formula takes from the above."""
-        if len(self.starts) == len(weights):
-            return np.zeros((self.units.chain.size,) * 2)
-        scores = self.scores(densities)
-        scores -= self.unit_sums(scores * weights).repeat(self.sizes, axis=1)
-        scores *= np.sqrt(weights * self.units.counts[self.members].repeat(self.sizes))
-        return scores @ scores.T
+@singledispatch
+def make_batch(units: Unobserved, points: Points, x: Array, pending: Array | None = None) -> Batch:
+    """The batch for this kind of unit, to be used near x.
+
+    `pending` marks slots whose gaps hold stand-ins, so that their own density may be left out.
+    """
+    raise TypeError(f"{type(units).__name__} has no kind of batch.")

@@ -11,7 +11,7 @@ import numpy as np
 
 from smfi.engines.gaps.batch import SHARED
 from smfi.engines.gaps.proposal import Cases, fit_proposals
-from smfi.joint.units import Units
+from smfi.joint.unobserved import Unobserved
 from smfi.numerics.arrays import Array, run_shares, run_starts, spread_out
 from smfi.numerics.points import hashed, to_uniform
 
@@ -57,7 +57,7 @@ def inclusion(
 
 @dataclass(frozen=True)
 class Search:
-    units: Units
+    units: Unobserved
     x: Array
     curved: bool
     width: int  # the most cases for one unit
@@ -66,14 +66,12 @@ class Search:
 
     def _filled(self, cases: Cases, j: int, item: Array, values: Array) -> Cases:
         filled, units = cases.take(item), self.units
-        trials = (
-            units.weights[j, filled.unit] if units.steps[j].regression.family.takes_weights else 1
-        )
+        trials = units.trials[j, filled.unit]
         filled.y[j] = np.where(units.open[j, filled.unit], values / trials, filled.y[j])
         return filled
 
     def _fitted(self, cases: Cases, j: int) -> Cases:
-        pending = self.units.is_discrete & (np.arange(len(self.units.steps)) > j)
+        pending = self.units.is_discrete & (np.arange(len(cases.y)) > j)
         return fit_proposals(self.units, cases, self.x, self.curved, pending)
 
     def _window(self, cases: Cases, j: int) -> tuple[Array, Array]:
@@ -81,10 +79,9 @@ class Search:
         units = self.units
         top = np.where(units.open[j, cases.unit], np.minimum(units.high[j, cases.unit], 1e15), 0)
         low, high, live = np.zeros(len(top)), top.copy(), np.flatnonzero(top >= _LISTED)
-        if units.steps[j].regression.response.levels:
+        if (largest := units.largest(j)) is None:
             return low, high
-        data = units.steps[j].regression.data
-        high[live] = np.minimum(top[live], 2 * (data.y * data.weights).max() + _LISTED)
+        high[live] = np.minimum(top[live], 2 * largest + _LISTED)
         while len(live):
             item, first, size = _bins(low[live], high[live], np.full(len(live), 2 * _LISTED))
             tried = self._fitted(self._filled(cases, j, live[item], first + size // 2), j)
@@ -131,12 +128,12 @@ class Search:
         kept, chances = inclusion(shares, starts, most, uniforms)
         return replace(cases, log_weights=cases.log_weights - np.log(chances)).take(kept)
 
-    def cases(self, members: Array) -> Cases:
+    def cases(self, members: Array, fitted: bool = False) -> Cases:
         """The cases of these units, which have equally many continuous gaps."""
         cases, units = Cases.first(self.units, members, SHARED), self.units
         for j in np.flatnonzero(units.is_discrete & units.open[:, members].any(axis=1)):
             cases = self._thinned(self._expanded(cases, int(j)), int(j))
-        return self._fitted(cases, len(units.steps)) if len(cases.slots) else cases
+        return self._fitted(cases, len(cases.y)) if fitted or len(cases.slots) else cases
 
 
 def _places(cases: Cases) -> Array:

@@ -6,43 +6,85 @@ from dataclasses import replace
 import numpy as np
 
 from smfi import limits
-from smfi.engines.gaps.batch import Batch
+from smfi.engines.gaps.batch import Batch, Points, make_batch
+from smfi.engines.gaps.cases import inclusion
 from smfi.engines.gaps.integral import first_rule, next_nodes
-from smfi.engines.gaps.stratum import MANY, Rule, Stratum, sort_units
+from smfi.engines.gaps.rows import RowBatch
+from smfi.engines.gaps.stratum import MANY, Rule, Shape, Stratum, sort_units
 from smfi.engines.options import Options
 from smfi.joint.units import Units
-from smfi.numerics.arrays import Array
+from smfi.joint.unobserved import Unobserved
+from smfi.numerics.arrays import Array, run_starts
+from smfi.numerics.points import hashed, to_uniform
 
 _MOST_POINTS = 4e6
 
 
-def enough_draws(units: Units, points: float, most: int) -> int:
+def enough_draws(units: Unobserved, points: float, most: int, least: int = 16) -> int:
     """A power of two that gives about this many points in all."""
     share = points / max(1, units.open.any(axis=0).sum())
-    return int(np.clip(2 ** np.floor(np.log2(max(share, 1))), 16, most))
+    return int(np.clip(2 ** np.floor(np.log2(max(share, 1))), least, most))
 
 
-def complete(units: Units, x: Array, draws: int, seed: int) -> Iterator[tuple[Batch, Array]]:
-    """Batches with their fractional weights.
-
-    A row with continuous gaps gets `draws` completions. One with only discrete gaps gets every
-    combination, or a sample if they are many.
-    """
-    cells = float(draws) * units.open.any(axis=0).sum() * len(units.table.names)
+def check_size(units: Unobserved, draws: int) -> None:
+    cells = float(draws) * units.open.any(axis=0).sum() * units.point_cells
     limits.enforce(cells, limits.IMPUTED_CELLS, "That is {} imputed cells", "Lower draws.")
+
+
+def pool_rule(shape: Shape, draws: int, seed: int) -> Rule:
+    """Exactly `draws` for a unit with continuous gaps; else every combination, unless many."""
+    width = max(draws, MANY)
+    return Rule(0, draws, width, "t" if shape.curved else "normal", seed, replicates=1)
+
+
+def thinned(points: Points, weights: Array, most: Array, keys: Array) -> tuple[Array, Array]:
+    """At most so many of each unit's points, evenly through its distribution, and their chances."""
+    order = np.lexsort((*points.y[::-1], points.unit))
+    starts = run_starts(points.unit[order])
+    members = points.unit[order][starts]
+    uniforms = to_uniform(hashed(keys[members]))
+    kept, chances = inclusion(weights[order] + 1e-300, starts, most[members], uniforms)
+    return order[kept], chances[kept]
+
+
+def complete(
+    units: Unobserved, x: Array, draws: int, seed: int, pooled: bool = True
+) -> Iterator[Batch]:
+    """Batches in which a unit with continuous gaps has `draws` completions.
+
+    Weights that are normalised within a unit are biased unless many points count. So the points
+    are chosen from a pool, which grows until they do.
+    """
+    check_size(units, draws)
     for shape, members in sort_units(units, np.arange(len(units))):
-        width = draws if shape.d else max(draws, MANY)
-        rule = Rule(0, draws, width, "t" if shape.curved else "normal", seed, replicates=1)
-        for batch in Stratum(units, members, shape, rule, x).batches(keep=False):
-            yield batch, batch.weigh(x, 0)[1]
+        pool = max(draws, 512 if shape.curved or shape.jumps else 32) if shape.d else draws
+        pool = pool if pooled else draws * (4 if shape.curved else 1)
+        while len(members):
+            stratum, again = Stratum(units, members, shape, pool_rule(shape, pool, seed), x), []
+            for batch in stratum.batches(keep=False):
+                weights, points = batch.weigh(x, 0)[1], batch.points
+                few = batch.unit_sums(weights**2) > 1 / min(50, pool / 2)
+                few &= pooled and shape.d > 0 and pool < 2**14
+                again.append(batch.members[few])
+                if shape.d and (batch.sizes.max() > draws or few.any()):
+                    kept, chances = thinned(
+                        points, weights, np.full(len(units), draws), units.keys + seed
+                    )
+                    points = replace(
+                        points.take(kept), log_weights=points.log_weights[kept] - np.log(chances)
+                    )
+                    points = points.take(~np.isin(points.unit, again[-1]))
+                if len(points.unit):
+                    yield batch if points is batch.points else make_batch(units, points, x)
+            members, pool = np.concatenate(again), 4 * pool
 
 
-def expect(units: Units, x: Array, function: Callable[[Batch], Array]) -> Array:
+def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Array:
     """Each unit's mean (outputs, units) of a smooth function (outputs, points) of its points."""
 
     def means(stratum: Stratum) -> Array:
-        parts = [b.unit_sums(function(b) * b.weigh(x, 0)[1]) for b in stratum.batches(keep=False)]
-        return np.concatenate(parts, axis=1)
+        batches = (RowBatch(units, each) for each in stratum.points())
+        return np.concatenate([b.unit_sums(function(b) * b.weigh(x, 0)[1]) for b in batches], 1)
 
     found, order = [], []
     for shape, members in sort_units(units, np.arange(len(units))):
@@ -52,7 +94,7 @@ def expect(units: Units, x: Array, function: Callable[[Batch], Array]) -> Array:
             units, members, shape, replace(rule, width=max(rule.width, draws // 2)), x
         )
         values = means(stratum)
-        while shape.d and rule.nodes and stratum.n_points < _MOST_POINTS:
+        while shape.d and rule.nodes and stratum.cells < 10 * _MOST_POINTS:
             if (nodes := next_nodes(stratum)) is None:
                 break
             stratum = stratum.with_nodes(nodes)

@@ -3,27 +3,25 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar, cast
+from typing import Self, TypeVar, cast
 
 import numpy as np
 
 from smfi import limits
 from smfi.engines.adaptive import NODE_LADDER
 from smfi.engines.gaps.batch import Batch
-from smfi.engines.gaps.cases import inclusion
 from smfi.engines.gaps.stratum import MANY, Noise, Rule, Shape, Stratum, sort_units
 from smfi.engines.options import Options
-from smfi.engines.targets import SHARE_OF_SE, STEADY, draw_bound, node_bound
+from smfi.engines.targets import SHARE_OF_SE, STEADY, draw_bound, node_bound, sampling_excess
 from smfi.errors import SmfiError, counted
-from smfi.joint.units import Units
+from smfi.joint.unobserved import Unobserved
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Accuracy, Objective
-from smfi.numerics.points import hashed, to_uniform
 
 T = TypeVar("T")
 _GRID_DIMENSIONS, _GRID_POINTS = 3, 11_000  # past these, draws cost less than a product grid
 _MOST_DRAWS = 2**16
-_LOUIS_WORK = 1e10  # points times parameters squared, past which the information takes a sample
+_RUNAWAY = 20.0  # in x: a coefficient this large is on its way to infinity
 NEAR = 0.05  # in x: points that are centred this close serve as well as new ones
 
 
@@ -49,8 +47,13 @@ def first_rule(shape: Shape, count: int, options: Options) -> Rule:
     return Rule(nodes, draws, width, proposal, options.seed)
 
 
+def distance_from(centre: Array, x: Array) -> float:
+    """How far x has moved, but for what is already far out."""
+    return float(np.abs(x - centre).max(initial=0, where=np.abs(centre) < _RUNAWAY))
+
+
 def _remembered(stratum: Stratum, name: str, x: Array, work: Callable[[], T]) -> T:
-    if name not in stratum.checks or not np.array_equal(stratum.checks[name][0], x):
+    if name not in stratum.checks or np.abs(stratum.checks[name][0] - x).max() > 1e-3:
         stratum.checks[name] = x.copy(), work()
     return cast(T, stratum.checks[name][1])
 
@@ -84,79 +87,70 @@ class Gaps(Objective):
 
     centre: Array
 
-    def __init__(self, units: Units, strata: Sequence[Stratum], x: Array, options: Options) -> None:
+    def __init__(
+        self, units: Unobserved, strata: Sequence[Stratum], x: Array, options: Options
+    ) -> None:
         self.units, self.strata, self.centre, self.options = units, strata, x, options
         self.n_points = sum(each.n_points for each in strata)
-        self.cheap_information = self.n_points * len(x) ** 2 < 3e7
         self._draws = any(each.is_drawn or each.is_thinned for each in strata)
         on_grid = any(each.shape.d for each in strata)
         forced = options.engine == "importance" and units.open.any()
         self.method = (
             "importance" if self._draws or forced else "quadrature" if on_grid else "closed_form"
         )
-        self._last: tuple[Array, float, Array] | None = None
-        self._louis: tuple[Array, Array, Array] | None = None
+        self._last: tuple[Array, Array, Array] | None = None
 
     @classmethod
-    def first(cls, units: Units, x: Array, options: Options) -> "Gaps":
+    def first(cls, units: Unobserved, x: Array, options: Options) -> Self:
         strata = [
             Stratum(units, members, shape, first_rule(shape, len(members), options), x)
             for shape, members in sort_units(units, np.arange(len(units)))
         ]
         return cls(units, strata, x, options)
 
-    def _batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[Batch]:
         return (batch for each in self.strata for batch in each.batches())
 
-    def evaluate(self, x: Array) -> tuple[float, Array]:
+    def by_unit(self, x: Array) -> tuple[Array, Array]:
+        """Each unit's log-likelihood, and the gradient of their total."""
         if self._last is None or not np.array_equal(self._last[0], x):
-            value, gradient = self.units.chain.log_jacobian, np.zeros(len(x))
+            values, gradient = np.empty(len(self.units)), np.zeros(len(x))
             for each in self.strata:
-                values, slope = each.evaluate(x)
-                value, gradient = value + values @ self.units.counts[each.members], gradient + slope
-            self._last = x.copy(), float(value), gradient
+                values[each.members], slope = each.evaluate(x)
+                gradient += slope
+            self._last = x.copy(), values, gradient
         return self._last[1], self._last[2].copy()
 
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        values, gradient = self.by_unit(x)
+        return float(values @ self.units.counts + self.units.constant), gradient
+
+    def unit_scores(self, x: Array) -> tuple[Array, Array]:
+        """Each unit's log-likelihood and its gradient."""
+        values, scores = np.empty(len(self.units)), np.empty((len(self.units), len(x)))
+        for batch in self.batches():
+            values[batch.members], weights, derivatives = batch.weigh(x, 1)
+            scores[batch.members] = batch.unit_sums(batch.scores(derivatives) * weights).T
+        return values, scores
+
     def scores(self, x: Array) -> tuple[Array, Array]:
-        scores = np.empty((len(self.units), len(x)))
-        for batch in self._batches():
-            _, weights, densities = batch.weigh(x, 1)
-            scores[batch.members] = batch.unit_sums(batch.scores(densities) * weights).T
-        return scores, self.units.counts
+        return self.unit_scores(x)[1], self.units.counts
 
-    def _both(self, x: Array) -> tuple[Array, Array]:
-        if self._louis is None or not np.array_equal(self._louis[0], x):
-            total = np.zeros((2, len(x), len(x)))
-            most = max(128, int(_LOUIS_WORK / len(x) ** 2 / len(self.units)))
-            for batch in self._batches():
-                if self.n_points * len(x) ** 2 > _LOUIS_WORK and batch.sizes.max() > 2 * most:
-                    uniforms = to_uniform(hashed(self.units.keys[batch.members]))
-                    weights = batch.weigh(x, 0)[1]
-                    kept, chances = inclusion(weights, batch.starts, most, uniforms)
-                    points = replace(
-                        batch.points, log_weights=batch.points.log_weights - np.log(chances)
-                    )
-                    batch = Batch(self.units, points.take(kept))
-                found = batch.weigh(x, 2)[1:]
-                total += batch.complete_information(*found), batch.missing_information(*found)
-            self._louis = x.copy(), total[0], total[1]
-        return self._louis[1:]
+    def _with(self, strata: Sequence[Stratum], x: Array | None = None) -> Self:
+        return type(self)(strata[0].units, strata, self.centre if x is None else x, self.options)
 
-    def information(self, x: Array) -> Array:
-        complete, missing = self._both(x)
-        return complete - missing
-
-    def complete_information(self, x: Array) -> Array:
-        return self._both(x)[0]
-
-    def centred(self, x: Array) -> "Gaps":
+    def centred(self, x: Array) -> Self:
         strata = [each.centred(x) for each in self.strata]
-        return self if strata == self.strata else Gaps(self.units, strata, x, self.options)
+        return self if strata == self.strata else self._with(strata, x)
+
+    def under(self, units: Unobserved) -> Self:
+        """The same points, for units that differ only in how their density is computed."""
+        return self._with([each.on(units) for each in self.strata])
 
     @property
     def _bounds(self) -> tuple[float, float]:
         """On the errors of quadrature and of sampling. Beside sampling, the first matters less."""
-        blocks = self.units.chain.nobs
+        blocks = self.units.counts.sum()
         sampling = draw_bound(blocks, max(each.shape.d for each in self.strata))
         return max(node_bound(blocks), self._draws * sampling / 4), sampling
 
@@ -175,20 +169,8 @@ class Gaps(Objective):
         """The same for the Monte Carlo errors; the parts are squares, and so add up."""
         if not self._draws:
             return 0.0, np.zeros(len(self.strata))
-        noises, bound = [_noise(each, x) for each in self.strata], self._bounds[1]
-        parts = np.array([[each.value] for each in noises])
-        if covariance is None:  # an error of 0.04 moves a 95% end by 2% of a standard error
-            parts /= max(bound, 2 * SHARE_OF_SE) ** 2
-        else:
-            rows = np.nan_to_num([each.working(x)[1] for each in self.units.chain.space])
-            pulled = rows @ covariance
-            allowed = SHARE_OF_SE**2 * np.maximum((pulled * rows).sum(axis=1), 1e-300)
-            ratios = [((pulled @ each.gradient) * pulled).sum(axis=1) / allowed for each in noises]
-            bound -= min(bound / 2, sum(np.sum(covariance * each.gradient) for each in noises))
-            parts = np.hstack([parts / bound**2, ratios])
-        parts = np.nan_to_num(parts, nan=1e6)
-        worst = parts[:, parts.sum(axis=0).argmax()]
-        return math.sqrt(worst.sum()), worst
+        noises = [(each.value, each.gradient) for each in (_noise(s, x) for s in self.strata)]
+        return sampling_excess(noises, self._bounds[1], self.units.joint.space, x, covariance)
 
     def _finer(self, stratum: Stratum, factor: int) -> Rule | None:
         """The next rule: with more nodes for a factor of 1, else with that many times the draws."""
@@ -204,10 +186,16 @@ class Gaps(Objective):
             return replace(rule, draws=draws if stratum.is_drawn else rule.draws, width=width)
         return None
 
-    def _refined(self, x: Array, covariance: Array | None) -> "Gaps | None":
-        """With finer rules where they gain most; None if none is needed, or none is possible."""
+    def refined(self, x: Array, covariance: Array | None, work: float = 0) -> Self | None:
+        """With finer rules where they gain most; None if none is needed, or none is possible.
+
+        `work` is what an evaluation costs now, if that is more than its points show.
+        """
         cells = np.array([each.cells for each in self.strata])
         budget = max(2e8, 300.0 * len(self.units) * cells.sum() / self.n_points)
+        budget *= min(1, 0.3 * cells.sum() / max(work, 1))
+        if np.abs(x).max() > _RUNAWAY:  # separation can make a step of the integrand
+            budget /= 50
         for measure in (self._node_excess, self._draw_excess):
             excess, parts = measure(x, covariance)
             if excess <= 1:
@@ -224,18 +212,18 @@ class Gaps(Objective):
                     strata[k], spent = old.under(rule), spent + cells[k] * (growth - 1)
                     least = least or gains[k] / 5
             if strata != self.strata:
-                return Gaps(self.units, strata, self.centre, self.options)
+                return self._with(strata)
         return None
 
-    def sharpened(self, x: Array, covariance: Array | None) -> "Gaps":
-        current, distance = self, np.abs(x - self.centre).max()
+    def sharpened(self, x: Array, covariance: Array | None) -> Self:
+        current, distance = self, distance_from(self.centre, x)
         if distance > NEAR:
             # Values that were left out as negligible may matter here, and no check would show it.
             trimmed = any(each.shape.many for each in self.strata)
             rough = covariance is not None or trimmed or distance > 10 * NEAR
             if rough or max(self._node_excess(x, None)[0], self._draw_excess(x, None)[0]) > 1:
                 current = self.centred(x)
-        while (finer := current._refined(x, covariance)) is not None:
+        while (finer := current.refined(x, covariance)) is not None:
             current = finer
         return current
 
@@ -262,7 +250,7 @@ class Gaps(Objective):
             error = math.sqrt(sum(each.value for each in noises)) + np.sum(covariance * variance)
             if (fewest := min(each.effective for each in noises)) < 3:
                 shortfall = (
-                    f"The importance weights have collapsed: in one row {description} count as "
+                    f"The importance weights have collapsed: in one unit {description} count as "
                     f"{fewest:.1f}, so the results and their errors are unreliable. Raise draws, "
                     "or try proposal='t'."
                 )

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from smfi.engines.gaps.batch import Batch, Points, batch_size
-from smfi.joint.units import Units
+from smfi.engines.gaps.batch import Points, batch_size, make_batch
+from smfi.joint.unobserved import Unobserved
 from smfi.numerics import points as rules
 from smfi.numerics.arrays import Array
 
@@ -25,25 +25,20 @@ class Cases(Points):
     evidence: Array  # (cases,): about the log of the integral over them
 
     @classmethod
-    def first(cls, units: Units, members: Array, replicate: int) -> "Cases":
+    def first(cls, units: Unobserved, members: Array, replicate: int) -> "Cases":
         """One for each unit, spread as the observed values are."""
         open_ = units.open[:, members] & ~units.is_discrete[:, None]
         slots = np.nonzero(open_.T)[1].reshape(len(members), -1).T
         mean, sd = np.zeros((2, *slots.shape))
         for j in np.unique(slots):
-            data = units.steps[j].regression.data
-            if units.steps[j].regression.family.name != "gaussian":
-                data = data.take(data.y > 0)
-                data = replace(data, y=np.log(data.y))
-            centre = np.average(data.y, weights=data.counts)
-            spread = np.sqrt(np.average((data.y - centre) ** 2, weights=data.counts))
-            mean[slots == j], sd[slots == j] = centre, spread or 1.0
+            own = np.nonzero(slots == j)
+            mean[own], sd[own] = units.spread(int(j), members[own[1]])
         root = np.eye(len(slots))[:, :, None] * sd
         zeros = np.zeros(len(members))
         replicates = np.full(len(members), replicate)
         return cls(members, units.stand_ins(members), zeros, replicates, slots, mean, root, zeros)
 
-    def place(self, units: Units, case: Array, z: Array, log_weights: Array | float) -> Points:
+    def place(self, units: Unobserved, case: Array, z: Array, log_weights: Array | float) -> Points:
         """Points for standard coordinates z (d, points), each in its case."""
         unit, y = self.unit[case], self.y.take(case, axis=1)
         total = self.log_weights[case] + log_weights
@@ -58,14 +53,14 @@ class Cases(Points):
         return Points(unit, y, total, self.replicate[case])
 
 
-def _heights(units: Units, cases: Cases, x: Array, z: Array, pending: Array | None) -> Array:
+def _heights(units: Unobserved, cases: Cases, x: Array, z: Array, pending: Array | None) -> Array:
     """The log-integrand (cases, points) in standard coordinates, at the points z (points, d)."""
     step, found = max(1, batch_size(units) // len(z)), []
     for first in range(0, len(cases.unit), step):
         some = cases.take(slice(first, first + step))
         case = np.arange(len(some.unit)).repeat(len(z))
         placed = some.place(units, case, np.tile(z.T, len(some.unit)), -some.log_weights[case])
-        found.append(Batch(units, placed, pending).densities(x, 0)[0])
+        found.append(make_batch(units, placed, x, pending).densities(x, 0)[0])
     return np.nan_to_num(np.concatenate(found), nan=-np.inf, neginf=-np.inf).reshape(-1, len(z))
 
 
@@ -109,7 +104,9 @@ def _moments(heights: Array, d: int) -> tuple[Array, Array, Array]:
     """The same from tempered moments, which follow a skewed or many-peaked integrand."""
     z, log_weights = _scatter(d)
     evidence = rules.log_sum_exp((heights + log_weights).T)[0]
-    ratios = np.where(np.isfinite(heights.max(axis=1, keepdims=True)), _TEMPER * heights + log_weights, 0)
+    ratios = np.where(
+        np.isfinite(heights.max(axis=1, keepdims=True)), _TEMPER * heights + log_weights, 0
+    )
     power = np.ones(len(heights))
     for _ in range(40):  # where few points would count, go only part of the way
         weights = rules.log_sum_exp((ratios * power[:, None]).T)[1].T
@@ -125,7 +122,7 @@ def _moments(heights: Array, d: int) -> tuple[Array, Array, Array]:
 
 
 def fit_proposals(
-    units: Units, cases: Cases, x: Array, curved: bool, pending: Array | None = None
+    units: Unobserved, cases: Cases, x: Array, curved: bool, pending: Array | None = None
 ) -> Cases:
     """Cases with their proposals and evidence fitted at x, starting from those that they have."""
     d = len(cases.slots)
@@ -156,3 +153,19 @@ def fit_proposals(
         if not len(live):
             break
     return replace(cases, root=cases.root / stretch)
+
+
+def find_modes(units: Unobserved, cases: Cases, x: Array) -> Points:
+    """The highest point of each case, on the whole line, from its fitted proposal."""
+    d, every = len(cases.slots), np.arange(len(cases.unit))
+    if d:
+        z, pending = _scatter(d)[0], np.zeros(len(cases.y), bool)
+        shift = z[_heights(units, cases, x, z, pending).argmax(axis=1)]
+        for _ in range(12):
+            cases = replace(cases, mean=cases.mean + np.einsum("abc,cb->ac", cases.root, shift))
+            heights = _heights(units, cases, x, 1e-3 * _stencil(d), pending)
+            # On so small a stencil the curvature is 1e-6 of that in standard coordinates.
+            shift = np.clip(1e-3 * _quadratic(1e6 * (heights - heights[:, :1]), d)[0], -0.5, 0.5)
+            if np.abs(shift).max() < 1e-7:
+                break
+    return cases.place(units, every, np.zeros((d, len(every))), 0.0)

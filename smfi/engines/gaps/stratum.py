@@ -1,15 +1,17 @@
 """Units whose gaps are alike, and so share one rule for their integral."""
 
+import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from smfi.engines.gaps.batch import SHARED, Batch, Points, batch_size
+from smfi.engines.gaps.batch import SHARED, Batch, Points, batch_size, make_batch
 from smfi.engines.gaps.cases import Search, replicated, runs
 from smfi.engines.gaps.proposal import Cases
 from smfi.joint.units import Units
+from smfi.joint.unobserved import Unobserved
 from smfi.numerics import points as rules
 from smfi.numerics.arrays import Array, cuts, run_shares, run_starts, spread_out
 
@@ -35,16 +37,10 @@ class Rule:
     replicates: int = 8  # with one, a unit gets exactly `draws` draws, and no error is known
 
 
-def sort_units(units: Units, members: Array) -> Iterator[tuple[Shape, Array]]:
+def sort_units(units: Unobserved, members: Array) -> Iterator[tuple[Shape, Array]]:
     """These units by the shape of their gaps."""
     open_, discrete = units.open[:, members], units.is_discrete[:, None]
-    smooth = open_ & ~discrete
-    curved, jumps = units.features.shapes(smooth)
-    for j, step in enumerate(units.steps):
-        family, reads = step.regression.family, units.chain.parents[j, : len(units.steps)]
-        concave = np.isinf(family.domain).all() and (family.is_linear or family.name != "gaussian")
-        curved |= smooth[reads].any(axis=0) & units.active[j, members] & (not concave)
-        curved |= smooth[j] & (np.isfinite(units.low[j]) | np.isfinite(units.high[j]))[members]
+    smooth, (curved, jumps) = open_ & ~discrete, units.shapes(members)
     combinations = np.log(np.where(open_ & discrete, units.high[:, members] + 1, 1)).sum(axis=0)
     keys = 8 * smooth.sum(axis=0) + 4 * curved + 2 * jumps + (combinations > np.log(MANY + 0.5))
     keys[~open_.any(axis=0)] = -1  # complete rows need no sums
@@ -67,7 +63,7 @@ class Stratum:
 
     def __init__(
         self,
-        units: Units,
+        units: Unobserved,
         members: Array,
         shape: Shape,
         rule: Rule,
@@ -78,10 +74,9 @@ class Stratum:
         if cases is None:
             search = Search(units, x, shape.curved, rule.width, rule.replicates, rule.seed)
             per_unit = rule.width if shape.many else 4
-            step = max(1, 2**22 // (per_unit * (len(units.steps) + shape.d**2 + 8)))
+            step = max(1, 2**22 // (per_unit * (len(units.is_discrete) + shape.d**2 + 8)))
             found = [search.cases(members[k : k + step]) for k in range(0, len(members), step)]
-            parts = ([getattr(each, field.name) for each in found] for field in fields(Cases))
-            cases = Cases(*(np.concatenate(each, axis=-1) for each in parts))
+            cases = Cases.joined(found)
         self.cases = cases
         self.is_drawn = shape.d > 0 and not rule.nodes
         self.is_thinned = bool((cases.replicate != SHARED).any())
@@ -96,13 +91,21 @@ class Stratum:
         cases = self.cases if rule.width == self.rule.width or not self.is_thinned else None
         return Stratum(self.units, self.members, self.shape, rule, self.x, cases)
 
+    def on(self, units: Unobserved) -> "Stratum":
+        """The same points, for units that differ only in how their density is computed."""
+        other = copy.copy(self)
+        other.units, other.checks = units, {}
+        other._kept = None if self._kept is None else [each.under(units) for each in self._kept]
+        return other
+
     def centred(self, x: Array) -> "Stratum":
         fixed = not (self.shape.d or self.is_thinned or self.shape.many)
+        fixed &= isinstance(self.units, Units)  # other batches are centred themselves
         return self if fixed else Stratum(self.units, self.members, self.shape, self.rule, x)
 
     @property
     def cells(self) -> float:
-        return self.n_points * (self.units.features.size + len(self.units.steps) + 3.0)
+        return self.n_points * self.units.point_cells
 
     def _allotted(self) -> Iterator[tuple[Cases, Array]]:
         """Some units' cases at a time, and the number of points in each."""
@@ -159,7 +162,7 @@ class Stratum:
                 yield cases.take(span).place(self.units, case, grid[place].T, log_weights[place])
 
     def batches(self, keep: bool = True) -> Iterator[Batch]:
-        made = (Batch(self.units, each) for each in self.points())
+        made = (make_batch(self.units, each, self.x) for each in self.points())
         if self._kept is None and keep and self.cells <= _KEPT_CELLS:
             self._kept = list(made)
         return made if self._kept is None else iter(self._kept)

@@ -1,0 +1,1 @@
+"""Random effects in a chain: the rows' integrals inside the groups' integrals."""

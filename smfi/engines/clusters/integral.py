@@ -1,0 +1,276 @@
+"""The likelihood of a chain with random effects, and the choice of its three nested integrals.
+
+From the outside in, they are over a block's tied gaps, its random effects, and each row's gaps.
+Their errors add up, so the first and the last are judged under a rough rule for the effects.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from smfi.engines.clusters.copies import ROW_NODES, CopyBatch, Depth
+from smfi.engines.gaps.integral import NEAR, Gaps, distance_from
+from smfi.engines.importance import SMALLEST
+from smfi.engines.options import Options
+from smfi.engines.targets import SHARE_OF_SE, STEADY, draw_bound, node_bound, sampling_excess
+from smfi.errors import SmfiError, counted
+from smfi.joint.clusters import Blocks
+from smfi.numerics.arrays import Array
+from smfi.numerics.objective import Accuracy, Objective
+
+_NODES = (3, 5, 7, 9, 12, 16, 22, 30, 42, 60, 85, 120)
+_GRID_DIMENSIONS = 4
+_SEEDS = 6  # that measure the Monte Carlo error
+
+
+def copy_batches(gaps: Gaps) -> list[CopyBatch]:
+    return [each for each in gaps.batches() if isinstance(each, CopyBatch)]
+
+
+class Clusters(Objective):
+    centre: Array
+
+    def __init__(self, rough: Gaps, depth: Depth, options: Options) -> None:
+        assert isinstance(rough.units, Blocks)
+        self.rough, self.blocks, self.depth, self.options = rough, rough.units, depth, options
+        self.centre = rough.centre
+        self._others: dict[Depth, Gaps] = {self.blocks.depth: rough}
+        self._checks: dict[Any, tuple[Array, Any]] = {}
+        batches = copy_batches(rough)
+        self._q, self._d = batches[0].layout.q, max(int(b.layout.dimensions[-1]) for b in batches)
+        self._largest = max(int(each.layout.sizes.max()) for each in batches)
+        self._points = sum(len(each.layout.cells.batch.points.unit) for each in batches)
+        self._row_draws = any(each.has_row_draws for each in batches)
+        self._row_nodes = any(
+            (b.copies.units.open & ~b.copies.units.is_discrete[:, None]).any() for b in batches
+        )
+        self._draws = bool(depth.draws) or self._row_draws
+        self.method = "importance" if self._draws or rough.method == "importance" else "quadrature"
+
+    @classmethod
+    def first(
+        cls, blocks: Blocks, x: Array, options: Options, depth: Depth | None = None
+    ) -> "Clusters":
+        depth = replace(depth or Depth(), seed=options.seed, proposal=options.proposal or "normal")
+        tied = Options(
+            seed=options.seed, draws=min(depth.row_draws, 128) if depth.completes else None
+        )
+        probe = cls(Gaps.first(blocks.at(replace(depth, nodes=3)), x, tied), depth, options)
+        grid = replace(depth, nodes=options.nodes or 3)
+        small = probe._q + probe._d <= _GRID_DIMENSIONS and probe._affords(replace(depth, nodes=5))
+        if options.engine == "quadrature" and not probe._affords(grid, 10):
+            raise SmfiError(
+                f"Quadrature would need a grid in {probe._q + probe._d:,} dimensions, which is past "
+                "the limit. Use method='importance' or method='auto'."
+            )
+        if options.engine == "quadrature" or (options.engine == "auto" and small):
+            return probe._with(grid)
+        return probe._with(probe._drawn(depth))
+
+    def moderate(self) -> "Clusters":
+        """Accurate enough to weigh imputations, at a modest cost."""
+        depth = self.depth
+        richer = (
+            [replace(depth, draws=256)]
+            if depth.draws
+            else [replace(depth, nodes=n) for n in (16, 9, 5)]
+        )
+        return self._with(next((each for each in richer if self._affords(each, 0.2)), depth))
+
+    def _drawn(self, depth: Depth) -> Depth:
+        draws = SMALLEST * math.ceil((self.options.draws or 2 * SMALLEST) / SMALLEST)
+        return replace(depth, nodes=3 if self._d and self._q <= 3 else 1, draws=draws)
+
+    def _with(self, depth: Depth) -> "Clusters":
+        rough = replace(depth, nodes=min(depth.nodes, 3), draws=min(depth.draws, SMALLEST))
+        other = Clusters(self._at(rough), depth, self.options)
+        same = {key: each for key, each in self._others.items() if key.rows_part == depth.rows_part}
+        other._others |= same
+        other._checks = self._checks
+        return other
+
+    def _at(self, depth: Depth) -> Gaps:
+        if depth in self._others:
+            return self._others[depth]
+        known = next(
+            (g for d, g in self._others.items() if d.rows_part == depth.rows_part), self.rough
+        )
+        found = known.under(self.blocks.at(depth))
+        if depth.seed == self.depth.seed:
+            self._others[depth] = found
+        return found
+
+    def work(self, depth: Depth) -> float:
+        dimension = self._q if depth.draws else self._q + self._d
+        return (
+            self._points
+            * max(depth.draws, 1)
+            * math.exp(min(dimension * math.log(depth.nodes), 99))
+        )
+
+    def _affords(self, depth: Depth, times: float = 1) -> bool:
+        return self.work(depth) <= times * max(6e7, 1e4 * len(self.blocks.units))
+
+    @property
+    def fine(self) -> Gaps:
+        return self._at(self.depth)
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        return self.fine.evaluate(x)
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        return self.fine.scores(x)
+
+    def information(self, x: Array) -> Array:
+        """Where that saves much, under the cheapest rule that leaves it right to about 0.2%."""
+        depth = self.depth
+        if self.work(depth) * len(x) > 3e7 and depth.draws:
+            depth = replace(depth, draws=min(depth.draws, max(4 * SMALLEST, depth.draws // 8)))
+        elif self.work(depth) * len(x) > 3e7:
+            cheaper = (replace(depth, nodes=each) for each in _NODES if each < depth.nodes)
+            close = (
+                d for d in cheaper if self._between(d, self.depth, x)[0] < 1e-3 * len(self.blocks)
+            )
+            depth = next(close, depth)
+        return self._at(depth).information(x)
+
+    def centred(self, x: Array) -> "Clusters":
+        return Clusters(self.rough.centred(x), self.depth, self.options)
+
+    def _recalled(self, key: Any, x: Array, work: Callable[[], Any]) -> Any:
+        if key not in self._checks or np.abs(self._checks[key][0] - x).max() > 3e-3:
+            self._checks[key] = x.copy(), work()
+        return self._checks[key][1]
+
+    def _between(self, first: Depth, second: Depth, x: Array) -> tuple[float, Array]:
+        """How the blocks' values differ between two depths, summed in size, and the gradient."""
+
+        def work() -> tuple[float, Array]:
+            (a, in_a), (b, in_b) = (self._at(each).by_unit(x) for each in (first, second))
+            return float(np.nan_to_num(np.abs(a - b).sum(), nan=np.inf)), np.nan_to_num(in_a - in_b)
+
+        return self._recalled((first, second), x, work)
+
+    def _grids(self, x: Array) -> list[tuple[float, Array, Depth | None]]:
+        """For the rows' nodes and the effects': the error, its gradient, and the next depth."""
+        depth, rough, found = self.depth, self.blocks.depth, []
+        if self._row_nodes:
+            finer = replace(depth, row_level=depth.row_level + 1)
+            errors = self._between(rough, replace(rough, row_level=finer.row_level), x)
+            found.append(
+                (
+                    *errors,
+                    finer
+                    if finer.row_level < len(ROW_NODES) and self._affords(depth, 0.7)
+                    else None,
+                )
+            )
+        if depth.nodes > 1:
+            more = replace(depth, nodes=next((n for n in _NODES if n >= 1.25 * depth.nodes), 170))
+            few = replace(depth, draws=rough.draws)
+            other = replace(few, nodes=more.nodes)
+            if not self._affords(other, 3):
+                other = replace(few, nodes=max(n for n in (2, *_NODES) if n < depth.nodes))
+            free = self.options.nodes is None and more.nodes <= _NODES[-1] and self._affords(more)
+            found.append((*self._between(few, other, x), more if free else None))
+        return found
+
+    def _noise(self, x: Array) -> tuple[float, Array]:
+        """The Monte Carlo variances of the value and the gradient, from other seeds."""
+
+        def work() -> tuple[float, Array]:
+            # A fraction of the draws, if they are many: an even net does no worse than 1 / draws.
+            fewer = min(self.depth.draws, max(4 * SMALLEST, self.depth.draws // 4))
+            share = 1 if self._row_draws else fewer / self.depth.draws
+            depth = self.depth if self._row_draws else replace(self.depth, draws=fewer)
+            runs = (
+                self._at(replace(depth, seed=depth.seed + 7919 * k)) for k in range(1, _SEEDS + 1)
+            )
+            values, scores = map(
+                np.array, zip(*(each.unit_scores(x) for each in runs), strict=True)
+            )
+            spread = (scores - scores.mean(axis=0)).reshape(-1, len(x))
+            return share * values.var(axis=0, ddof=1).sum(), share * spread.T @ spread / (
+                _SEEDS - 1
+            )
+
+        return (
+            self._recalled(self.depth, x, work) if self._draws else (0.0, np.zeros((len(x),) * 2))
+        )
+
+    @property
+    def _bounds(self) -> tuple[float, float]:
+        sampling = draw_bound(len(self.blocks), self._largest)
+        drawn = self.method == "importance"
+        return max(node_bound(len(self.blocks)), drawn * sampling / 3), sampling
+
+    def _excess(self, x: Array, covariance: Array | None) -> float:
+        noise = [self._noise(x)]
+        return sampling_excess(noise, self._bounds[1], self.blocks.chain.space, x, covariance)[0]
+
+    def _refined(self, x: Array, covariance: Array | None) -> "Clusters | None":
+        if (tied := self.rough.refined(x, covariance, self.work(self.depth))) is not None:
+            return Clusters(tied, self.depth, self.options)
+        depth, steady = self.depth, SHARE_OF_SE / 2 if self._draws else 2.5 * STEADY
+        for error, change, finer in self._grids(x):
+            moves = covariance is not None and change @ covariance @ change > steady**2
+            if error > self._bounds[0] * 0.6 or moves:
+                if finer is not None:
+                    return self._with(finer)
+                free = self.options.engine == "auto" and not depth.draws
+                if free and error > self._bounds[1] / 2 and self._q + self._d > 2:
+                    return self._with(self._drawn(depth))
+        if (
+            self._draws
+            and (excess := self._excess(x, covariance)) > 1
+            and self.options.draws is None
+        ):
+            for factor in (k for k in (8, 4, 2) if k == 2 or k < 2 * excess**2):
+                more = replace(depth, draws=depth.draws * factor)
+                if self._row_draws and (not depth.draws or depth.row_draws * 4 <= depth.draws):
+                    more = replace(depth, row_draws=depth.row_draws * factor)
+                if self._affords(depth, 1 / factor) and max(more.draws, more.row_draws) <= 2**14:
+                    return self._with(more)
+        return None
+
+    def sharpened(self, x: Array, covariance: Array | None) -> "Clusters":
+        # The effects' points follow x by themselves, so only the gaps' need to be placed anew.
+        moved, fixed = distance_from(self.centre, x), self.blocks.units.open.any()
+        reach = (2 if covariance is not None else 6) * NEAR * (1 if fixed else 2)
+        current = self.centred(x) if moved > reach else self
+        while (finer := current._refined(x, covariance)) is not None:
+            current = finer
+        return current
+
+    def accuracy(self, x: Array, covariance: Array) -> Accuracy:
+        tied, depth = self.rough.accuracy(x, covariance), self.depth
+        errors = [each[0] for each in self._grids(x)]
+        value, variance = self._noise(x)
+        variance = variance + (0 if tied.gradient_variance is None else tied.gradient_variance)
+        noise = math.hypot(math.sqrt(value), tied.mc_error) + float(np.sum(covariance * variance))
+        description = counted(depth.draws, "draw") if depth.draws else counted(depth.nodes, "node")
+        if self._row_draws:
+            description += f", {depth.row_draws} draws in rows"
+        if self.rough.method == "importance":
+            description += f", {tied.description} for tied gaps"
+        shortfall = tied.shortfall
+        if self._draws and value > 1:
+            shortfall = (
+                f"The importance weights have collapsed at {description}, so the results and "
+                "their stated errors are unreliable. Raise draws, or simplify covariate_models."
+            )
+        elif self._draws and self.options.draws is None and self._excess(x, covariance) > 1:
+            shortfall = (
+                f"The budget ended at {description}, with an error of {noise:.2g} in the "
+                "log-likelihood; see mc_error for the estimates. Set draws for more."
+            )
+        elif max(errors, default=0) > self._bounds[0]:
+            shortfall = (
+                f"With {description} the log-likelihood is stable only to {sum(errors):.2g}. "
+                "Try more nodes, or method='importance'."
+            )
+        error = noise + sum(errors) + tied.error - tied.mc_error
+        return Accuracy(description, error, noise, variance if noise else None, shortfall)

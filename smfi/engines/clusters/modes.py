@@ -1,0 +1,70 @@
+"""The random effects of a chain, given all the data."""
+
+from functools import cached_property
+
+import numpy as np
+
+from smfi.engines.clusters.copies import CopyBatch, Depth
+from smfi.engines.clusters.integral import copy_batches
+from smfi.engines.effects import Effects, by_group
+from smfi.engines.gaps.integral import Gaps
+from smfi.engines.options import Options
+from smfi.joint.chain import Chain
+from smfi.joint.clusters import Blocks
+from smfi.joint.units import Units
+from smfi.numerics.arrays import Array
+
+
+def prior_effects(chain: Chain, x: Array) -> Effects:
+    """What is known of a group that shows nothing."""
+    zeros = [np.zeros((len(term.design.grouping), term.root.q)) for term in chain.terms]
+    return [
+        (z, z + (t.user_root(x) ** 2).sum(axis=1)) for z, t in zip(zeros, chain.terms, strict=True)
+    ]
+
+
+class JointEffects:
+    """Modes with the rows' gaps integrated out, averaged over the values of tied gaps."""
+
+    def __init__(self, chain: Chain, centre: Array, depth: Depth) -> None:
+        self.chain, self.centre, self.depth = chain, centre, depth
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: each for name, each in self.__dict__.items() if name != "_copies"}
+
+    @cached_property
+    def _copies(self) -> list[tuple[CopyBatch, Array]]:
+        blocks = Blocks(Units.of_likelihood(self.chain)).at(self.depth)
+        batches = copy_batches(Gaps.first(blocks, self.centre, Options(seed=self.depth.seed)))
+        return [(each, each.weigh(self.centre, 0)[1]) for each in batches]
+
+    def __call__(self, x: Array, spread: bool = True) -> Effects:
+        terms, found = self.chain.terms, prior_effects(self.chain, x)
+        sums = [np.zeros((3, *each[0].shape)) for each in found]
+        ends = np.cumsum([term.root.q for term in terms])[:-1]
+        for batch, shares in self._copies:
+            copies = batch.copies
+            modes, variances = by_group([t.transform for t in terms], *batch.effects_at(x, spread))
+            parts = shares[copies.copy, None] * np.array(
+                [0 * modes + 1, modes, variances + modes**2]
+            )
+            first = copies.source[np.unique(copies.cell, return_index=True)[1]]
+            for total, part, codes in zip(
+                sums, np.split(parts, ends, 2), batch.units.groups, strict=True
+            ):
+                known = codes[first] < total.shape[1]
+                np.add.at(total, (slice(None), codes[first][known]), part[:, known])
+        for (modes, variances), (mass, first, second) in zip(found, sums, strict=True):
+            seen = mass > 0
+            modes[seen] = first[seen] / mass[seen]
+            variances[seen] = np.maximum(second[seen] / mass[seen] - modes[seen] ** 2, 0)
+        return found
+
+    def means(self) -> list[Array]:
+        """For each group mean that gaps enter, its expected value in each group."""
+        sums = [np.zeros((2, len(each.level.grouping))) for each in self.chain.means]
+        for batch, shares in self._copies:
+            units, mass = batch.copies.units, shares[batch.copies.copy[batch.copies.cell]]
+            for total, mean, values in zip(sums, self.chain.means, units.means, strict=True):
+                np.add.at(total, (slice(None), mean.level.codes[units.rows]), [mass, mass * values])
+        return [total[1] / total[0] for total in sums]

@@ -1,0 +1,58 @@
+"""Where the searches begin."""
+
+import numpy as np
+
+from smfi.engines.gaussian import Gaussian
+from smfi.engines.independent import Independent
+from smfi.engines.laplace import Laplace
+from smfi.engines.mode import ModeFinder
+from smfi.joint.blocks import Layout
+from smfi.joint.chain import Chain
+from smfi.joint.regression import Regression
+from smfi.joint.step import Step
+from smfi.numerics.arrays import Array
+from smfi.numerics.newton import maximize
+from smfi.numerics.surface import Surface
+
+
+def first_point(regression: Regression, plain: Array) -> Array:
+    """The plain fit, with about half of its noise handed to the random effects."""
+    x, p = np.zeros(regression.size), regression.n_coef
+    x[:p] = plain[:p]
+    width = sum(term.root.q for term in regression.random) / regression.family.width
+    for term in regression.random:
+        x[term.root.diagonal] = 0.7 / np.sqrt(width)
+    if name := regression.family.dispersion:
+        shared = {"sigma": plain[p] - 0.3, "shape": plain[p] + 0.3}
+        x[-1] = shared.get(name, max(0.7 * abs(plain[p]), 0.1)) if width else plain[p]
+    return x
+
+
+def _alone(chain: Chain, step: Step) -> Array:
+    regression = step.regression
+    plain, surface = Independent(regression), None
+    start = plain.start()
+    if step.role == "missingness" and (tied := chain.reads_response(step)).any():
+        surface = Surface.flat(regression.transform[tied])  # start from gaps at random
+        start = np.zeros(len(start))
+    x = first_point(
+        regression, maximize(plain, start, surface=surface, tolerance=0.05, confirm=False).x
+    )
+    if not regression.random or regression.family.width > 1 or step.role == "missingness":
+        return x
+    layout = Layout(regression.as_rows())
+    objective = Gaussian(layout) if regression.family.is_linear else Laplace(ModeFinder(layout))
+    x = maximize(objective, x, tolerance=0.01, confirm=False, maxiter=20).x
+    for term in regression.random:  # off zero, where the gradient vanishes
+        x[term.root.diagonal] = np.copysign(
+            np.maximum(np.abs(x[term.root.diagonal]), 0.05), x[term.root.diagonal]
+        )
+    return x
+
+
+def chain_start(chain: Chain) -> Array:
+    """Each regression on its own rows, with typical values in the gaps, and not to the very top."""
+    x = np.zeros(chain.size)
+    for step in chain.steps:
+        x[step.span] = _alone(chain, step)
+    return x

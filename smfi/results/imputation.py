@@ -1,0 +1,175 @@
+"""One value for each gap, with its prediction error (Han, Lee and Kim)."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from smfi.engines.completed import Completed, CompletedClusters, completed
+from smfi.engines.gaps.cases import Search
+from smfi.engines.gaps.completion import enough_draws
+from smfi.engines.gaps.proposal import find_modes
+from smfi.engines.gaps.stratum import sort_units
+from smfi.joint.spec import RESPONSE
+from smfi.joint.units import Units
+from smfi.numerics import points as rules
+from smfi.numerics.arrays import Array, run_starts
+from smfi.results.estimate import Estimate
+from smfi.results.fractional import (
+    RowUnits,
+    column_of,
+    completed_frame,
+    completion_units,
+    data_of,
+    row_names,
+)
+from smfi.results.prediction import place_in_groups
+
+
+def _parameter_draws(estimate: Estimate, work: float, seed: int) -> Array:
+    """Points that have the estimate's mean, and its covariance if they are enough for that."""
+    size = len(estimate.x)
+    pairs = int(np.clip(2e7 / work, 4, max(32, min(size, 128))))
+    z = ndtri(rules.to_uniform(rules.sobol_net(pairs, size, seed)))
+    if pairs >= size:
+        z = np.linalg.qr(z)[0] * np.sqrt(pairs)
+    variances, axes = np.linalg.eigh(estimate.covariance.matrix)
+    steps = z @ (axes * np.sqrt(np.clip(variances, 0, 1))).T  # a wider one is all but unknown
+    return estimate.x + np.r_[steps, -steps]
+
+
+def _best_values(unit: Array, y: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """For each unit, the most probable of its discrete values, and that probability."""
+    pairs, inverse = np.unique(np.array([unit, y]), axis=1, return_inverse=True)
+    totals = np.bincount(inverse.ravel(), weights)
+    order = np.argsort(totals, kind="stable")
+    best = np.full((2, count), np.nan)
+    best[:, pairs[0, order].astype(int)] = pairs[1, order], totals[order]
+    return best[0], best[1]
+
+
+def _quantiles(unit: Array, values: Array, weights: Array, level: float, smooth: bool) -> Array:
+    """For each unit that occurs, in order."""
+    order = np.lexsort((values, unit))
+    starts, values, weights = run_starts(unit[order]), values[order], weights[order]
+    sizes = np.diff(starts, append=len(order))
+    weights = weights / np.add.reduceat(weights, starts).repeat(sizes)
+    ends, wanted = np.cumsum(weights), np.arange(len(starts)) + level
+    if not smooth:
+        return values[np.clip(np.searchsorted(ends, wanted), starts, starts + sizes - 1)]
+    middles = ends - weights / 2
+    return np.interp(np.clip(wanted, middles[starts], middles[starts + sizes - 1]), middles, values)
+
+
+class Imputation:
+    def __init__(self, estimate: Estimate, draws: int | None, seed: int) -> None:
+        units = completion_units(estimate)
+        budget = 2e5 if estimate.joint.groups else 1e6
+        self.estimate, self.seed = estimate, seed
+        self.found = completed(
+            units, estimate.x, draws or enough_draws(units, budget, 4096, 128), seed
+        )
+        assert isinstance(self.found.units, RowUnits)
+        self.units, self.weights = self.found.units, self.found.weights(estimate.x)
+        self.y, self.chances = self._modes(self.found)
+
+    def _is_labelled(self, j: int) -> bool:
+        return bool(self.units.is_discrete[j]) and self.units.largest(j) is None
+
+    def _modes(self, found: Completed) -> tuple[Array, Array]:
+        """Each row's gaps at their joint mode, but a label at its own most probable level."""
+        units, x, points = self.units, self.estimate.x, found.points
+        y, chances = units.stand_ins(np.arange(len(units))), np.full(found.filled.shape, np.nan)
+        for j in np.flatnonzero(found.filled.any(axis=1)):
+            if units.is_discrete[j]:
+                y[j], chances[j] = _best_values(points.unit, points.y[j], self.weights, len(units))
+            else:
+                y[j] = np.bincount(points.unit, self.weights * points.y[j], len(units))
+        if isinstance(found, CompletedClusters):  # the groups' effects and tied gaps are held
+            units, tied = found.units.take(np.arange(len(units))), found.units.chain.tied[:, None]
+            units.y, units.missing = np.where(tied, y, units.y), units.missing & ~tied
+            place_in_groups(units, self.estimate, "group")
+        for shape, members in sort_units(units, np.flatnonzero(units.open.any(axis=0))):
+            cases = Search(units, x, shape.curved, 1024, 1, self.seed).cases(members, fitted=True)
+            order = np.lexsort((-cases.evidence, cases.unit))
+            best = find_modes(units, cases.take(order[run_starts(cases.unit[order])]), x)
+            for j in (j for j in range(len(y)) if not self._is_labelled(j)):
+                y[j, members] = np.where(units.open[j, members], best.y[j], y[j, members])
+        return y, chances
+
+    def frame(self) -> pd.DataFrame:
+        rows, count = self.units.rows[self.found.is_row], len(data_of(self.units))
+        y, filled = np.zeros((len(self.y), count)), np.zeros((len(self.y), count), bool)
+        y[:, rows], filled[:, rows] = (
+            self.y[:, self.found.is_row],
+            self.found.filled[:, self.found.is_row],
+        )
+        return completed_frame(self.units, np.arange(count), y, filled)
+
+    def _column(self, j: int, y: Array, unit: Array) -> tuple[str, Array]:
+        if not isinstance(self.units, Units):
+            return self.units.joint.names[j], y + self.units.joint.origins[j]
+        name, values = column_of(self.units.steps[j], y, self.units.rows[unit])
+        return self.units.steps[j].name if name == RESPONSE else name, values
+
+    def _unmodelled(self, done: pd.DataFrame) -> list[pd.DataFrame]:
+        """Cells that a group's other rows show, and those that the model cannot fill."""
+        if not isinstance(self.units, Units):
+            return []
+        chain, parts = self.units.chain, []
+        modelled = [
+            s.outcome.column for s in chain.steps if s.has_gaps and s.outcome.column != RESPONSE
+        ]
+        for name in dict.fromkeys([*modelled, *(name for name, _ in chain.spread)]):
+            rows = np.flatnonzero(chain.spec.data.gaps([name]) & (chain.counts > 0))
+            rows = rows[~np.isin(rows, done.row[done.variable == name])]
+            values = chain.table.column(name).to_numpy()[rows]
+            part = pd.DataFrame({"row": rows, "variable": name, "value": values})
+            if values.dtype.kind == "f":
+                part = part.assign(std_error=0 * values, lower=values, upper=values)
+            parts.append(part)
+        return parts
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        found, unit, count = self.found, self.found.points.unit, len(self.units)
+        slots = np.flatnonzero((found.filled & found.is_row).any(axis=1))
+        numeric = {j: self._column(j, found.points.y[j], unit)[1] for j in slots}
+        numeric = {j: each.astype(float) for j, each in numeric.items() if each.dtype.kind in "fiu"}
+        # Over draws of the parameters: the predictive distribution, and how far its mean moves.
+        draws = _parameter_draws(self.estimate, found.work, self.seed) if numeric else []
+        means = {j: np.bincount(unit, self.weights * each, count) for j, each in numeric.items()}
+        mixture, moves = np.zeros(len(unit)), dict.fromkeys(numeric, np.zeros(count))
+        for x in draws:
+            weights = found.weights(x)
+            weights = np.where(np.isfinite(weights), weights, self.weights)
+            mixture += weights
+            for j, each in numeric.items():
+                moves[j] = moves[j] + (
+                    np.bincount(unit, weights * each, count) - means[j]
+                ) ** 2 / len(draws)
+        columns = ["row", "variable", "value", "std_error", "lower", "upper", "probability"]
+        parts = []
+        for j in slots:
+            cells = np.flatnonzero(found.filled[j] & found.is_row)
+            name, values = self._column(j, self.y[j, cells], cells)
+            part = {"row": self.units.rows[cells], "variable": name, "value": values}
+            if self._is_labelled(j):
+                part["probability"] = self.chances[j, cells]
+            if j in numeric:
+                variance = np.bincount(
+                    unit, self.weights * (numeric[j] - means[j][unit]) ** 2, count
+                )
+                part["std_error"], own = np.sqrt(variance + moves[j])[cells], np.isin(unit, cells)
+                for end, level in (("lower", alpha / 2), ("upper", 1 - alpha / 2)):
+                    part[end] = _quantiles(
+                        unit[own],
+                        numeric[j][own],
+                        mixture[own],
+                        level,
+                        not self.units.is_discrete[j],
+                    )
+            parts.append(pd.DataFrame(part))
+        table = pd.concat(parts) if parts else pd.DataFrame({"row": [], "variable": []})
+        parts = [each for each in (*parts, *self._unmodelled(table)) if len(each)]
+        table = (pd.concat(parts) if parts else table).reindex(columns=columns)
+        table = table.sort_values("row", kind="stable", ignore_index=True)
+        return table.assign(row=row_names(data_of(self.units).index, table.row.to_numpy(int)))
