@@ -87,3 +87,23 @@ def assert_is_maximum(loglike, fit, share=0.01, names=None):
     assert abs(scaled(origin) - fit.llf) < max(0.002, 4 * fit.llf_mc_error)
     np.testing.assert_allclose(covariance @ gradient(scaled, origin, 0.001), 0, atol=share)
     np.testing.assert_allclose(np.sqrt(np.diag(covariance)), 1, atol=share)
+
+
+def over(column, grid, step=1.0):
+    """Values (rows, grid) and log-weights: the grid in a gap, and else the value counted once."""
+    seen = np.asarray(column, float)[:, None]
+    once = np.where(np.arange(len(grid)) == 0, 0, -np.inf)
+    return np.where(np.isnan(seen), grid, seen), np.where(np.isnan(seen), np.log(step), once)
+
+
+def shown(y, logs):
+    """A response's log-density, or zero in the rows that lack it."""
+    return np.where(np.isnan(y), 0, logs)
+
+
+def columns(data, names):
+    return [data[name].to_numpy(float)[:, None] for name in names]
+
+
+def total(logs):
+    return special.logsumexp(logs.reshape(len(logs), -1), axis=1).sum()

@@ -4,6 +4,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
+from brute import columns, over, shown, total
 from scipy import special, stats
 from simulated import PAIRS, many_covariates, punched, with_gaps
 
@@ -11,26 +12,6 @@ import smfi
 from smfi.numerics.arrays import numerical_work
 
 GRID = np.linspace(-7, 7, 701)
-
-
-def over(column, grid, step=1.0):
-    """Values (rows, grid) and log-weights: the grid in a gap, and else the value counted once."""
-    seen = np.asarray(column, float)[:, None]
-    once = np.where(np.arange(len(grid)) == 0, 0, -np.inf)
-    return np.where(np.isnan(seen), grid, seen), np.where(np.isnan(seen), np.log(step), once)
-
-
-def shown(y, logs):
-    """A response's log-density, or zero in the rows that lack it."""
-    return np.where(np.isnan(y), 0, logs)
-
-
-def columns(data, names):
-    return [data[name].to_numpy(float)[:, None] for name in names]
-
-
-def total(logs):
-    return special.logsumexp(logs.reshape(len(logs), -1), axis=1).sum()
 
 
 @pytest.mark.parametrize(("family", "link"), PAIRS)

@@ -30,6 +30,11 @@ def gappy():
     return smfi.lm("y ~ x", frame(900).assign(x=lambda d: d.x.mask(d.x > 0))).fit()
 
 
+def tied():
+    data = frame(400, a=2).assign(x=lambda d: d.x.mask(d.x > 0))
+    return smfi.lm("y ~ x + group_mean(x, a) + (1|a)", data)
+
+
 CASES = [
     ("FORMULA_LENGTH", "characters", lambda: linear("x + " * 6000 + "x")),
     ("FORMULA_NESTING", "nests", lambda: linear("(" * 2000 + "x" + ")" * 2000)),
@@ -59,6 +64,7 @@ CASES = [
         lambda: smfi.glm("a ~ C(b)", frame(500, a=90, b=60), "multinomial"),
     ),
     ("IMPUTED_CELLS", "cells", lambda: gappy().fractional_data(10**6)),
+    ("TIED_GAPS", "gaps in group", lambda: tied().fit()),
     ("SIMULATED_CELLS", "values", lambda: linear("x").simulate(10**9)),
 ]
 

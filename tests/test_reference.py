@@ -26,6 +26,8 @@ CASES = {  # data, formula, family, options of the fit
     "insteval": ("InstEval", "y ~ service + (1|s) + (1|d)", "gaussian", {"reml": False}),
     "airquality": ("airquality", "Ozone ~ Solar.R + Wind + Temp", "gaussian", {}),
     "airquality_curved": ("airquality", CURVED, "gaussian", {}),
+    "airquality_months": ("airquality", "Temp ~ Ozone + (1|Month)", "gaussian", {}),
+    "tobin": ("tobin", "censored(durable, lower=0) ~ age + quant", "gaussian", {}),
     "nhanes": ("nhanes", "chl ~ bmi + hyp", "gaussian", {}),
 }
 
@@ -84,3 +86,37 @@ def test_table_with_supplemental_margins():
 def test_multivariate_normal():
     data = smfi.datasets.load("airquality")[["Ozone", "Solar.R", "Wind"]]
     assert_agrees(smfi.mvn(data).fit(), VALUES["mvn"])
+
+
+def test_shared_parameter_model():
+    data, missingness = smfi.datasets.load("schizophrenia"), "~ drug + week + ranef(id)"
+    fit = smfi.lm("severity ~ drug*sqrt(week) + (1|id)", data, missingness=missingness).fit()
+    assert_agrees(fit, VALUES["schizophrenia"])
+
+
+def test_selection_model(outside):
+    missingness = "~ educ + exper + age + kids5 + nwifeinc + log(wage)"
+    with pytest.warns(smfi.SmfiWarning, match="shape of its assumed distribution"):
+        fit = smfi.lm("log(wage) ~ educ + exper", outside("mroz"), missingness=missingness).fit()
+    assert_agrees(fit, VALUES["mroz"])
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_monte_carlo_likelihood(outside, shared):
+    model = smfi.glm("y ~ 0 + x + (1|cluster)", outside("booth_hobert"), "binomial")
+    fit = model.fit("monte_carlo", draws=10_000, shared_draws=shared)
+    assert ((fit.all_params - [6.1321628, 1.3290829]).abs() < 3 * fit.mc_error).all()
+
+
+def test_a_ridge_with_no_top(outside):
+    """Sung and Geyer's influenza model, and Coull and Agresti's estimate of it."""
+    data = outside("influenza").assign(s=lambda d: np.where(d.outbreak == 4, -1, 1))
+    random = "(1|person) + (0 + s|person) + (1|person:outbreak)"
+    model = smfi.glm(f"infected ~ 0 + factor(outbreak) + {random}", data, "binomial")
+    with pytest.warns(smfi.SmfiWarning) as caught:
+        fit = model.fit()
+    assert any("flat" in str(w.message) and "no finite maximum" in str(w.message) for w in caught)
+    assert fit.llf == pytest.approx(-448.64, abs=0.05)
+    sds = 4.05 * np.sqrt([(0.43 - 0.25) / 2, (0.43 + 0.25) / 2, 1 - 0.43])
+    point = dict(zip(fit.all_params.index, [-4.0, -4.4, -4.7, -4.5, *sds], strict=True))
+    assert fit.loglike(point) == pytest.approx(-448.646, abs=0.002)

@@ -74,7 +74,7 @@ class CompletedClusters(Completed):
         self.points = Points.joined([replace(own, unit=source[own.unit]) for source, own in parts])
         self.units = units = blocks.units
         self.filled = units.open | (blocks.slot >= 0)
-        self.is_row = units.owned[[step.level is None for step in units.steps]].any(axis=0)
+        self.is_row = units.is_row
         self.block, self.block_counts = np.arange(len(blocks)).repeat(blocks.sizes), blocks.counts
         self.work = self.clusters.work(self.clusters.depth)
 

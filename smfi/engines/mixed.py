@@ -32,7 +32,7 @@ class Mixed(Objective):
             value, gradient = 0.0, np.zeros(len(x))
             try:
                 for piece, slopes in self.slopes(x):
-                    value += slopes.values @ self.layout.counts[piece.blocks]
+                    value += float(slopes.values @ self.layout.counts[piece.blocks])
                     gradient += self.layout.gradient(piece, slopes)
             except (NoModeError, np.linalg.LinAlgError):
                 return -np.inf, np.full(len(x), np.nan)

@@ -1,6 +1,6 @@
 """Maximise the likelihood of a chain of regressions."""
 
-from typing import TypeVar
+from typing import cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from smfi.numerics.newton import Optimum, maximize
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
 
-Placed = TypeVar("Placed", Gaps, Clusters)
+Placed = Gaps | Clusters
 _STARTS = (-2.5, -1.0, 1.0, 2.5)  # of a selection coefficient, for a standard deviation of y
 
 
@@ -90,7 +90,7 @@ def _best_start(
             peaks.append((each, optimum))
     if len(peaks) > 1:  # their heights must be compared under accurate integrals
         sharp = [sharpen(each, chain.space, optimum, maxiter) for each, optimum in peaks]
-        peaks = sorted(sharp, key=lambda pair: -pair[1].value)  # type: ignore[arg-type]
+        peaks = sorted(cast(list[tuple[Placed, Optimum]], sharp), key=lambda pair: -pair[1].value)
         peaks = [
             p
             for k, p in enumerate(peaks)
@@ -140,10 +140,11 @@ def solve_chain(
         objective = Patterns(units, start)
         optimum = climb(objective, space, start, None, maxiter)
     else:
+        first: Placed
         if chain.has_random:
             first = Clusters.first(Blocks(units), start, options)
         else:
-            first = RowGaps.first(Units.of_likelihood(chain, merge=True), start, options)  # type: ignore[assignment]
+            first = RowGaps.first(Units.of_likelihood(chain, merge=True), start, options)
         if surface is None:
             objective, rough, notes = _best_start(chain, first, start, maxiter)
         else:

@@ -64,7 +64,7 @@ class Blocks(Unobserved):
     def _lay_out_slots(self, block: Array) -> None:
         units = self.units
         self.slot = np.full(units.y.shape, -1)  # (steps, units): where a tied gap's value is
-        steps, opened = [], [np.zeros((0, len(self)), bool)]
+        steps, opened = list[int](), [np.zeros((0, len(self)), bool)]
         for j in np.flatnonzero(self.chain.tied & units.open.any(axis=1)):
             holders = np.flatnonzero(units.open[j])
             counts = np.bincount(block[holders], minlength=len(self))
@@ -73,7 +73,7 @@ class Blocks(Unobserved):
                 codes, by_group = level.codes[units.rows], np.full(len(level.grouping), -1)
                 by_group[codes[holders]] = self.slot[j, holders]
                 self.slot[j] = by_group[codes]
-            steps += [j] * counts.max()
+            steps += [int(j)] * counts.max()
             opened.append(np.arange(counts.max())[:, None] < counts)
         self.steps, self._open = np.array(steps, int), np.vstack(opened)
         self.is_discrete = units.is_discrete[self.steps]
@@ -129,7 +129,7 @@ class Blocks(Unobserved):
         units.keys[:] += len(self.units) * (number - np.searchsorted(block, block)[number])
         step, unit = np.nonzero(slot >= 0)
         units.y[step, unit], units.missing[step, unit] = y[slot[step, unit], number[unit]], False
-        rows = units.owned[[s.level is None for s in units.steps]].any(axis=0) * units.counts
+        rows = units.is_row * units.counts
         for mean, found in zip(self.chain.means, units.means, strict=True):
             names = mean.variable.expression.columns
             table = self.chain.table.select(self.chain.sources_of(names) | set(names)).take(

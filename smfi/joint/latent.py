@@ -126,6 +126,10 @@ class Latent(Joint):
             )
         return np.where(bad, np.nan, values)
 
+    def has_data_of(self, other: Joint) -> bool:
+        same = isinstance(other, Latent) and self.frame.equals(other.frame)
+        return same and isinstance(other, Latent) and np.array_equal(self.counts, other.counts)
+
     @property
     def text(self) -> str:
         return getattr(self.function.function, "__name__", "log-density")
@@ -166,7 +170,7 @@ class LatentUnits(Unobserved):
         return np.ones(self.low.shape, bool)
 
     @cached_property
-    def keys(self) -> Array:  # type: ignore[override]
+    def keys(self) -> Array:
         frame = self.joint.frame
         ranks = content_ranks([frame.iloc[:, k].astype(object) for k in range(frame.shape[1])])
         return np.argsort(np.argsort(ranks, kind="stable"))

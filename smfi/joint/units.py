@@ -190,6 +190,11 @@ class Units(Unobserved):
         return taken
 
     @property
+    def is_row(self) -> Array:
+        """False for a unit that only stands for a group."""
+        return self.owned[[step.level is None for step in self.steps].index(True)]
+
+    @property
     def is_known(self) -> Array:
         """Where a regression has the weight and offset that it needs."""
         return (self.weights > 0) & np.isfinite(self.offsets)

@@ -9,6 +9,7 @@ import pandas as pd
 from smfi.errors import SmfiError, warn
 from smfi.inference.nesting import boundaries_between
 from smfi.inference.testing import HypothesisTest, ratio_test
+from smfi.joint.latent import Latent
 from smfi.joint.sharing import share
 from smfi.numerics.arrays import numerical_work
 from smfi.results.estimate import Estimate, estimate
@@ -31,6 +32,14 @@ def _estimates(fits: Iterable[Any]) -> list[Estimate]:
 
 def _comparable(given: list[Estimate]) -> tuple[list[Estimate], list[str]]:
     """The fits, or their refits under one shared chain, and a note if they are the latter."""
+    if any(isinstance(each.joint, Latent) for each in given):
+        first = given[0].joint
+        if not all(isinstance(first, Latent) and first.has_data_of(each.joint) for each in given):
+            raise SmfiError(
+                "A LatentModel cannot be compared with a formula's fit, or with one of other data. "
+                "Write both as LatentModels of one data frame."
+            )
+        return given, []
     chains = share([each.chain for each in given])
     if chains[0] is given[0].chain:
         return given, []
@@ -106,8 +115,14 @@ def lrt(a: Results, b: Results) -> HypothesisTest:
     116.46
     """
     estimates, notes = _comparable(_estimates((a, b)))
-    small, large = sorted(estimates, key=lambda each: each.chain.size)
-    boundaries = boundaries_between(small.chain, large.chain)
+    small, large = sorted(estimates, key=lambda each: each.joint.size)
+    boundaries = 0
+    if not isinstance(small.joint, Latent):
+        boundaries = boundaries_between(small.chain, large.chain)
+    elif small.joint.size == large.joint.size:
+        raise SmfiError("Both have equally many parameters. Rank them with smfi.compare instead.")
+    else:
+        notes.append("That the models are nested, and not at a boundary, cannot be checked.")
     (low, high), remarks = _common_values([small, large])
     notes += remarks
     errors = [each.accuracy.error for each in (small, large) if each.accuracy.error > 0]
@@ -117,9 +132,9 @@ def lrt(a: Results, b: Results) -> HypothesisTest:
             "maximum, or its integral is too rough. The statistic is set to 0; refit that model."
         )
         warn(notes[-1])
-    formulas = (each.chain.text for each in (small, large))
+    formulas = (each.joint.text for each in (small, large))
     title = "Likelihood-ratio test of {} against {}".format(*formulas)
-    df = large.chain.size - small.chain.size
+    df = large.joint.size - small.joint.size
     return ratio_test(title, max(2 * (high - low), 0.0), df, min(boundaries, df), notes)
 
 
@@ -153,13 +168,13 @@ def compare(fits: Mapping[str, Results] | Iterable[Results]) -> pd.DataFrame:
     estimates = _estimates(fits.values() if isinstance(fits, Mapping) else fits)
     if not estimates:
         raise SmfiError("compare needs at least one fit.")
-    labels = list(fits) if isinstance(fits, Mapping) else [each.chain.text for each in estimates]
+    labels = list(fits) if isinstance(fits, Mapping) else [each.joint.text for each in estimates]
     if len(set(labels)) < len(labels):
         labels = [f"{k}: {label}" for k, label in enumerate(labels)]
     estimates, notes = _comparable(estimates)
     values, remarks = _common_values(estimates)
     table = criteria_table(
-        labels, values, [e.chain.size for e in estimates], estimates[0].chain.nobs
+        labels, values, [e.joint.size for e in estimates], estimates[0].joint.nobs
     )
     table["method"] = [each.peak.objective.method for each in estimates]
     if notes:

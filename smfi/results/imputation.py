@@ -79,7 +79,7 @@ class Imputation:
         """Each row's gaps at their joint mode, but a label at its own most probable level."""
         units, x, points = self.units, self.estimate.x, found.points
         y, chances = units.stand_ins(np.arange(len(units))), np.full(found.filled.shape, np.nan)
-        for j in np.flatnonzero(found.filled.any(axis=1)):
+        for j in np.flatnonzero(found.filled.any(axis=1)).tolist():
             if units.is_discrete[j]:
                 y[j], chances[j] = _best_values(points.unit, points.y[j], self.weights, len(units))
             else:
@@ -131,11 +131,11 @@ class Imputation:
 
     def table(self, alpha: float) -> pd.DataFrame:
         found, unit, count = self.found, self.found.points.unit, len(self.units)
-        slots = np.flatnonzero((found.filled & found.is_row).any(axis=1))
+        slots = np.flatnonzero((found.filled & found.is_row).any(axis=1)).tolist()
         numeric = {j: self._column(j, found.points.y[j], unit)[1] for j in slots}
         numeric = {j: each.astype(float) for j, each in numeric.items() if each.dtype.kind in "fiu"}
         # Over draws of the parameters: the predictive distribution, and how far its mean moves.
-        draws = _parameter_draws(self.estimate, found.work, self.seed) if numeric else []
+        draws = _parameter_draws(self.estimate, found.work, self.seed)[: None if numeric else 0]
         means = {j: np.bincount(unit, self.weights * each, count) for j, each in numeric.items()}
         mixture, moves = np.zeros(len(unit)), dict.fromkeys(numeric, np.zeros(count))
         for x in draws:

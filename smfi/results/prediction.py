@@ -185,7 +185,7 @@ def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
     if (units := rows.units) is not None:
         function: Callable[[RowBatch], Array] = lambda b: outputs(
             *rows.at(b), units.rows[b.points.unit]
-        )  # noqa: E731
+        )
         result[:, units.rows] = expect(units, estimate.x, function)
     return result
 

@@ -76,7 +76,7 @@ class CopyBatch(Batch):
     def _cells(self, depth: Depth) -> Cells:
         """The rows' points, placed at the present effects."""
         units, cell = copy.copy(self.copies.units), self.copies.cell
-        parts, self.has_row_draws = [], False
+        parts, self.has_row_draws = list[Points](), False
         units.effects = None
         for shape, members in list(sort_units(units, np.arange(len(units)))):
             rule, effects = depth.row_rule(shape, int(self.sizes.min())), self._effects[:, None]

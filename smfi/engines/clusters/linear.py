@@ -17,6 +17,7 @@ from smfi.families.base import Observations
 from smfi.families.distributions import Working
 from smfi.families.links import LINKS
 from smfi.joint.blocks import Layout, Piece, Slopes
+from smfi.joint.levels import Level
 from smfi.joint.parameters import Root
 from smfi.joint.rows import Effect, Rows
 from smfi.joint.units import Units
@@ -67,15 +68,18 @@ class Equations(Layout):
             columns = (loading.map.T @ features).T[self.unit] * (self.step == loading.step)[:, None]
             random.append(Effect(columns, _compact(codes[self.unit]), term.root, term.transform))
         # A gap's loading is `moves @ coefficients` and a constant, which stands in its column.
-        self.moves, by_level = {}, {}
+        self.moves = {}
+        by_level: dict[Level | None, list[tuple[int, Array]]] = {}
         for j in gappy:
             size, shifted = steps[j].regression.unit, y.copy()
             shifted[j] += size * units.missing[j]
-            self.moves[j] = self._own_columns(units, units.features_at(every, shifted) - features)
+            self.moves[int(j)] = self._own_columns(
+                units, units.features_at(every, shifted) - features
+            )
             column = -size * ((self.step == j) & units.missing[j, self.unit])
             column[~real] = gap_step == j
             self.constants[~real] += (gap_step == j) * np.log(size * np.sqrt(2 * np.pi))
-            by_level.setdefault(steps[j].level, []).append((j, column))
+            by_level.setdefault(steps[j].level, []).append((int(j), column))
         self.identities, self.gap_terms = np.empty(0), []
         for level, own in by_level.items():
             codes = self.unit if level is None else level.codes[units.rows][self.unit]

@@ -53,7 +53,7 @@ class JointEffects:
                 sums, np.split(parts, ends, 2), batch.units.groups, strict=True
             ):
                 known = codes[first] < total.shape[1]
-                np.add.at(total, (slice(None), codes[first][known]), part[:, known])
+                np.add.at(total.swapaxes(0, 1), codes[first][known], part[:, known].swapaxes(0, 1))
         for (modes, variances), (mass, first, second) in zip(found, sums, strict=True):
             seen = mass > 0
             modes[seen] = first[seen] / mass[seen]
@@ -66,5 +66,5 @@ class JointEffects:
         for batch, shares in self._copies:
             units, mass = batch.copies.units, shares[batch.copies.copy[batch.copies.cell]]
             for total, mean, values in zip(sums, self.chain.means, units.means, strict=True):
-                np.add.at(total, (slice(None), mean.level.codes[units.rows]), [mass, mass * values])
+                np.add.at(total.T, mean.level.codes[units.rows], np.c_[mass, mass * values])
         return [total[1] / total[0] for total in sums]

@@ -1,0 +1,136 @@
+"""A user's own log-density, against the models that formulas give and against closed forms."""
+
+import pickle
+
+import brute
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+from simulated import clustered
+
+import smfi
+
+MIXTURE = {"p": (0.5, 0, 1), "low": 900, "high": 1300, "sd": (150, 0, None)}
+
+
+def mixture(data, k, theta):
+    means, chances = (
+        np.where(k, theta["high"], theta["low"]),
+        np.where(k, theta["p"], 1 - theta["p"]),
+    )
+    return np.log(chances) + stats.norm.logpdf(data.y, means, theta["sd"])
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(1000 + 300 * (rng.random(200) < 0.3), 100)})
+    return data, smfi.LatentModel(mixture, data, MIXTURE, proposal=stats.bernoulli(0.5)).fit()
+
+
+def test_a_normal_mixture(mixed):
+    data, fit = mixed
+
+    def joint(p):
+        return np.array(
+            [
+                (1 - p[0]) * stats.norm.pdf(data.y, p[1], p[3]),
+                p[0] * stats.norm.pdf(data.y, p[2], p[3]),
+            ]
+        )
+
+    assert fit.method == "closed_form"
+    brute.assert_is_maximum(lambda p: np.log(joint(p).sum(axis=0)).sum(), fit, share=1e-3)
+    chances = joint(fit.params.to_numpy()) / joint(fit.params.to_numpy()).sum(axis=0)
+    np.testing.assert_allclose(
+        fit.impute()[["value", "probability"]].T, [chances.argmax(0), chances.max(0)]
+    )
+    share = fit.estimate(lambda d: d.latent)
+    assert (share.estimate, share.std_error) == pytest.approx(
+        (fit.params["p"], fit.bse["p"]), rel=0.1
+    )
+    assert len(fit.fractional_data()) == 400
+
+
+def test_the_results_object_works(mixed):
+    fit = mixed[1]
+    for end in fit.conf_int(method="profile").loc["p"]:
+        assert fit.lr_test(f"p = {end}").statistic == pytest.approx(
+            stats.chi2.ppf(0.95, 1), abs=1e-3
+        )
+    assert fit.bic == pytest.approx(-2 * fit.llf + 4 * np.log(200))
+    assert "Latent variable model" in str(pickle.loads(pickle.dumps(fit)).summary(ci="profile"))
+    with pytest.raises(smfi.SmfiError, match="formula"):
+        fit.predict()
+
+
+def test_latent_fits_of_the_same_data_are_compared(mixed):
+    data, fit = mixed
+
+    def even(data, k, theta):
+        return mixture(data, k, theta | {"p": 0.5})
+
+    start = {name: each for name, each in MIXTURE.items() if name != "p"}
+    small = smfi.LatentModel(even, data, start, proposal=stats.bernoulli(0.5)).fit()
+    assert smfi.lrt(small, fit).statistic == pytest.approx(
+        fit.lr_test("p = 0.5").statistic, abs=1e-5
+    )
+    assert list(smfi.compare([small, fit]).k) == [3, 4]
+    other = smfi.LatentModel(even, data[:100], start, proposal=stats.bernoulli(0.5)).fit()
+    for refused in (other, smfi.lm("y ~ 1", data).fit()):
+        with pytest.raises(smfi.SmfiError, match="cannot be compared"):
+            smfi.compare([fit, refused])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"draws": 512}, {"method": "monte_carlo", "draws": 2000}], ids=str
+)
+def test_a_random_intercept_by_hand(options):
+    long = clustered("binomial", "logit", groups=50, size=6, sd=1.2)
+    counts = long.groupby("g").y.sum().to_frame()
+
+    def density(data, u, theta):
+        eta = theta["mu"] + theta["sd"] * u
+        return data.y * eta - 6 * np.logaddexp(0, eta) - (u**2 + np.log(2 * np.pi)) / 2
+
+    fit = smfi.LatentModel(density, counts, {"mu": 0, "sd": (1, 0, None)}, dimension=1).fit(
+        **options
+    )
+    exact = smfi.glm("y ~ 1 + (1|g)", long, "binomial").fit()
+    assert abs(fit.llf - exact.llf) < 1e-3 + 3 * fit.llf_mc_error
+    assert (np.abs(fit.params - exact.all_params.to_numpy()) < 1e-3 + 3 * fit.mc_error).all()
+
+
+def test_a_positive_latent_value():
+    """A Poisson count with a gamma rate is negative binomial."""
+    data = clustered("negative_binomial", "log", groups=12)
+
+    def density(data, rate, theta):
+        prior = stats.gamma.logpdf(rate, theta["theta"], scale=np.exp(theta["a"]) / theta["theta"])
+        return prior + special.xlogy(data.y, rate) - rate - special.gammaln(data.y + 1)
+
+    fit = smfi.LatentModel(
+        density, data[["y"]], {"a": 1, "theta": (2, 0, None)}, proposal=stats.expon(scale=3)
+    ).fit()
+    exact = smfi.glm("y ~ 1", data, "negative_binomial").fit()
+    np.testing.assert_allclose(
+        [fit.llf, *fit.params, *fit.bse], [exact.llf, *exact.all_params, *exact.all_bse], atol=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("density", "options", "message"),
+    [
+        (lambda d, u, t: np.log(u) + t["a"], {"dimension": 1}, "is NaN in row"),
+        (lambda d, u, t: (u * t["a"]).sum(), {"dimension": 1}, "wrong shape"),
+        (lambda d, u, t: u * t["a"], {"dimension": 2}, "wrong shape"),
+        (lambda d, u, t: u * t["b"], {"dimension": 1}, "failed: KeyError"),
+        (lambda d, u, t: u, {}, "give dimension, or proposal"),
+        (lambda d, u, t: u, {"proposal": "t"}, "scipy.stats distribution"),
+        (lambda d, u, t: u, {"dimension": 1, "parameters": {"a": (0, 0, 1)}}, "strictly between"),
+    ],
+)
+def test_bad_densities_are_named(density, options, message):
+    with pytest.raises(smfi.SmfiError, match=message):
+        smfi.LatentModel(density, {"y": [1, 2, 3]}, **{"parameters": {"a": 0}} | options).fit()
