@@ -68,7 +68,16 @@ def gradient(function, x, step=1e-5):
 
 
 def information(loglike, x, step=1e-3):
-    return -gradient(lambda p: gradient(loglike, p, step), np.asarray(x, float), step)
+    x, steps = np.asarray(x, float), 2 * step * np.eye(len(x))
+    centre = loglike(x)
+
+    def bend(h):
+        return (2 * centre - loglike(x + h) - loglike(x - h)) / (2 * step) ** 2
+
+    result = np.diag([bend(h) for h in steps])
+    for j, k in zip(*np.triu_indices(len(x), 1), strict=True):
+        result[j, k] = result[k, j] = (bend(steps[j] + steps[k]) - result[j, j] - result[k, k]) / 2
+    return result
 
 
 def assert_is_maximum(loglike, fit, share=0.01, names=None):

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 import smfi
 
@@ -45,3 +46,10 @@ def herd_fit(herds):
 def salamander():
     formula = "mate ~ 0 + cross + (1|female) + (1|male)"
     return smfi.glm(formula, smfi.datasets.load("salamander"), "binomial")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """The tests run in parallel already."""
+    with threadpool_limits(1):
+        yield

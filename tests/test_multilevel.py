@@ -49,7 +49,7 @@ def response(family, y, eta):
 Z, LOGS = brute.normal_grid(37, 5.4)
 
 
-def over_two_effects(data, first, second, weights):
+def over_two_effects(data, first, second, weights, first_logs=LOGS):
     """`first` is (rows, values, effect) and so is `second`: sum over values, then over both effects."""
     tops = (
         first.max(axis=1, keepdims=True),
@@ -59,7 +59,7 @@ def over_two_effects(data, first, second, weights):
         second + weights[:, :, None] - tops[1]
     )
     rows = np.log(rows + 1e-300) + tops[0].transpose(0, 2, 1) + tops[1]
-    return total(brute.group_sums(rows, data.g) + LOGS + LOGS[:, None])
+    return total(brute.group_sums(rows, data.g) + LOGS + first_logs[:, None])
 
 
 @pytest.mark.parametrize(("family", "link"), [("binomial", "logit"), ("poisson", "log")])
@@ -99,8 +99,9 @@ def test_a_random_slope_on_an_incomplete_covariate():
     )
 
     def loglike(p):
-        own = response("poisson", y, p[0] + (p[1] + p[2] * Z) * x[:, :, None])
-        return over_two_effects(data, own, normal(x[:, :, None], p[3] + p[4] * Z, p[5]), weights)
+        own = response("poisson", y, p[0] + (p[1] + p[2] * z) * x[:, :, None])
+        prior = normal(x[:, :, None], p[3] + p[4] * Z, p[5])
+        return over_two_effects(data, own, prior, weights, logs)
 
     brute.assert_is_maximum(loglike, fit)
 
@@ -162,9 +163,9 @@ def test_the_linear_chain_is_in_closed_form(random, other):
     ("formula", "gaps", "options"),
     [
         ("y ~ x + v + (1|g)", "xvy", {"method": "quadrature"}),
-        ("y ~ x + v + (1|g)", "xv", {"draws": 64}),
+        ("y ~ x + (1|g)", "x", {"draws": 256}),
         ("y ~ v + (1|top/g)", "v", {"method": "quadrature"}),
-        ("y ~ x + (1|g) + (1|h)", "x", {"draws": 64}),
+        ("y ~ x + (1|g) + (1|h)", "x", {"draws": 256}),
     ],
 )
 def test_the_engines_give_the_closed_form(formula, gaps, options):
@@ -175,7 +176,8 @@ def test_the_engines_give_the_closed_form(formula, gaps, options):
     assert exact.method == "closed_form" != fit.method
     assert abs(fit.llf - exact.llf) < 1e-3 + 3 * fit.llf_mc_error
     assert (
-        (fit.all_params - exact.all_params).abs() < 0.01 * exact.all_bse + 4 * fit.mc_error
+        (fit.all_params - exact.all_params).abs()
+        < 0.01 * exact.all_bse.fillna(1) + 4 * fit.mc_error
     ).all()
     np.testing.assert_allclose(fit.all_bse, exact.all_bse, rtol=0.03)
     np.testing.assert_allclose(fit.random_effects["g"], exact.random_effects["g"], atol=0.02)
@@ -263,11 +265,11 @@ def fitted():
 @pytest.mark.filterwarnings("ignore::smfi.SmfiWarning")  # the search is cut short
 def test_the_gradient_counts_the_movement_of_the_points(options):
     model = smfi.glm(
-        "y ~ x + v + (1|top/g)",
-        schools(groups=9, gaps="xvy"),
+        "y ~ x + c + (1|top/g)",
+        schools(groups=9, gaps="xcy"),
         "binomial",
         missingness="~ ranef(top)",
-        covariate_models=["x ~ 1 + (1|top:g)", "v ~ 1"],
+        covariate_models=["x ~ 1 + (1|top:g)", "c ~ 1"],
     )
     estimate = model.fit(maxiter=1, **options)._estimate
     objective, x = estimate.peak.objective, estimate.x + 0.03

@@ -32,7 +32,7 @@ def separated_in(chain: Chain, information: Array) -> Array:
     for step in chain.steps:
         if (
             step.regression.family.edge(step.regression.data).any()
-            or step.regression.family.width > 1
+            or step.regression.family.is_discrete
         ):
             own = np.eye(chain.size)[:, step.first : step.first + step.regression.n_coef]
             curvature, axes = np.linalg.eigh(own.T @ information @ own)

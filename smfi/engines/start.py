@@ -38,7 +38,11 @@ def _alone(chain: Chain, step: Step) -> Array:
     x = first_point(
         regression, maximize(plain, start, surface=surface, tolerance=0.05, confirm=False).x
     )
-    if not regression.random or regression.family.width > 1 or step.role == "missingness":
+    if (
+        not regression.random
+        or regression.family.name == "multinomial"
+        or step.role == "missingness"
+    ):
         return x
     layout = Layout(regression.as_rows())
     objective = Gaussian(layout) if regression.family.is_linear else Laplace(ModeFinder(layout))

@@ -160,7 +160,7 @@ class Probit(Link):
     def log_mean(self, eta: Array, order: int) -> Derivatives:
         result = [special.log_ndtr(eta)]
         if order:
-            result.append(np.exp(-(eta**2) / 2 - result[0]) / np.sqrt(2 * np.pi))
+            result.append(np.sqrt(2 / np.pi) / special.erfcx(-eta / np.sqrt(2)))
         if order > 1:
             ratio = result[1]
             result.append(-ratio * (eta + ratio))

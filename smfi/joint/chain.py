@@ -154,7 +154,7 @@ class Chain(Joint):
             raise SmfiError(
                 f"{wanted.name} is no random effect of the response, which has {known}."
             )
-        if self.main.family.width > 1:
+        if self.main.family.name == "multinomial":
             raise SmfiError("ranef() cannot be combined with a multinomial response.")
         return SharedTerm(wanted.name, *effects[key])
 

@@ -165,7 +165,7 @@ def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
                 "so it would mean something else on new data. Make it a column, and fit again."
             )
     averages = kind == "average" and scale == "response" and main.random
-    if averages and main.family.width > 1:
+    if averages and isinstance(main.family, Multinomial):
         raise SmfiError("A multinomial fit cannot average over its effects. Use effects='typical'.")
     rows, effects = _Rows(estimate, table, kind), _effects(estimate, table, kind, len(main.random))
     if new and rows.open.any():
@@ -183,10 +183,10 @@ def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
 
     result = outputs(rows.fixed, rows.columns, slice(None))
     if (units := rows.units) is not None:
-        function: Callable[[RowBatch], Array] = lambda b: outputs(
-            *rows.at(b), units.rows[b.points.unit]
+        which = units.rows
+        result[:, which] = expect(
+            units, estimate.x, lambda b: outputs(*rows.at(b), which[b.points.unit])
         )
-        result[:, units.rows] = expect(units, estimate.x, function)
     return result
 
 

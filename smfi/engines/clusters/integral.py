@@ -128,7 +128,7 @@ class Clusters(Objective):
         """Where that saves much, under the cheapest rule that leaves it right to about 0.2%."""
         depth = self.depth
         if self.work(depth) * len(x) > 3e7 and depth.draws:
-            depth = replace(depth, draws=min(depth.draws, max(4 * SMALLEST, depth.draws // 8)))
+            depth = replace(depth, draws=min(depth.draws, max(8 * SMALLEST, depth.draws // 4)))
         elif self.work(depth) * len(x) > 3e7:
             cheaper = (replace(depth, nodes=each) for each in _NODES if each < depth.nodes)
             close = (

@@ -163,9 +163,9 @@ def find_modes(units: Unobserved, cases: Cases, x: Array) -> Points:
         shift = z[_heights(units, cases, x, z, pending).argmax(axis=1)]
         for _ in range(12):
             cases = replace(cases, mean=cases.mean + np.einsum("abc,cb->ac", cases.root, shift))
-            heights = _heights(units, cases, x, 1e-3 * _stencil(d), pending)
-            # On so small a stencil the curvature is 1e-6 of that in standard coordinates.
-            shift = np.clip(1e-3 * _quadratic(1e6 * (heights - heights[:, :1]), d)[0], -0.5, 0.5)
+            heights = _heights(units, cases, x, 1e-4 * _stencil(d), pending)
+            # On so small a stencil the curvature is 1e-8 of that in standard coordinates.
+            shift = np.clip(1e-4 * _quadratic(1e8 * (heights - heights[:, :1]), d)[0], -0.5, 0.5)
             if np.abs(shift).max() < 1e-7:
                 break
     return cases.place(units, every, np.zeros((d, len(every))), 0.0)
