@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. The subpackages are internal.
 """
 
 from smfi import datasets
+from smfi.data.files import read_data
 from smfi.data.patterns import missing_patterns
 from smfi.errors import SmfiError, SmfiWarning
 from smfi.models.normal import mvn
@@ -12,6 +13,7 @@ from smfi.models.regression import Model, glm, lm
 from smfi.models.selection import select
 from smfi.results.comparison import compare, lrt
 from smfi.results.results import Results
+from smfi.results.side_by_side import table
 
 __version__ = "0.1.0"
 __all__ = [
@@ -27,5 +29,7 @@ __all__ = [
     "lrt",
     "missing_patterns",
     "mvn",
+    "read_data",
     "select",
+    "table",
 ]

@@ -101,3 +101,4 @@ def read_delimited(path: Path) -> pd.DataFrame:
         _check_points(frame[named], path)
     columns = pd.DataFrame({k: _column(frame[k]) for k in named})
     return columns.set_axis([header[k] for k in named], axis=1)
+read_data = None

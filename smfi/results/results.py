@@ -23,10 +23,11 @@ from smfi.report.table import Summary
 from smfi.results import fractional, prediction, tables
 from smfi.results.estimand import Quantity, estimate_quantity
 from smfi.results.estimate import Estimate
+from smfi.results.interop import Interop
 from smfi.results.summary import summarize
 
 
-class Results:
+class Results(Interop):
     """A fitted model, as `Model.fit` returns it. It never changes.
 
     Examples
