@@ -1,104 +1,167 @@
-"""Delimited text files. What could be read in two ways is refused, never guessed."""
+"""Data files as frames. What could be read in two ways is refused or warned of, never guessed."""
 
-import codecs
-import csv
-import io
-import unicodedata
+import os
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from smfi.errors import SmfiError
+from smfi.data.cells import tidy_text, typed_columns
+from smfi.data.codes import codes_by_column, warn_of_doubts
+from smfi.data.delimited import read_delimited
+from smfi.data.layout import check_first_row, table_of
+from smfi.data.stored import read_parquet, read_stata
+from smfi.data.workbook import read_workbook
+from smfi.errors import SmfiError, check_choice, check_count
 
-_GAPS = ("", "NA", "NaN", "nan")
-_TRUTHS = {"true": True, "false": False}
+_OPTIONS = {
+    "text": ("sep", "decimal", "encoding", "skiprows"),
+    "Excel": ("sheet", "decimal", "skiprows"),
+    "Parquet": (),
+    "Stata": (),
+}
 
 
-def _text(path: Path) -> str:
+def _content(path: Any) -> bytes:
+    if not isinstance(path, str | os.PathLike):
+        raise SmfiError(f"read_data takes the path of a file, not {type(path).__name__}.")
     try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise SmfiError(f"Cannot read {path}: {error.strerror}.") from error
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = raw.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
-        raise SmfiError(f"{path} is not UTF-8 text. Save it as CSV in UTF-8.")
-    return unicodedata.normalize("NFC", text)  # or one accented label could be two levels
-
-
-def _delimiter(text: str) -> str:
-    first = next((line for line in text.splitlines() if line.strip()), "")
-    unquoted = "".join(first.split('"')[::2])
-    return max(",\t;", key=unquoted.count)
-
-
-def _check_points(frame: pd.DataFrame, path: Path) -> None:
-    """Where semicolons separate the fields, 1.234 often means 1234."""
-    cells = frame.melt(ignore_index=False)["value"]
-    pointed = cells[cells.str.fullmatch(r"[-+]?\d*\.\d+").astype(bool)]
-    if len(pointed) and pointed.str.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}").all():
+        return Path(path).expanduser().read_bytes()
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = getattr(error, "strerror", error)
         raise SmfiError(
-            f"Line {pointed.index[0]} of {path} holds {pointed.iloc[0]}, and nothing shows whether "
-            "the point marks decimals or thousands. Save the file with commas between its fields "
-            "and no thousands marks."
+            f"Cannot read {str(path)[:200]!r}: {reason}. Give the path of a data file."
+        ) from error
+
+
+def _kind(raw: bytes, name: str) -> str:
+    """By content where possible, since programs save text under names such as data.xls."""
+    suffix = Path(name).suffix.lower()
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise SmfiError(
+            f"{name} is an old (.xls) or encrypted Excel file. Save it as .xlsx, with no password."
         )
+    if raw.startswith(b"PK\x03\x04"):
+        return "Excel"
+    if raw.startswith(b"PAR1\x15") or suffix == ".parquet":
+        return "Parquet"
+    return "Stata" if raw.startswith(b"<stata_dta>") or suffix == ".dta" else "text"
 
 
-def _column(cells: pd.Series) -> pd.Series:
-    cells = cells.where(~cells.isin(_GAPS))
-    try:
-        numbers = pd.to_numeric(cells)
-        shown = cells.dropna()
-        if (numbers.abs() >= 2**53).any() and shown.str.fullmatch(r"[-+]?\d+").all():
-            # Identifiers, which floats would merge.
-            return pd.Series(list(map(int, shown)), shown.index, object).reindex(cells.index)
-        return numbers
-    except (ValueError, TypeError):
-        truths = cells.str.lower().map(_TRUTHS)
-        return truths if truths.count() == cells.count() else cells
-
-
-def read_delimited(path: Path) -> pd.DataFrame:
-    """A file with a header line, separated by commas, tabs or semicolons.
-
-    Rows are labelled by their line, so that a message about one points into the file.
-    """
-    text = _text(path)
-    delimiter = _delimiter(text)
-    reader = csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
-    )
-    rows = {}
-    try:
-        for row in reader:
-            rows[reader.line_num] = [cell.strip() for cell in row]
-    except csv.Error as error:
-        raise SmfiError(f"Cannot read line {reader.line_num} of {path}: {error}.") from error
-    rows = {line: row for line, row in rows.items() if any(row)}
-    if not rows:
-        raise SmfiError(f"{path} is empty.")
-    header = rows.pop(top := min(rows))
-    for line, row in rows.items():
-        if len(row) != len(header):
+def _check_options(options: dict[str, Any], kind: str, name: str) -> None:
+    for option, value in options.items():
+        if value is None:
+            continue
+        if option not in _OPTIONS[kind]:
             raise SmfiError(
-                f"Line {line} of {path} has {len(row)} fields, but the header on line {top} has "
-                f"{len(header)}. The file must start with its column names, one for each field."
+                f"{option} does not apply to {kind} files such as {name}. Leave it out."
             )
-        if row == header:
-            raise SmfiError(f"Line {line} of {path} repeats the header. Remove that line.")
-    frame = pd.DataFrame(list(rows.values()), list(rows), range(len(header)), dtype=object)
-    # R and pandas write their row names first, under no name. They must not enter `y ~ .`.
-    if nameless := [k for k in frame if k and not header[k] and (frame[k] != "").any()]:
-        raise SmfiError(
-            f"Line {top} of {path} gives column {nameless[0] + 1} no name. The file must start "
-            "with its column names, one for each field."
-        )
-    named = [k for k in frame if header[k]]
-    if delimiter == ";":
-        _check_points(frame[named], path)
-    columns = pd.DataFrame({k: _column(frame[k]) for k in named})
-    return columns.set_axis([header[k] for k in named], axis=1)
-read_data = None
+        if option == "skiprows":
+            check_count(option, value, 0)
+        elif option == "decimal":
+            check_choice(option, value, (".", ","))
+        elif not isinstance(value, str):
+            raise SmfiError(f"{option} must be text, not {value!r}.")
+        elif option == "sep" and (len(value) != 1 or value in '"\r\n'):
+            raise SmfiError(f"sep must be one character, such as ';' or a tab, not {value!r}.")
+
+
+def _tidied(column: pd.Series) -> pd.Series:
+    """Stored text without its padding. Stata's gap among text is an empty string."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return column
+    return column.map({each: tidy_text(each) or None for each in column.dropna().unique()})
+
+
+def _with_gaps(column: pd.Series, marked: Any) -> pd.Series:
+    if column.dtype.kind in "iu" and marked.any() and column.abs().max() >= 2**53:
+        column = column.astype(object)  # identifiers, which floats would merge
+    column = column.mask(marked)
+    categories = isinstance(column.dtype, pd.CategoricalDtype)
+    return column.cat.remove_unused_categories() if categories and marked.any() else column
+
+
+def read_by_line(path: Any, na_values: Any = None, **options: Any) -> pd.DataFrame:
+    """`read_data`, with each row labelled by its place in the file, for messages to point at."""
+    raw, name = _content(path), str(path)
+    kind, get = _kind(raw, name), options.get
+    _check_options(options, kind, name)
+    labels: dict[str, pd.Series] = {}
+    if kind in ("text", "Excel"):
+        if kind == "text":
+            grid = read_delimited(raw, name, get("sep"), get("encoding"))
+        else:
+            grid = read_workbook(raw, name, get("sheet"))
+        cells = table_of(grid, get("skiprows"))
+        codes = codes_by_column(na_values, cells.columns)
+        words = {column: each.words for column, each in codes.items()}
+        check_first_row(cells, set().union(*words.values()), grid.source)
+        frame = typed_columns(cells, words, grid.source, grid.sep, get("decimal"))
+    else:
+        frame, labels = read_stata(raw, name) if kind == "Stata" else (read_parquet(raw, name), {})
+        codes = codes_by_column(na_values, frame.columns)
+        for k, (_, column) in enumerate(frame.items()):
+            frame.isetitem(k, _tidied(column))
+    for k, (title, column) in enumerate(frame.items()):
+        marked = codes[title].marked(column)
+        if title in labels:  # a code may be given as the number or as its label
+            column, marked = labels[title], marked | codes[title].marked(labels[title])
+        frame.isetitem(k, _with_gaps(column, marked))
+    warn_of_doubts(frame, codes, name)
+    return frame if kind in ("text", "Excel") else frame.set_axis(frame.index + 1)
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    *,
+    na_values: Any = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    skiprows: int | None = None,
+    sheet: str | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel (.xlsx), Parquet or Stata file.
+
+    The separator, decimal mark, encoding and header are found from the file. Where it can be
+    read in two ways, an error or a warning names the option that settles it.
+
+    Parameters
+    ----------
+    path : str or path
+    na_values : number, str, list or dict, optional
+        Codes for a gap, beside an empty cell, ``NA``, ``N/A``, ``n/a``, ``#N/A``, ``NaN`` and
+        ``.``. A dict gives them by column, and its key None stands for every column. An empty
+        list says that a column has none, which silences the warning about values such as -99.
+    sep : str, optional
+        The character between fields.
+    decimal : {".", ","}, optional
+        The decimal mark. The other one may then mark thousands.
+    encoding : str, optional
+        Such as "cp1250".
+    skiprows : int, optional
+        The number of lines above the column names.
+    sheet : str, optional
+        The name of an Excel sheet. It is needed if several hold tables.
+
+    Returns
+    -------
+    DataFrame
+        With rows numbered from 0.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, smfi
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "trial.csv")
+    ...     _ = path.write_text("Trial 7\\n\\ndose;pain\\n0,5;7\\n1,5;n/a\\n2,5;-99\\n")
+    ...     smfi.read_data(path, na_values=-99)
+       dose  pain
+    0   0.5   7.0
+    1   1.5   NaN
+    2   2.5   NaN
+    """
+    frame = read_by_line(
+        path, na_values, sep=sep, decimal=decimal, encoding=encoding, skiprows=skiprows, sheet=sheet
+    )
+    return frame.reset_index(drop=True)

@@ -1,6 +1,7 @@
 """A user's data as plain columns, addressed by position."""
 
 import copy
+import os
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from smfi.data.files import read_data
 from smfi.errors import SmfiError, listing, suggestion
 from smfi.numerics.arrays import Array
 
@@ -96,6 +98,8 @@ def _as_frame(data: Any) -> Any:
     """A pandas frame, or a narwhals one for other libraries."""
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, str | os.PathLike):
+        return read_data(data)
     if isinstance(data, Mapping):
         series = [each for each in data.values() if isinstance(each, pd.Series)]
         shared = series and all(each.index.equals(series[0].index) for each in series)
@@ -120,8 +124,8 @@ def _as_frame(data: Any) -> Any:
         frame = narwhals.from_native(data)
     except TypeError:
         raise SmfiError(
-            "data must be a pandas or polars frame, an Arrow table or a dict of columns, "
-            f"not {type(data).__name__}."
+            "data must be a pandas or polars frame, an Arrow table, a dict of columns or the "
+            f"path of a file, not {type(data).__name__}."
         ) from None
     return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
 
@@ -269,7 +273,7 @@ class Table:
             codes = clean.all() or numeric.sum() <= _MOST_NUMERIC_LABELS
             codes = codes or not any(mark in text for text in texts for mark in ".,")
         if mostly and not codes:
-            cell = counts.index[np.argmin(clean)]
+            cell = counts.index[np.argmin(clean if numeric.all() else numeric)]
             raise SmfiError(
                 f"Column {name!r} looks numeric but is text: "
                 f"{self.row(int((column == cell).to_numpy().argmax()))} holds {cell!r}. "

@@ -1,0 +1,173 @@
+"""Cells as people type them, read as numbers, gaps, truth values or labels.
+
+A cell is text, or else a number or date that a workbook stored as such.
+"""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smfi.errors import SmfiError, warn
+
+GAPS = frozenset(("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan"))
+# Among labels these could be sodium or a null mutant, so they are gaps only among numbers.
+_GAPS_AMONG_NUMBERS = frozenset(("na", "n/a", "n.a.", "nan", "null", "#nv", "#null!"))
+_TRUTHS = {"true": True, "false": False}
+_OTHER = {".": ",", ",": "."}
+_SPACES = str.maketrans(dict.fromkeys("\xa0\u2009\u202f", " ") | dict.fromkeys("\u200b\ufeff"))
+
+
+def _number_pattern(decimal: str) -> re.Pattern[str]:
+    whole = rf"\d{{1,300}}|[1-9]\d{{0,2}}([{_OTHER[decimal]} '\u2019])\d{{3}}(?:\1\d{{3}}){{0,9}}"
+    digits = rf"(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+"
+    return re.compile(rf"[-+\u2212]?(?:(?:{digits})(?:[eE][-+]?\d+)?|[iI]nf(?:inity)?)")
+
+
+_NUMBER = {mark: _number_pattern(mark) for mark in _OTHER}
+_PLAIN = {
+    mark: str.maketrans({**dict.fromkeys(f"{other} '\u2019"), mark: ".", "\u2212": "-"})
+    for mark, other in _OTHER.items()
+}
+
+
+def tidy_text(text: str) -> str:
+    """Text without the differences that no reader sees, which would split a level in two."""
+    return unicodedata.normalize("NFC", text).translate(_SPACES).strip()
+
+
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number, under either decimal mark."""
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float)
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_word(cell: Any) -> bool:
+    """Whether a cell is text that is neither a number nor a gap."""
+    return isinstance(cell, str) and not _is_gap(cell) and not is_number(cell)
+
+
+def _is_gap(cell: str) -> bool:
+    return cell in GAPS or cell.lower() in _GAPS_AMONG_NUMBERS
+
+
+@dataclass
+class _Column:
+    name: str
+    cells: pd.Series  # by line, with NaN for gaps
+    texts: list[str]  # the distinct ones that could be numbers
+    marks: list[str]  # the decimal marks under which every cell is a number
+    marked: bool  # whether the choice between those matters
+
+    def example(self) -> str:
+        """The cell that says most about the decimal mark, and where it is."""
+        marked = [text for text in self.texts if "." in text or "," in text]
+        clear = (t for t in marked if not all(p.fullmatch(t) for p in _NUMBER.values()))
+        cell = next(clear, marked[0])
+        return f"{cell} (column {self.name!r}, line {(self.cells == cell).idxmax()})"
+
+
+def _survey(name: str, cells: pd.Series, gaps: Collection[str], source: str) -> _Column:
+    labels = set(cells.unique())
+    others = labels - GAPS
+    codes = all(isinstance(each, str) and re.fullmatch("[A-Z]{2}", each) for each in others)
+    if "NA" in labels and "NA" not in gaps and len(others) > 2 and codes:
+        warn(
+            f"Column {name!r} of {source} holds NA among other two-letter codes, and it was read "
+            "as a gap. If it is one, list it in na_values; if it is a label, spell it out."
+        )
+    cells = cells.where(~cells.isin([*GAPS, *gaps]))
+    distinct = cells.dropna().unique()
+    texts = [each for each in distinct if isinstance(each, str) and not _is_gap(each)]
+    marks = [mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, texts))]
+    stored = [each for each in distinct if not isinstance(each, str)]
+    if not all(map(is_number, stored)) or (len(distinct) and not (texts or stored)):
+        marks = []
+    return _Column(name, cells, texts, marks, any("." in text or "," in text for text in texts))
+
+
+def _decimal_mark(columns: list[_Column], source: str, sep: str | None) -> str:
+    """The file's decimal mark, from the cells that can be read in only one way."""
+    marked = [each for each in columns if each.marked]
+    shown = {each.marks[0]: each for each in reversed(marked) if len(each.marks) == 1}
+    doubtful = [each for each in marked if len(each.marks) == 2]
+    remedy = "Give decimal as '.' or ','."
+    if len(shown) == 2:
+        raise SmfiError(
+            f"{source} holds both {shown['.'].example()} and {shown[','].example()}, so its "
+            f"decimal mark is unclear. {remedy} Columns with the other mark then stay text."
+        )
+    mark = next(iter(shown), ".")
+    for each in doubtful:
+        thousands = any(_OTHER[mark] in text for text in each.texts)
+        if not shown and (thousands or sep != ","):
+            raise SmfiError(
+                f"{source} holds {each.example()}, and nothing shows whether its mark is for "
+                f"decimals or thousands. {remedy}"
+            )
+        if thousands:
+            warn(
+                f"In {source}, the mark in {each.example()} was read as one for thousands, since "
+                f"the file also holds {shown[mark].example()}. If that is right, give decimal "
+                f"as {mark!r}."
+            )
+    return mark
+
+
+def _numbers(column: _Column, mark: str, source: str) -> pd.Series | None:
+    """None if they are identifiers that would merge."""
+    codes, distinct = pd.factorize(column.cells)
+    values: list[Any] = []
+    for cell in distinct.tolist():
+        if isinstance(cell, str):
+            text = "nan" if _is_gap(cell) else cell.translate(_PLAIN[mark])
+            cell = int(text) if text.lstrip("+-").isdigit() else float(text)
+        values.append(cell)
+    whole = all(isinstance(each, int) or np.isnan(each) for each in values)
+    if whole and len(set(values)) < len(values):
+        texts = {text for text in column.texts if text.isdigit()}
+        spelt: dict[int, str] = {}
+        for text in sorted(texts):
+            if (twin := spelt.setdefault(int(text), text)) != text:
+                warn(
+                    f"Column {column.name!r} of {source} holds both {twin} and {text}, so it was "
+                    "kept as labels. If they are one number, spell them alike."
+                )
+                return None
+    complete = codes.min(initial=0) == 0 and all(isinstance(each, int) for each in values)
+    if whole and any(abs(each) >= 2**53 for each in values):  # floats would merge these
+        return pd.Series(np.array([*values, np.nan], object)[codes], column.cells.index, object)
+    array = np.array(values, np.int64) if complete else np.array([*values, np.nan], float)
+    return pd.Series(array[codes], column.cells.index)
+
+
+def _labels(cells: pd.Series) -> pd.Series:
+    distinct = cells.dropna().unique()
+    if all(isinstance(each, datetime.datetime) for each in distinct):
+        return cells.infer_objects()
+    if all(str(each).lower() in _TRUTHS for each in distinct):
+        return cells.map({each: _TRUTHS[each.lower()] for each in distinct})
+    return cells.map(str, na_action="ignore")
+
+
+def typed_columns(
+    cells: pd.DataFrame,
+    gaps: Mapping[str, Collection[str]],
+    source: str,
+    sep: str | None,
+    decimal: str | None,
+) -> pd.DataFrame:
+    """Columns of cells as values. `gaps` holds each column's own words for a gap."""
+    columns = [_survey(name, each, gaps[name], source) for name, each in cells.items()]
+    mark = decimal or _decimal_mark(columns, source, sep)
+    typed = {}
+    for k, each in enumerate(columns):
+        numbers = _numbers(each, mark, source) if mark in each.marks else None
+        typed[k] = _labels(each.cells) if numbers is None else numbers
+    return pd.DataFrame(typed, cells.index).set_axis(cells.columns, axis=1)

@@ -1,0 +1,93 @@
+"""What a table holds, whatever the format in which it is written."""
+
+import textwrap
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+WIDTH = 80
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelt out, since they break every format."""
+    return "".join(
+        char if char.isprintable() or unicodedata.category(char) == "Zs" else repr(char)[1:-1]
+        for char in text
+    )
+
+
+def wrap(text: str, first: str = "", rest: str = "", width: int = WIDTH) -> list[str]:
+    return textwrap.wrap(
+        printable(text),
+        width,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_on_hyphens=False,
+    )
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first column holds labels, and the others figures."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    breaks: Sequence[int] = ()  # the rows that have a rule above them
+    elastic: bool = False  # whether its text is as wide as its cells need, and not 80 columns
+
+    def lengths(self) -> list[int]:
+        """The characters in each column's longest cell."""
+        columns = zip(self.header, *self.rows, strict=True)
+        return [max(len(printable(cell)) for cell in column) for column in columns]
+
+    @property
+    def width(self) -> int:
+        first, *rest = self._aligned().lengths()
+        return max(first + sum(rest) + 2 * len(rest), 72) if self.elastic else WIDTH
+
+    def _aligned(self) -> "Table":
+        """With cells padded so that stars and closing brackets hang to the right of the digits."""
+        if not self.elastic:
+            return self
+
+        def overhang(cell: str) -> int:
+            return min(len(cell) - len(cell.rstrip("*)]")), 3)
+
+        most = max((overhang(cell) for row in self.rows for cell in row[1:]), default=0)
+        header, *rows = (
+            [label, *(cell + " " * (most - overhang(cell)) for cell in cells)]
+            for label, *cells in (self.header, *self.rows)
+        )
+        return Table(header, rows)
+
+    def lines(self) -> Iterator[str]:
+        aligned, total = self._aligned(), self.width
+        longest, *lengths = aligned.lengths()
+        widths = [2 + length for length in lengths]
+        spare = total - sum(widths) - longest
+        widths = [width + min(max(spare, 0) // len(widths), max(0, 11 - width)) for width in widths]
+        room = total - sum(widths)
+        for k, row in enumerate([aligned.header, *aligned.rows]):
+            label, *cells = map(printable, row)
+            if len(label) > room:  # it gets lines of its own, and is never cut
+                yield from wrap(label)
+                label = ""
+            yield (label.ljust(room) + "".join(map(str.rjust, cells, widths))).rstrip()
+            if k == 0 or k in self.breaks:
+                yield "-" * total
+
+
+@dataclass(frozen=True, repr=False)
+class Content:
+    """Tables, with what stands above and below them."""
+
+    title: str
+    facts: Sequence[tuple[str, str]]  # a line each
+    figures: Sequence[tuple[str, str]]  # two to a line
+    tables: Sequence[Table]
+    notes: Sequence[str]
+    flat: Table | None = None  # replaces the tables in a spreadsheet, with one number to a cell
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        return [*self.facts, *self.figures]
