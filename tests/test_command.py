@@ -1,14 +1,15 @@
-"""`smfi fit` and `python -m smfi`."""
+"""The `smfi` command and `python -m smfi`."""
 
 import os
 import subprocess
 import sys
 from importlib.metadata import entry_points
 
+import docx
 import pytest
 
 import smfi
-from smfi.cli import main
+from smfi.cli import commands, main
 
 
 def module(*arguments, **environment):
@@ -58,6 +59,14 @@ def test_a_warning_is_one_line_on_standard_error(capsys):
         (["fit", "tobin", "durable ~ age", "--family", "poisson"], "in row"),
         (["fit", "tobin", "durable ~ age", "--method", "guess"], "invalid choice"),
         (["fit", "airquality", "Ozone ~ Wind", "--missing", "raise"], "'Ozone' has a gap"),
+        (["fit", "tobin", "durable ~ age", "--sep", ";"], "bundled data set"),
+        (["fit", "tobin", "durable ~ age", "--output", "t.pdf"], "names no format"),
+        (["compare", "tobin", "durable ~ 1", "durable ~ age", "--name", "a"], "once for each"),
+        (["compare", "tobin", "durable ~ age", "--label", "age"], "ROW=TEXT"),
+        (["compare", "tobin", "durable ~ age", "--auxiliary", "age"], "no auxiliary"),
+        (["compare", "tobin", "durable ~ age", "--covariate-model", "quant ~ age"], "Remove that"),
+        (["patterns", "tobin", "agee"], "Did you mean 'age'"),
+        (["datasets", "tobit"], "Did you mean 'tobin'"),
     ],
 )
 def test_a_users_error_is_one_line_and_status_2(capsys, arguments, message):
@@ -78,3 +87,76 @@ def test_output_that_cannot_be_encoded_is_escaped(tmp_path):
     done = module("fit", str(path), "y ~ g", PYTHONIOENCODING="ascii")
     assert (done.returncode, done.stderr) == (0, "")
     assert r"g[T.\xe9]" in done.stdout
+
+
+def test_a_semicolon_file_with_gaps_becomes_a_word_table(tmp_path, capsys, sleep):
+    data = sleep.assign(Reaction=sleep.Reaction.mask(sleep.index % 11 == 0))
+    source, target = tmp_path / "sleep.csv", tmp_path / "table.docx"
+    data.to_csv(source, sep=";", decimal=",", na_rep="n/a", index=False)
+    formulas = ["Reaction ~ 1 + (1|Subject)", "Reaction ~ Days + (1|Subject)"]
+    options = ["--ci", "profile", "--output", str(target)]
+    assert main(["compare", str(source), *formulas, *options]) == 0
+    table = smfi.table([smfi.lm(each, data).fit() for each in formulas], ci="profile")
+    assert capsys.readouterr() == (f"{table}\n", "")
+    rows = docx.Document(target).tables[0].rows
+    assert [[cell.text for cell in row.cells] for row in rows][1:] == table.tables[0].rows
+
+
+def test_the_tables_options(capsys, herds):
+    formula = "I(incidence / size) ~ poly(size, degree=1)"
+    options = "--family binomial --var-weights size --freq-weights size --exponentiate --stars "
+    options += "--ci wald --alpha 0.1 --digits 2 --title T --name A"
+    fit = smfi.glm(formula, herds, "binomial", var_weights="size", freq_weights="size").fit()
+    labels = {fit.params.index[1]: "n=size"}
+    label = f"{fit.params.index[1]}=n=size"
+    assert main(["compare", "cbpp", formula, *options.split(), "--label", label]) == 0
+    shown = {"exponentiate": True, "stars": True, "digits": 2, "title": "T", "labels": labels}
+    assert capsys.readouterr().out == f"{smfi.table({'A': fit}, ci='wald', alpha=0.1, **shown)}\n"
+
+
+def test_each_formula_gets_the_options_for_gaps_that_suit_it(capsys):
+    air, model = smfi.datasets.load("airquality"), "Solar.R ~ 1"
+    small = smfi.lm("Ozone ~ Wind", air, auxiliary=["Temp"]).fit()
+    large = smfi.lm("Ozone ~ Solar.R + Temp", air, covariate_models=[model]).fit()
+    options = ["--auxiliary", "Temp", "--covariate-model", model]
+    assert main(["compare", "airquality", "Ozone ~ Wind", "Ozone ~ Solar.R + Temp", *options]) == 0
+    assert capsys.readouterr().out == f"{smfi.table([small, large])}\n"
+
+
+def test_missingness_and_dropout_are_passed_only_when_given(monkeypatch):
+    seen = []
+
+    def glm(*arguments, missing, **options):
+        seen.append(options)
+        return smfi.glm(*arguments)
+
+    monkeypatch.setattr(commands, "glm", glm)
+    for options in ([], ["--missingness", "~ age", "--dropout", "quant"]):
+        assert main(["fit", "tobin", "durable ~ age", *options]) == 0
+    assert seen == [{}, {"missingness": "~ age", "dropout": "quant"}]
+
+
+def test_patterns_and_the_readers_options(tmp_path, capsys):
+    path = tmp_path / "data.csv"
+    content = "a\tb\tc\ny\tł\tz\n1,5\t-99\t7\n-99\t7\t7\n2,5\t7\t1\n3\t1\t1\n".encode("cp1250")
+    path.write_bytes(content)
+    options = "--sep tab --decimal , --encoding cp1250 --skiprows 1 --na-values -99 --na-values ł=7"
+    assert main(["patterns", str(path), *options.split()]) == 0
+    out, err = capsys.readouterr()
+    assert ["Total", "4", "1", "3"] in [line.split() for line in out.splitlines()]
+    assert "No gaps in: z." in out and not err
+    assert main(["patterns", str(path), "--output", str(path)]) == 2
+    assert "overwrite the data" in capsys.readouterr().err and path.read_bytes() == content
+
+
+def test_a_row_in_a_message_is_a_line_of_the_file(tmp_path, capsys):
+    path = tmp_path / "data.csv"
+    path.write_text("Title\n\ny,größe\n1,2\n2,3\n5,#DIV/0!\n3,5\n", encoding="utf-8")
+    assert main(["fit", str(path), "y ~ gro\u0308ße"]) == 2  # a decomposed accent finds its column
+    assert "row 6 holds '#DIV/0!'" in capsys.readouterr().err
+
+
+def test_datasets(capsys):
+    assert main(["datasets"]) == main(["datasets", "tobin"]) == 0
+    out = capsys.readouterr().out
+    assert "180 rows  Reaction, Days, Subject" in out and smfi.datasets.describe("tobin") in out

@@ -91,7 +91,7 @@ def _suspected_code(column: pd.Series) -> float | None:
             apart = counts[k] > 1 and rest[0] >= 0 and rest[-1] <= 5 and not (rest % 1).any()
         else:
             heaped = counts[k] > max(2, frequencies[-5:].max()) and distance > spread / 10
-            apart = distance > spread or heaped or (value < 0 <= rest[0] and distance > 0)
+            apart = distance > max(spread, 3) or heaped or (value < 0 <= rest[0] and distance > 0)
         if apart:
             return float(value)
     return None

@@ -16,7 +16,10 @@ from smfi.numerics.arrays import Array
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 # 1,5 or 1,200.5 or 12% or $3 or <0.1, with any kind of space or minus
-_LOCAL_NUMBER = re.compile(r"[-+\u2212<>(\s$€£¥]*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[%$€£¥)\s]*")
+_LOCAL_NUMBER = re.compile(
+    r"[-+\u2212<>(\s$€£¥]*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[-%$€£¥)\s]*"
+)
+_WITH_UNIT = re.compile(r"[-+\u2212]?\d+(?:[.,]\d+ ?| )([^\W\d]|°)[\w/]{0,7}")  # 70 kg, 1.5m
 _WRITTEN_GAPS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
 _DOUBTFUL_GAPS = ("None", "?", "-")  # fair labels for a treatment, but hardly for a group
 _MOST_NUMERIC_LABELS = 20
@@ -266,7 +269,9 @@ class Table:
         texts = [str(each) for each in counts.index]
         clean = np.array([bool(_NUMBER.fullmatch(text)) for text in texts], bool)
         local = np.array([bool(_LOCAL_NUMBER.fullmatch(text)) for text in texts], bool)
-        numeric = clean | local
+        measured = np.array([bool(_WITH_UNIT.fullmatch(text)) for text in texts], bool)
+        # A few of those are doses. Many are measurements.
+        numeric = clean | local | (measured & (measured.sum() > 10 and not declared))
         mostly = counts[numeric].sum() > counts.sum() / 2 or numeric.sum() > max(2, len(texts) / 2)
         codes = clean.all() and len(texts) <= 10 and not any("." in text for text in texts)
         if declared:  # by the user, as with doses and "control", or else by a file's reader

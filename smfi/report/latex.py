@@ -66,7 +66,9 @@ def _tabular(table: Table) -> list[str]:
 
 
 def as_latex(content: Content) -> str:
-    lines = [r"\begin{table}[htbp]", r"\centering", r"\small"]
+    lines = [r"\begin{table}[htbp]", r"\centering"]
+    if any(sum(table.lengths()) + 3 * len(table.header) > 75 for table in content.tables):
+        lines += [r"\footnotesize", r"\setlength{\tabcolsep}{4pt}"]  # to fit an article's page
     lines += [rf"\caption{{{_text(content.title)}}}", r"\smallskip"] if content.title else []
     if content.pairs:
         lines.append(r"\begin{tabular}{lp{0.65\linewidth}}")
