@@ -64,6 +64,7 @@ class _Column:
     texts: list[str]  # the distinct ones that could be numbers
     marks: list[str]  # the decimal marks under which every cell is a number
     marked: bool  # whether the choice between those matters
+    values: pd.Series | None = None  # if they are already known
 
     def example(self) -> str:
         """The cell that says most about the decimal mark, and where it is."""
@@ -73,16 +74,34 @@ class _Column:
         return f"{cell} (column {self.name!r}, line {(self.cells == cell).idxmax()})"
 
 
+def _plain_decimals(name: str, cells: pd.Series) -> _Column | None:
+    """The usual column of measurements, read with no pattern matched against each cell."""
+    shown = cells.dropna()
+    if pd.api.types.infer_dtype(shown) != "string":
+        return None
+    texts = shown.tolist()
+    joined = " ".join(texts)
+    for mark, other in _OTHER.items():
+        simple = mark in joined and re.fullmatch(rf"[-+0-9eE {mark}]*", joined)
+        if simple and not all(map(_NUMBER[other].fullmatch, texts)):
+            try:
+                values = pd.Series([float(text.replace(mark, ".")) for text in texts], shown.index)
+            except ValueError:
+                return None
+            return _Column(name, cells, texts, [mark], True, values.reindex(cells.index))
+    return None
+
+
 def _survey(name: str, cells: pd.Series, gaps: Collection[str], source: str) -> _Column:
-    labels = set(cells.unique())
-    others = labels - GAPS
-    codes = all(isinstance(each, str) and re.fullmatch("[A-Z]{2}", each) for each in others)
-    if "NA" in labels and "NA" not in gaps and len(others) > 2 and codes:
+    others = set(cells) - GAPS if "NA" not in gaps and cells.isin(["NA"]).any() else set()
+    if len(others) > 2 and all(re.fullmatch("[A-Z]{2}", str(each)) for each in others):
         warn(
             f"Column {name!r} of {source} holds NA among other two-letter codes, and it was read "
             "as a gap. If it is one, list it in na_values; if it is a label, spell it out."
         )
     cells = cells.where(~cells.isin([*GAPS, *gaps]))
+    if plain := _plain_decimals(name, cells):
+        return plain
     distinct = cells.dropna().unique()
     texts = [each for each in distinct if isinstance(each, str) and not _is_gap(each)]
     marks = [mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, texts))]
@@ -122,6 +141,8 @@ def _decimal_mark(columns: list[_Column], source: str, sep: str | None) -> str:
 
 def _numbers(column: _Column, mark: str, source: str) -> pd.Series | None:
     """None if they are identifiers that would merge."""
+    if column.values is not None:
+        return column.values
     codes, distinct = pd.factorize(column.cells)
     values: list[Any] = []
     for cell in distinct.tolist():

@@ -14,7 +14,7 @@ from docx.shared import Inches, Pt
 
 from smfi.report.content import Content, Table, printable
 
-_SIZE, _CHARACTER, _PADDING = 10, 5.4, 14  # in points: the type, a wide character, a cell's margins
+_SIZE, _CHARACTER, _PADDING = 10, 5.0, 13  # in points: the type, a wide character, a cell's margins
 _THICK, _THIN = 10, 4  # in eighths of a point
 _LONGEST_LABEL = 36  # characters, past which a label wraps
 
@@ -81,7 +81,7 @@ def as_word(content: Content) -> bytes:
     document.styles["Normal"].font.name = "Times New Roman"
     page: Any = document.sections[0]
     page.left_margin = page.right_margin = Inches(1)
-    if max((sum(_widths(table)) for table in content.tables), default=0) > 500:
+    if max((sum(_widths(table)) for table in content.tables), default=0) > 490:
         page.orientation = WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
     room = page.page_width.pt - 2 * page.left_margin.pt
