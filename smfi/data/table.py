@@ -1,6 +1,7 @@
 """A user's data as plain columns, addressed by position."""
 
 import copy
+import os
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -9,12 +10,16 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from smfi.data.files import read_data
 from smfi.errors import SmfiError, listing, suggestion
 from smfi.numerics.arrays import Array
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 # 1,5 or 1,200.5 or 12% or $3 or <0.1, with any kind of space or minus
-_LOCAL_NUMBER = re.compile(r"[-+\u2212<>(\s$€£¥]*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[%$€£¥)\s]*")
+_LOCAL_NUMBER = re.compile(
+    r"[-+\u2212<>(\s$€£¥]*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[-%$€£¥)\s]*"
+)
+_WITH_UNIT = re.compile(r"[-+\u2212]?\d+(?:[.,]\d+ ?| )([^\W\d]|°)[\w/]{0,7}")  # 70 kg, 1.5m
 _WRITTEN_GAPS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
 _DOUBTFUL_GAPS = ("None", "?", "-")  # fair labels for a treatment, but hardly for a group
 _MOST_NUMERIC_LABELS = 20
@@ -96,6 +101,8 @@ def _as_frame(data: Any) -> Any:
     """A pandas frame, or a narwhals one for other libraries."""
     if isinstance(data, pd.DataFrame):
         return data
+    if isinstance(data, str | os.PathLike):
+        return read_data(data)
     if isinstance(data, Mapping):
         series = [each for each in data.values() if isinstance(each, pd.Series)]
         shared = series and all(each.index.equals(series[0].index) for each in series)
@@ -120,8 +127,8 @@ def _as_frame(data: Any) -> Any:
         frame = narwhals.from_native(data)
     except TypeError:
         raise SmfiError(
-            "data must be a pandas or polars frame, an Arrow table or a dict of columns, "
-            f"not {type(data).__name__}."
+            "data must be a pandas or polars frame, an Arrow table, a dict of columns or the "
+            f"path of a file, not {type(data).__name__}."
         ) from None
     return frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
 
@@ -262,14 +269,16 @@ class Table:
         texts = [str(each) for each in counts.index]
         clean = np.array([bool(_NUMBER.fullmatch(text)) for text in texts], bool)
         local = np.array([bool(_LOCAL_NUMBER.fullmatch(text)) for text in texts], bool)
-        numeric = clean | local
+        measured = np.array([bool(_WITH_UNIT.fullmatch(text)) for text in texts], bool)
+        # A few of those are doses. Many are measurements.
+        numeric = clean | local | (measured & (measured.sum() > 10 and not declared))
         mostly = counts[numeric].sum() > counts.sum() / 2 or numeric.sum() > max(2, len(texts) / 2)
         codes = clean.all() and len(texts) <= 10 and not any("." in text for text in texts)
         if declared:  # by the user, as with doses and "control", or else by a file's reader
             codes = clean.all() or numeric.sum() <= _MOST_NUMERIC_LABELS
             codes = codes or not any(mark in text for text in texts for mark in ".,")
         if mostly and not codes:
-            cell = counts.index[np.argmin(clean)]
+            cell = counts.index[np.argmin(clean if numeric.all() else numeric)]
             raise SmfiError(
                 f"Column {name!r} looks numeric but is text: "
                 f"{self.row(int((column == cell).to_numpy().argmax()))} holds {cell!r}. "

@@ -19,11 +19,12 @@ from smfi.numerics.arrays import numerical_work
 from smfi.report.table import Summary
 from smfi.results import fractional, tables
 from smfi.results.estimate import Estimate
+from smfi.results.interop import Interop
 from smfi.results.summary import summarize
 from smfi.results.unseen import Unseen
 
 
-class Results(Unseen):
+class Results(Unseen, Interop):
     """A fitted model, as `Model.fit` returns it. It never changes.
 
     Examples
