@@ -6,9 +6,11 @@ The names in `__all__` are the public interface. The subpackages are internal.
 from smfi import datasets
 from smfi.data.patterns import missing_patterns
 from smfi.errors import SmfiError, SmfiWarning
+from smfi.models.empirical import correlation, estimating_equations, quantile
 from smfi.models.normal import mvn
 from smfi.models.options import Regression
 from smfi.models.regression import Model, glm, lm
+from smfi.models.screen import screen
 from smfi.models.selection import select
 from smfi.results.comparison import compare, lrt
 from smfi.results.results import Results
@@ -21,11 +23,15 @@ __all__ = [
     "SmfiError",
     "SmfiWarning",
     "compare",
+    "correlation",
     "datasets",
+    "estimating_equations",
     "glm",
     "lm",
     "lrt",
     "missing_patterns",
     "mvn",
+    "quantile",
+    "screen",
     "select",
 ]

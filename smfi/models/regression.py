@@ -13,11 +13,18 @@ from smfi.formula.parse import parse_formula
 from smfi.joint.chain import Chain
 from smfi.joint.sample import read_weights
 from smfi.joint.spec import Spec
+from smfi.models.empirical import fit_empirical
 from smfi.models.options import check_apart, read_auxiliary, read_models
 from smfi.numerics.arrays import numerical_work
 from smfi.numerics.newton import MAX_ITERATIONS
 from smfi.results.estimate import estimate
 from smfi.results.results import Results
+
+
+def _refuse_given(options: dict[str, Any], method: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise SmfiError(f"{name} has no meaning for method={method!r}. Leave it out.")
 
 
 class Model:
@@ -41,6 +48,10 @@ class Model:
         seed: int = 0,
         *,
         proposal: str | None = None,
+        bandwidth: Any = None,
+        n_boot: int | None = None,
+        calibration: str | None = None,
+        n_jobs: int | None = None,
         maxiter: int = MAX_ITERATIONS,
     ) -> Results:
         """Maximise the likelihood.
@@ -64,6 +75,10 @@ class Model:
             Fixes the draws.
         proposal : {"normal", "t"}, optional
             What to draw from. By default, the one that gives the smaller error.
+        bandwidth, n_boot, calibration, n_jobs : optional
+            For method="empirical" (empirical likelihood with kernel imputation) and "ipw" (inverse
+            probability weighting), which need no model for the distribution. See
+            `estimating_equations`.
         maxiter : int
             The most Newton steps in one search.
 
@@ -71,6 +86,21 @@ class Model:
         -------
         Results
         """
+        free = {
+            "bandwidth": bandwidth,
+            "n_boot": n_boot,
+            "calibration": calibration,
+            "n_jobs": n_jobs,
+        }
+        if method in ("empirical", "ipw"):
+            others = {"reml": reml, "nodes": nodes, "proposal": proposal}
+            _refuse_given(
+                others | {"cov_type": None if cov_type == "observed" else cov_type}, method
+            )
+            return fit_empirical(
+                self._chain, method, draws=draws, seed=seed, maxiter=maxiter, **free
+            )
+        _refuse_given(free, method)
         options = Options(method, nodes, draws, proposal, seed, maxiter)
         found = estimate(self._chain, options, reml, cov_type)
         for note in found.notes:

@@ -109,7 +109,9 @@ def _moments(heights: Array, d: int) -> tuple[Array, Array, Array]:
     """The same from tempered moments, which follow a skewed or many-peaked integrand."""
     z, log_weights = _scatter(d)
     evidence = rules.log_sum_exp((heights + log_weights).T)[0]
-    ratios = np.where(np.isfinite(heights.max(axis=1, keepdims=True)), _TEMPER * heights + log_weights, 0)
+    ratios = np.where(
+        np.isfinite(heights.max(axis=1, keepdims=True)), _TEMPER * heights + log_weights, 0
+    )
     power = np.ones(len(heights))
     for _ in range(40):  # where few points would count, go only part of the way
         weights = rules.log_sum_exp((ratios * power[:, None]).T)[1].T

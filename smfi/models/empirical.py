@@ -1,0 +1,1 @@
+correlation = estimating_equations = quantile = fit_empirical = None
