@@ -1,18 +1,22 @@
-"""The data sets that come with the package."""
+"""The data sets that come with the package, and one that is downloaded."""
 
+import os
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
+from smfi.data import remote
 from smfi.errors import SmfiError, suggestion
 
-__all__ = ["describe", "load", "names"]
+__all__ = ["describe", "fetch_bxd", "load", "names"]
 
 _PACKAGE = Path(__file__).parent
 _CATEGORIES = {
     "airquality": [],
     "bxd": ["line"],
+    "bxd_eye_sim": ["strain"],
     "cbpp": ["herd", "period"],
     "nhanes": ["age", "hyp"],
     "salamander": ["experiment", "season", "female", "male", "female_pop", "male_pop", "cross"],
@@ -69,3 +73,51 @@ def describe(name: str) -> str:
     text = (_folder(name) / "README.md").read_text(encoding="utf-8")
     sections = re.split(r"^## ", text, flags=re.MULTILINE)
     return next(each for each in sections if each.startswith(f"{name}\n")).strip()
+
+
+def fetch_bxd(
+    traits: int | str | Iterable[int | str] | None = None,
+    *,
+    folder: str | os.PathLike[str] | None = None,
+    url: str | None = None,
+) -> pd.DataFrame:
+    """Real traits of 198 BXD mouse strains from GeneNetwork, which asks to be acknowledged.
+
+    The file is downloaded once, from a fixed commit of github.com/rqtl/qtl2data, and is checked
+    against its checksum on every call.
+
+    Parameters
+    ----------
+    traits : int, str or list of them, optional
+        GeneNetwork's numbers: 10799 is eye weight, 10668 lens weight and 10669 retinal area.
+        By default all 5,806.
+    folder : path, optional
+        Where `bxd.zip` is kept. By default, smfi's folder in the user's cache.
+    url : str, optional
+        Another address of the same file.
+
+    Returns
+    -------
+    DataFrame
+        A row for each strain, and a column for each trait, named by its number as text.
+        ``attrs["descriptions"]`` says what the traits that were asked for by number are.
+
+    Examples
+    --------
+    >>> import smfi
+    >>> smfi.datasets.fetch_bxd([10799, 10668]).shape  # doctest: +SKIP
+    (198, 2)
+    """
+    frame, descriptions = remote.read_bxd(url or remote.BXD_URL, folder)
+    if traits is None:
+        return frame
+    lone = isinstance(traits, str) or not isinstance(traits, Iterable)
+    wanted = list(dict.fromkeys(map(str, [traits] if lone else traits)))  # type: ignore[arg-type]
+    if unknown := [name for name in wanted if name not in frame.columns]:
+        raise SmfiError(
+            f"There is no BXD trait {unknown[0]!r}. Give GeneNetwork's numbers, such as 10799 for "
+            "eye weight."
+        )
+    chosen = frame[wanted].copy()
+    chosen.attrs["descriptions"] = descriptions[wanted].to_dict()
+    return chosen
