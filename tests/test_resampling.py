@@ -1,0 +1,134 @@
+"""The resampling layer and `screen`: serial, on processes, and on a Dask cluster."""
+
+import io
+import sys
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import smfi
+from smfi.numerics import resample
+from smfi.numerics.resample import run_tasks
+
+GENES = ["H3071E5", "Slc26a8", "Tex9", "Rps16"]
+
+
+@pytest.fixture(scope="module")
+def eyes():
+    return smfi.datasets.load("bxd_eye_sim")
+
+
+def test_tasks_have_spawned_seeds_and_fail_alone():
+    def work(index, seed):
+        return np.random.default_rng(seed).random() + 0 / (index - 2)
+
+    outcome = run_tasks(work, 4, seed=5, n_jobs=None, label="")
+    expected = [np.random.default_rng(s).random() for s in np.random.SeedSequence(5).spawn(4)]
+    assert outcome.results == [*expected[:2], None, expected[3]]
+    assert outcome.failures == {2: "ZeroDivisionError: division by zero"}
+
+
+@pytest.mark.parametrize(
+    ("terminal", "quiet", "shown"), [(True, 0, True), (True, 1e6, False), (False, 0, False)]
+)
+def test_a_bar_shows_on_long_work_on_a_terminal(monkeypatch, terminal, quiet, shown):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(resample, "_QUIET_SECONDS", quiet)
+    run_tasks(lambda index, seed: index, 3, seed=0, n_jobs=1, label="Counting")
+    assert ("Counting" in stream.getvalue()) == shown
+
+
+def numbers(eyes, n_jobs):
+    def squared(values):
+        return values**2
+
+    fit = smfi.lm("eye_weight ~ Tex9", eyes).fit(method="empirical", n_boot=510, n_jobs=n_jobs)
+    found = smfi.screen(
+        "eye_weight ~ squared({})", eyes, GENES[:2], n_jobs=n_jobs, method="empirical", n_boot=99
+    )
+    return fit.conf_int(method="profile"), found
+
+
+def assert_same(first, second):
+    for a, b in zip(first, second, strict=True):
+        pd.testing.assert_frame_equal(a, b, check_exact=True)
+
+
+def test_workers_give_the_serial_numbers(eyes):
+    assert_same(numbers(eyes, 2), numbers(eyes, None))
+
+
+def test_a_dask_cluster_gives_the_serial_numbers(eyes):
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        found = numbers(eyes, None)
+        assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0
+    assert_same(found, numbers(eyes, None))
+
+
+def test_a_screen_equals_separate_fits(eyes):
+    whole = eyes.dropna().assign(kind=list("abc") * 15)
+    found = smfi.screen("eye_weight ~ {}", whole, [*GENES, "kind"])
+    null = smf.ols("eye_weight ~ 1", whole).fit()
+    for name, row in found.iterrows():
+        fit = smf.ols(f"eye_weight ~ {name}", whole).fit()
+        assert (row.statistic, row.pvalue, row.df) == pytest.approx(fit.compare_lr_test(null))
+        expected = [fit.params.get(name, np.nan), fit.bse.get(name, np.nan)]
+        np.testing.assert_allclose([row.estimate, row.std_error], expected)
+    np.testing.assert_allclose(found.pvalue_adjusted, stats.false_discovery_control(found.pvalue))
+
+
+def test_a_screen_of_responses_and_a_given_hypothesis(eyes):
+    data = eyes.rename(columns={"Tex9": 0, "Rps16": "a gene"})
+    found = smfi.screen("{} ~ eye_weight", data, [0, "a gene"], method="ipw")
+    fit = smfi.lm("Tex9 ~ eye_weight", eyes).fit(method="ipw")
+    assert found.pvalue[0] == pytest.approx(fit.pvalues["eye_weight"])
+    assert (found.nobs[0], found.n_seen[0]) == (83, 45)
+    fit = smfi.lm("eye_weight ~ Tex9", eyes).fit()
+    for text, same in ((None, "Tex9"), ("{} = 4", "Tex9 = 4"), ("{} = 0", "Tex9")):
+        found = smfi.screen("eye_weight ~ {}", data, [0], hypothesis=text)
+        assert found.pvalue[0] == pytest.approx(fit.lr_test(same).pvalue)
+
+
+def test_a_failed_fit_loses_no_other(eyes):
+    with pytest.warns(smfi.SmfiWarning, match="1 of 3 fits failed.*For empty"):
+        found = smfi.screen(
+            "eye_weight ~ {}",
+            eyes.assign(empty=np.nan),
+            ["Tex9", "empty", "Rps16"],
+            adjust="bonferroni",
+        )
+    assert "empty in every row" in found.error["empty"]
+    np.testing.assert_allclose(found.pvalue_adjusted, 2 * found.pvalue)
+    assert found.pvalue.isna().tolist() == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("formula", "over", "options", "message"),
+    [
+        ("eye_weight ~ Tex9", GENES, {}, "must hold {}"),
+        ("eye_weight ~ {}", "Tex9", {}, "list of column names"),
+        ("eye_weight ~ {}", ["Tex8"], {}, "Did you mean 'Tex9'"),
+        ("eye_weight ~ {}", ["Tex9", "Tex9"], {}, "twice"),
+        ("eye_wieght ~ {}", GENES, {}, "Every fit failed.*Did you mean 'eye_weight'"),
+        ("eye_weight ~ {}", GENES, {"famly": "gamma"}, "Did you mean 'family'"),
+        ("eye_weight ~ {}", GENES, {"adjust": "none"}, "adjust must be"),
+    ],
+)
+def test_a_named_error(eyes, formula, over, options, message):
+    with pytest.raises(smfi.SmfiError, match=message):
+        smfi.screen(formula, eyes, over, **options)
