@@ -16,6 +16,7 @@ from scipy.special import expit
 import smfi
 from smfi.empirical import calibration
 from smfi.empirical.calibration import ChiSquares
+from smfi.numerics.arrays import numerical_work
 
 QUICK = {"method": "empirical", "calibration": "chi2"}
 
@@ -227,8 +228,8 @@ def test_standard_errors_match_the_spread_over_samples(bandwidth, draws):
 
 
 def test_the_calibrations_agree_with_theorem_3():
-    """With half of y missing and z useless, V1 / V2 is 4; the 20 draws take it to 4.025 / 1.05."""
-    rng, n = np.random.default_rng(5), 600
+    """With half of y missing and z useless, V1 / V2 is 4; the 20 draws take it to 2.025 / 0.525."""
+    rng, n = np.random.default_rng(5), 400
     data = pd.DataFrame({"y": rng.normal(size=n), "z": np.arange(n) % 2})
     model = smfi.lm("y ~ 1", data.assign(y=data.y.mask(data.index % 4 < 2)), auxiliary="z")
     expected = 3.841 * (2 + 0.025) / (0.5 + 0.025)
@@ -240,6 +241,7 @@ def test_the_calibrations_agree_with_theorem_3():
 
 
 @pytest.mark.parametrize(("formula", "family"), [("y ~ x", "gaussian"), ("hit ~ x", "binomial")])
+@numerical_work()
 def test_the_batch_equals_separate_searches(formula, family):
     fit = smfi.glm(formula, sample(), family).fit(method="empirical", n_boot=19)
     solution, (response, _) = fit._estimate.solution, formula.split(" ~ ")

@@ -132,3 +132,12 @@ def test_a_failed_fit_loses_no_other(eyes):
 def test_a_named_error(eyes, formula, over, options, message):
     with pytest.raises(smfi.SmfiError, match=message):
         smfi.screen(formula, eyes, over, **options)
+
+
+def test_a_wide_frame_gives_the_same_screen(eyes):
+    wide = eyes.join(pd.DataFrame(np.ones((83, 150))).add_prefix("filler"))
+    options = {"auxiliary": ["Rps16"], "method": "empirical", "calibration": "chi2"}
+    narrow, found = (smfi.screen("eye_weight ~ {}", d, GENES[:2], **options) for d in (eyes, wide))
+    pd.testing.assert_frame_equal(found, narrow, check_exact=True)
+    with pytest.raises(smfi.SmfiError, match="nothing to condition on"):
+        smfi.screen("Rps16 ~ {}", wide, GENES[:2], method="empirical")

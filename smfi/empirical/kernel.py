@@ -71,7 +71,11 @@ def read_bandwidths(given: Any, rows: Rows) -> dict[str, float]:
         return {}
     by_name = isinstance(given, Mapping | pd.Series)
     for value in dict(given).values() if by_name else [given]:
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, Real)
+            or not 0 < float(value) < math.inf
+        ):
             raise SmfiError(
                 "bandwidth must be a positive number, or one for each variable as in "
                 f"{{'x': 1.5}}, not {value!r}."

@@ -31,7 +31,7 @@ def multipliers(values: Array) -> tuple[Array, Array]:
     Newton's steps are cut to 1 / (1 + the largest relative fall of any 1 + t'g). That keeps every
     weight positive and always climbs, so it needs no line search. The value is inf for NaN input.
     """
-    possible = (np.abs(values) < 1e100).all(axis=(1, 2))
+    possible = np.abs(values).max(axis=(1, 2)) < 1e100
     t, active = np.zeros((len(values), values.shape[2], 1)), np.flatnonzero(possible)
     for _ in range(_MOST_STEPS):
         if not len(active):

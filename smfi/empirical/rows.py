@@ -134,10 +134,10 @@ class Rows:
         for name in sorted({name for each in self.patterns for name in each.smoothed}):
             values = self.numbers[name]
             shown, offered = values[self.lacks & ~np.isnan(values)], values[self.donors]
-            count = int(((shown < offered.min()) | (shown > offered.max())).sum())
-            # By chance alone a share of 2 / (donors + 1) lies outside.
-            if count > max(2, len(shown) * max(0.05, 8 / (len(offered) + 1))):
-                beyond[name] = count
+            excess = np.abs(shown - np.clip(shown, offered.min(), offered.max()))
+            # Enough to move the variable's own mean by half a standard error.
+            if excess.sum() > 0.5 * np.nanstd(values) * np.sqrt(self.n):
+                beyond[name] = np.count_nonzero(excess)
         if beyond:
             counts = listing(f"{name} in {counted(k, 'row')}" for name, k in beyond.items())
             notes.append(

@@ -33,7 +33,7 @@ class Settings:
     def of(cls, method: str, **given: Any) -> "Settings":
         """Checked options, with a default for each that is None."""
         check_choice("method", method, ("empirical", "ipw"))
-        defaults = {"draws": 20, "n_boot": 1000, "calibration": "bootstrap"}
+        defaults: dict[str, Any] = {"draws": 20, "n_boot": 1000, "calibration": "bootstrap"}
         for name in (*defaults, "n_jobs"):
             if method == "ipw" and given[name] is not None:
                 raise SmfiError(f"{name} has no meaning for method='ipw'. Leave it out.")

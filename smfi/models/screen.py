@@ -22,6 +22,7 @@ from smfi.numerics.resample import run_tasks
 
 _ADJUSTMENTS = ("fdr_bh", "fdr_by", "holm", "bonferroni")
 _FIGURES = ["estimate", "std_error", "statistic", "df", "pvalue", "nobs", "n_seen"]
+_WIDE = 100  # columns past which reading their names costs as much as a fit
 
 
 def _relay(_function: Any, _arguments: Any, _options: Any) -> Any:
@@ -44,20 +45,24 @@ class _Screen:
     formula: str
     frame: pd.DataFrame
     columns: list[str]
+    shared: list[str] | None  # the other columns that a fit is given; None for all
     variables: dict[str, Any]  # those of the caller's that the formula may name
     model_options: dict[str, Any]
     fit_options: dict[str, Any]
     hypothesis: str | None
 
-    def _model(self, name: str) -> Model:
+    def _model(self, column: str) -> Model:
+        frame, formula = self.frame, self.formula.replace("{}", f"`{column}`")
+        if self.shared is not None:
+            frame = frame[list(dict.fromkeys([*self.shared, column]))]
         # A formula finds the caller's functions in the frame that calls glm, even on a worker.
         relay = FunctionType(_relay.__code__, {**self.variables, "__name__": "__screen__"})
-        return relay(glm, (self.formula.replace("{}", name), self.frame), self.model_options)
+        return relay(glm, (formula, frame), self.model_options)
 
     def _row(self, column: str) -> dict[str, Any]:
         if "`" in column:
             raise SmfiError("A formula cannot name a column that holds a backtick. Rename it.")
-        model = self._model(f"`{column}`")
+        model = self._model(column)
         fit, chain = model.fit(**self.fit_options), model._chain
         if not fit.converged:
             raise SmfiError(f"The fit did not converge. {' '.join(fit.notes)}")
@@ -71,7 +76,10 @@ class _Screen:
             if not names:
                 raise SmfiError("It has no coefficient that can be estimated and tested.")
         else:
-            names = [self.hypothesis.replace("{}", f"`{column}`")]
+            text = self.hypothesis
+            if column.isdigit():  # so that the 0 of "{} = 0" is not read as a column called 0
+                text = re.sub(rf"(?<![^\s=*+-]){column}(?![^\s,*=+-])", f"{column}.0", text)
+            names = [text.replace("{}", f"`{column}`")]
         if len(names) == 1 and names[0] in fit.all_params:
             row |= {"estimate": fit.all_params[names[0]], "std_error": fit.all_bse[names[0]]}
         test = fit.wald_test(names) if fit.method == "ipw" else fit.lr_test(names)
@@ -97,6 +105,20 @@ def _read_columns(over: Any, table: Table) -> list[Any]:
                 f"over names {name!r} twice, which would skew the adjustment. Drop one."
             )
     return labels
+
+
+def _narrowed(
+    frame: pd.DataFrame, formula: str, options: dict[str, Any]
+) -> tuple[pd.DataFrame, list[str] | None]:
+    """For a wide frame, the columns that the formula and the options might name."""
+    listed = (v if isinstance(v, list | tuple | set | pd.Index) else [v] for v in options.values())
+    text = " ".join([formula, *map(str, itertools.chain.from_iterable(listed))])
+    if frame.shape[1] <= _WIDE or re.search(r"(?<![\w.])\.(?![\w.])", text):
+        return frame, None
+    # A row that shows only the other columns must not pass for a wholly empty one.
+    marker = pd.DataFrame({"`shown": np.where(frame.notna().any(axis=1), 1, np.nan)})
+    whole = pd.concat([frame.reset_index(drop=True), marker], axis=1).set_axis(frame.index)
+    return whole, [*(name for name in frame.columns if name in text), *marker]
 
 
 def _split(options: dict[str, Any]) -> list[dict[str, Any]]:
@@ -168,8 +190,11 @@ def screen(
     words = set(re.findall(r"[^\W\d]\w*", f"{formula} {options.get('covariate_models', '')}"))
     variables = {word: scope[word] for word in words - set(table.names) if word in scope}
     columns = [str(each) for each in labels]
+    whole, shared = _narrowed(
+        table.to_frame().set_axis(table.names, axis=1), formula, model_options
+    )
     job = _Screen(
-        formula, table.to_frame(), columns, variables, model_options, fit_options, hypothesis
+        formula, whole, columns, shared, variables, model_options, fit_options, hypothesis
     )
     # Here as well, since tasks on threads would restore one another's filters.
     with warnings.catch_warnings(action="ignore", category=SmfiWarning):
