@@ -214,17 +214,18 @@ def test_gaps_in_both_variables_do_not_shrink_the_slope():
 
 
 @pytest.mark.filterwarnings("ignore::smfi.SmfiWarning")
-@pytest.mark.parametrize(("bandwidth", "draws"), [(0.3, 20), (0.02, 20), (0.3, 1)])
-def test_standard_errors_match_the_spread_over_samples(bandwidth, draws):
+def test_standard_errors_match_the_spread_over_samples():
+    """Also where a row has one donor in effect, or one draw."""
     rng, found = np.random.default_rng(4), []
     for seed in range(150):
         z = rng.normal(size=150)
         y = np.where(rng.random(150) < 0.5, np.nan, z / 2 + rng.normal(size=150))
-        fit = smfi.lm("y ~ 1", {"y": y, "z": z}, auxiliary="z").fit(
-            method="empirical", bandwidth=bandwidth, draws=draws, seed=seed
-        )
-        found.append(fit.tvalues.iloc[0])
-    assert np.std(found) == pytest.approx(1, abs=3 / np.sqrt(2 * 150))
+        model = smfi.lm("y ~ 1", {"y": y, "z": z}, auxiliary="z")
+        for bandwidth, draws in ((0.3, 20), (0.02, 20), (0.3, 1)):
+            fit = model.fit(method="empirical", bandwidth=bandwidth, draws=draws, seed=seed)
+            found.append(fit.wald_test("Intercept").statistic)
+    spreads = np.sqrt(np.reshape(found, (150, 3)).mean(axis=0))
+    np.testing.assert_allclose(spreads, 1, atol=3 / np.sqrt(2 * 150))
 
 
 def test_the_calibrations_agree_with_theorem_3():

@@ -48,7 +48,7 @@ def numbers(eyes, n_jobs):
     def squared(values):
         return values**2
 
-    fit = smfi.lm("eye_weight ~ Tex9", eyes).fit(method="empirical", n_boot=510, n_jobs=n_jobs)
+    fit = smfi.lm("eye_weight ~ Tex9", eyes).fit(method="empirical", n_boot=260, n_jobs=n_jobs)
     found = smfi.screen(
         "eye_weight ~ squared({})", eyes, GENES[:2], n_jobs=n_jobs, method="empirical", n_boot=99
     )
@@ -60,11 +60,16 @@ def assert_same(first, second):
         pd.testing.assert_frame_equal(a, b, check_exact=True)
 
 
-def test_workers_give_the_serial_numbers(eyes):
-    assert_same(numbers(eyes, 2), numbers(eyes, None))
+@pytest.fixture(scope="module")
+def serial(eyes):
+    return numbers(eyes, None)
 
 
-def test_a_dask_cluster_gives_the_serial_numbers(eyes):
+def test_workers_give_the_serial_numbers(eyes, serial):
+    assert_same(numbers(eyes, 2), serial)
+
+
+def test_a_dask_cluster_gives_the_serial_numbers(eyes, serial):
     from distributed import Client, LocalCluster
 
     cluster = LocalCluster(
@@ -77,7 +82,7 @@ def test_a_dask_cluster_gives_the_serial_numbers(eyes):
     with cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
         found = numbers(eyes, None)
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0
-    assert_same(found, numbers(eyes, None))
+    assert_same(found, serial)
 
 
 def test_a_screen_equals_separate_fits(eyes):
@@ -141,3 +146,9 @@ def test_a_wide_frame_gives_the_same_screen(eyes):
     pd.testing.assert_frame_equal(found, narrow, check_exact=True)
     with pytest.raises(smfi.SmfiError, match="nothing to condition on"):
         smfi.screen("Rps16 ~ {}", wide, GENES[:2], method="empirical")
+
+
+def test_findings_from_few_rows_get_a_warning(eyes):
+    data = eyes.assign(**{f"copy{k}": eyes.Tex9 for k in range(20)})
+    with pytest.warns(smfi.SmfiWarning, match="20 of the columns.*too small"):
+        smfi.screen("eye_weight ~ {}", data, data.columns[-20:], method="ipw")

@@ -137,7 +137,7 @@ class Rows:
             excess = np.abs(shown - np.clip(shown, offered.min(), offered.max()))
             # Enough to move the variable's own mean by half a standard error.
             if excess.sum() > 0.5 * np.nanstd(values) * np.sqrt(self.n):
-                beyond[name] = np.count_nonzero(excess)
+                beyond[name] = int(np.count_nonzero(excess))
         if beyond:
             counts = listing(f"{name} in {counted(k, 'row')}" for name, k in beyond.items())
             notes.append(

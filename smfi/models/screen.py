@@ -22,6 +22,7 @@ from smfi.numerics.resample import run_tasks
 
 _ADJUSTMENTS = ("fdr_bh", "fdr_by", "holm", "bonferroni")
 _FIGURES = ["estimate", "std_error", "statistic", "df", "pvalue", "nobs", "n_seen"]
+_FEW = 100  # rows under which a large-sample p-value is not to be trusted far in its tail
 _WIDE = 100  # columns past which reading their names costs as much as a fit
 
 
@@ -130,6 +131,16 @@ def _split(options: dict[str, Any]) -> list[dict[str, Any]]:
     return [{name: options[name] for name in names if name in options} for names in known]
 
 
+def _warn_of_tails(found: pd.DataFrame, options: dict[str, Any]) -> None:
+    few = (found.pvalue_adjusted < 0.05) & (found.n_seen < _FEW)
+    if options.get("method") in ("empirical", "ipw") and len(found) >= 20 and few.any():
+        warn(
+            f"{few.sum():,} of the columns with an adjusted p-value under 0.05 are seen in under "
+            f"{_FEW} rows. There this method's smallest p-values tend to be too small, so the "
+            "adjustment lets false findings through. Confirm them with a likelihood fit."
+        )
+
+
 def screen(
     formula: str,
     data: Any,
@@ -219,4 +230,5 @@ def screen(
                 f"{len(texts):,} of {len(rows):,} fits {verb}; see the column {kind!r}. "
                 f"For {texts.index[0]}: {texts.iloc[0]}"
             )
+    _warn_of_tails(found, fit_options)
     return found
