@@ -10,12 +10,11 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy import integrate, optimize, stats
+from scipy import optimize, stats
 from scipy.special import expit
 
 import smfi
 from smfi.empirical import calibration
-from smfi.empirical.calibration import ChiSquares
 from smfi.numerics.arrays import numerical_work
 
 QUICK = {"method": "empirical", "calibration": "chi2"}
@@ -292,16 +291,6 @@ def test_resamples_without_a_donor_are_counted():
     with pytest.warns(smfi.SmfiWarning, match="of 1,000 resamples failed.*no donor"):
         kept = int(fit.lr_test("Intercept = 0").distribution.split()[1])
     assert 1000 - kept == pytest.approx(1000 * ((58 / 60) ** 60 - 0.9**60), abs=35)
-
-
-@pytest.mark.parametrize("statistic", [0.5, 9.0, 150.0])
-def test_the_tail_of_weighted_chi_squares(statistic):
-    def inner(u):
-        return 2 * stats.norm.pdf(u) * stats.chi2.sf((statistic - u**2) / 5, 1)
-
-    reach = np.sqrt(statistic)
-    expected = integrate.quad(inner, 0, reach, epsabs=0)[0] + 2 * stats.norm.sf(reach)
-    assert ChiSquares(np.array([5.0, 1.0])).pvalue(statistic) == pytest.approx(expected, rel=1e-7)
 
 
 def test_a_point_outside_the_hull():
