@@ -8,10 +8,12 @@ from smfi.data.files import read_data
 from smfi.data.patterns import missing_patterns
 from smfi.data.visits import complete_visits
 from smfi.errors import SmfiError, SmfiWarning
+from smfi.models.empirical import correlation, estimating_equations, quantile
 from smfi.models.latent import LatentModel
 from smfi.models.normal import mvn
 from smfi.models.options import Regression
 from smfi.models.regression import Model, glm, lm
+from smfi.models.screen import screen
 from smfi.models.selection import select
 from smfi.results.comparison import compare, lrt
 from smfi.results.results import Results
@@ -27,13 +29,17 @@ __all__ = [
     "SmfiWarning",
     "compare",
     "complete_visits",
+    "correlation",
     "datasets",
+    "estimating_equations",
     "glm",
     "lm",
     "lrt",
     "missing_patterns",
     "mvn",
+    "quantile",
     "read_data",
+    "screen",
     "select",
     "table",
 ]

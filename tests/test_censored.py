@@ -76,7 +76,7 @@ def test_with_an_auxiliary():
     data = with_gaps(n=60, names=())
     fit = smfi.lm("censored(y, upper=12.5) ~ 1", data, auxiliary=["w"]).fit()
     grid = np.arange(12.505, 20, 0.01)
-    (w,), (y, weights) = columns(data, "w"), over(data.y.where(data.y < 12.5), grid, 0.01)
+    (w,), (y, weights) = (columns(data, "w"), over(data.y.where(data.y < 12.5), grid, 0.01))
 
     def loglike(p):
         return total(

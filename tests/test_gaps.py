@@ -127,7 +127,7 @@ def test_a_gamma_covariate():
     data["v"] = brute.draw("gamma", np.exp(0.3 * data.z), rng)
     data = punched(data.assign(y=data.v + rng.normal(size=60)), "v")
     fit = smfi.lm("y ~ v", data, covariate_models=[smfi.Regression("v ~ z", "gamma")]).fit()
-    (y, z), (v, weights) = columns(data, "yz"), over(data.v, np.arange(0.005, 12, 0.01), 0.01)
+    (y, z), (v, weights) = (columns(data, "yz"), over(data.v, np.arange(0.005, 12, 0.01), 0.01))
 
     def loglike(p):
         prior = brute.log_density("gamma", v, np.exp(p[3] + p[4] * z), p[5])

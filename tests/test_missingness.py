@@ -63,7 +63,7 @@ def test_shared_slope():
     )
 
     def loglike(p):
-        first, slope = p[2] * z[:, None], p[3] * (p[4] * z[:, None] + np.sqrt(1 - p[4] ** 2) * z)
+        first, slope = (p[2] * z[:, None], p[3] * (p[4] * z[:, None] + np.sqrt(1 - p[4] ** 2) * z))
         logs = shown(
             y,
             -(((y - p[0] - first - (p[1] + slope) * x) / p[5]) ** 2 + np.log(2 * np.pi * p[5] ** 2))
@@ -92,7 +92,7 @@ def test_reml_is_the_adjusted_profile_likelihood():
 def test_estimates_have_errors_by_cluster():
     data = shared()
     fit = smfi.lm("y ~ x + (1|g)", data, missingness="~ ranef(g)").fit()
-    (by_group, z), (y, x) = shared_loglike("gaussian", "identity", data), columns(data, "yx")
+    (by_group, z), (y, x) = (shared_loglike("gaussian", "identity", data), columns(data, "yx"))
 
     def totals(p):
         filled = np.where(np.isnan(y), stats.norm.cdf(1, p[0] + p[1] * x + p[2] * z, p[3]), y < 1)
@@ -128,7 +128,7 @@ def test_dropout_models_staying():
     data = pd.DataFrame({"y": np.ravel(rows), "s": np.ravel(staying), "week": [0, 1, 3, 6] * 6})
     data = data.assign(id=np.arange(24) // 4).sample(frac=1, random_state=0)
     fit = smfi.lm("y ~ 1 + (1|id)", data, missingness="~ week", dropout="week").fit()
-    parts = smfi.lm("y ~ 1 + (1|id)", data).fit(), smfi.glm("s ~ week", data, "binomial").fit()
+    parts = (smfi.lm("y ~ 1 + (1|id)", data).fit(), smfi.glm("s ~ week", data, "binomial").fit())
     assert (fit.llf, fit.nobs) == pytest.approx((parts[0].llf + parts[1].llf, 20), abs=1e-6)
     np.testing.assert_allclose(fit.all_params[-2:], parts[1].params, atol=1e-4)
 

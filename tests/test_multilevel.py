@@ -50,7 +50,7 @@ Z, LOGS = brute.normal_grid(37, 5.4)
 
 
 def over_two_effects(data, first, second, weights, first_logs=LOGS):
-    """`first` is (rows, values, effect) and so is `second`: sum over values, then over both effects."""
+    """Both are (rows, values, effect). Sum over the values, then over the two effects."""
     tops = (
         first.max(axis=1, keepdims=True),
         (second + weights[:, :, None]).max(axis=1, keepdims=True),
@@ -67,7 +67,10 @@ def test_a_numeric_gap_has_its_own_random_intercept(family, link):
     data = schools(family, link, gaps="xy")
     fit = smfi.glm("y ~ x + (1|g)", data, family).fit()
     assert list(fit.all_params.index[3:]) == ["x ~ Intercept", "x ~ sd(Intercept|g)", "x ~ sigma"]
-    y, (x, weights) = columns(data, "y")[0][:, :, None], over(data.x, np.linspace(-8, 8, 65), 0.25)
+    y, (x, weights) = (
+        columns(data, "y")[0][:, :, None],
+        over(data.x, np.linspace(-8, 8, 65), 0.25),
+    )
 
     def loglike(p):
         own = response(family, y, p[0] + p[1] * x[:, :, None] + p[2] * Z)
@@ -97,6 +100,8 @@ def test_a_random_slope_on_an_incomplete_covariate():
         columns(data, "y")[0][:, :, None],
         over(data.x, np.linspace(-8, 8, 129), 0.125),
     )
+
+    z, logs = brute.normal_grid(161, 5)
 
     def loglike(p):
         own = response("poisson", y, p[0] + (p[1] + p[2] * z) * x[:, :, None])
@@ -190,7 +195,10 @@ def test_a_group_mean_is_recomputed_from_the_imputed_values():
     g = np.eye(16)[data.g]
 
     def loglike(p):
-        x, own = np.hstack([p[6] * g, p[7] * np.eye(64)]), np.hstack([p[3] * g, p[4] * np.eye(64)])
+        x, own = (
+            np.hstack([p[6] * g, p[7] * np.eye(64)]),
+            np.hstack([p[3] * g, p[4] * np.eye(64)]),
+        )
         mean = np.repeat([p[5], p[0] + (p[1] + p[2]) * p[5]], 64)
         return dense(data, np.block([[x, 0 * own], [p[1] * x + p[2] * g @ g.T @ x / 4, own]]), mean)
 
@@ -243,7 +251,10 @@ def test_with_censoring_and_missingness():
     data["y"] += np.random.default_rng(6).normal(0, 0.8, 80)
     options = {"missingness": "~ ranef(g)", "covariate_models": ["x ~ 1"]}
     fit = smfi.lm("censored(y, upper=1) ~ x + (1|g)", data, **options).fit()
-    y, (x, weights) = columns(data, "y")[0][:, :, None], over(data.x, np.linspace(-8, 8, 65), 0.25)
+    y, (x, weights) = (
+        columns(data, "y")[0][:, :, None],
+        over(data.x, np.linspace(-8, 8, 65), 0.25),
+    )
 
     def loglike(p):
         mean = p[0] + p[1] * x[:, :, None] + p[2] * Z
@@ -304,7 +315,7 @@ def test_imputation_in_a_linear_chain():
     data = schools("gaussian", "identity", groups=40, size=4, gaps="xy")
     fit = smfi.lm("y ~ x + (1|g)", data).fit()
     p, g = fit.all_params.to_numpy(), np.eye(40)[data.g]
-    x, own = np.hstack([p[5] * g, p[6] * np.eye(160)]), np.hstack([p[2] * g, p[3] * np.eye(160)])
+    x, own = (np.hstack([p[5] * g, p[6] * np.eye(160)]), np.hstack([p[2] * g, p[3] * np.eye(160)]))
     loadings, values = np.block([[x, 0 * own], [p[1] * x, own]]), np.r_[data.x, data.y]
     covariance, mean, seen = (
         loadings @ loadings.T,

@@ -28,7 +28,7 @@ def test_every_family_is_at_the_maximum_of_scipys_density(family, link):
 
 @pytest.mark.parametrize(("family", "link"), PAIRS)
 def test_derivatives_of_each_density(family, link):
-    chosen, y = find_family(family, link), clustered(family, link).y.to_numpy(float)[:20]
+    chosen, y = (find_family(family, link), clustered(family, link).y.to_numpy(float)[:20])
     data = Observations(y, np.ones(20), np.arange(1.0, 21))
     eta = chosen.link.predictor(np.linspace(0.6, 1.4, 20) * y.mean())
     kernel, step = chosen.kernel(data, eta, 0.4, 3), 1e-6
@@ -51,7 +51,7 @@ def test_weighted_least_squares_is_statsmodels():
     np.testing.assert_allclose(fit.conf_int(0.1), peer.conf_int(0.1).loc[ours.index], rtol=1e-7)
     np.testing.assert_allclose(fit.cov_params(), peer.cov_params().loc[ours.index, ours.index])
     assert fit.llf == pytest.approx(peer.llf)
-    ours, theirs = fit.wald_test("x = 1, Intercept = 11"), peer.f_test("x = 1, Intercept = 11")
+    ours, theirs = (fit.wald_test("x = 1, Intercept = 11"), peer.f_test("x = 1, Intercept = 11"))
     assert (ours.statistic, ours.pvalue) == pytest.approx((theirs.fvalue, theirs.pvalue))
 
 

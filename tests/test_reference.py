@@ -79,7 +79,7 @@ def test_table_with_supplemental_margins():
         for terms in ("1", "factor(y1)")
     )
     assert_agrees(large, VALUES["two_by_two"])
-    tests = smfi.lrt(small, large), large.lr_test("factor(y1)[T.2] = 0"), large.anova().iloc[0]
+    tests = (smfi.lrt(small, large), large.lr_test("factor(y1)[T.2] = 0"), large.anova().iloc[0])
     assert [each.statistic for each in tests] == pytest.approx([9.55] * 3, abs=0.005)
 
 

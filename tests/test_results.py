@@ -133,7 +133,7 @@ def test_awkward_labels_fit_80_columns_and_stay_text():
     summary = smfi.lm("I(y * 1e9) ~ f * I(x * 1e12) + (1|g)", data).fit().summary()
     assert max(map(len, str(summary).splitlines())) <= 80
     parser, texts, tags = HTMLParser(), [], set()
-    parser.handle_data, parser.handle_starttag = texts.append, lambda tag, _: tags.add(tag)
+    parser.handle_data, parser.handle_starttag = (texts.append, lambda tag, _: tags.add(tag))
     parser.feed(summary._repr_html_())
     assert f"f[T.{label}]" in texts
     assert "script" not in tags

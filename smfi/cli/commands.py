@@ -31,7 +31,7 @@ def _na_values(given: list[str]) -> dict[str | None, list[str]]:
 
 
 def _load(given: Namespace) -> pd.DataFrame:
-    source, options = given.data, {name: getattr(given, name) for name in _READER_OPTIONS}
+    source, options = (given.data, {name: getattr(given, name) for name in _READER_OPTIONS})
     path = os.path.expanduser(source)
     if os.path.isfile(path) or (os.path.exists(path) and source not in datasets.names()):
         return read_by_line(source, _na_values(given.na_values), **options)

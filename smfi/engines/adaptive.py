@@ -199,7 +199,7 @@ class Adaptive(Mixed):
             by_group = np.einsum("gab,abg->g", factor.inner_root, total.inner_root)
             fall -= pattern.groups_to_blocks(by_group)
             squares = squares + pattern.groups_to_blocks((points.inner**2).sum(axis=1).mean(axis=0))
-        return outer, np.einsum("gab,ag->bg", factor.inner_root, total.inner), fall / squares
+        return (outer, np.einsum("gab,ag->bg", factor.inner_root, total.inner), fall / squares)
 
     def _integrate(self, mode: Mode, points: Iterable[Points]) -> tuple[Slopes, Array]:
         """The integral over a piece, and the effective number of outer points in each block."""
@@ -214,4 +214,4 @@ class Adaptive(Mixed):
 
     def _slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
         for piece in self._pieces():
-            yield piece, self._integrate(self.modes.find(piece, x), self._points(piece))[0]
+            yield (piece, self._integrate(self.modes.find(piece, x), self._points(piece))[0])

@@ -62,6 +62,18 @@ def climb(
     return settle(objective, space, found)
 
 
+def _is_on_ridge(objective: Objective, space: Space, optimum: Optimum) -> bool:
+    """Whether a variance is running off with next to no gain, at an ever greater cost in nodes."""
+    root = inverse_root(optimum.information, floor=1e-6)
+    loose = any(
+        each.kind == "sd"
+        and each.is_loose(optimum.x, np.linalg.norm(each.working(optimum.x)[1] @ root))
+        for each in space
+    )
+    level = np.sum((optimum.gradient @ root) ** 2) < 0.02
+    return loose and level and objective.accuracy(optimum.x, root @ root.T).error < 0.01
+
+
 def sharpen(
     objective: Objective,
     space: Space,
@@ -71,7 +83,10 @@ def sharpen(
 ) -> tuple[Objective, Optimum]:
     """From a rougher optimum: climb, and add nodes or draws until they suffice at the top."""
     start = space.off_boundary(optimum.x, optimum.information)
-    for _ in range(12):  # along a flat ridge, each new set of points may move the top again
+    left = maxiter
+    for _ in range(30):
+        # In short stages, since a long climb under too rough a rule can run away.
+        steps = min(left, 8)
         optimum = maximize(
             objective,
             start,
@@ -79,10 +94,15 @@ def sharpen(
             surface=surface,
             tolerance=1e-7,
             confirm=False,
-            maxiter=maxiter,
+            maxiter=steps,
         )
-        finer = objective.sharpened(optimum.x, rough_covariance(optimum))
-        if finer is objective:
+        covariance, left, start = rough_covariance(optimum), left - optimum.iterations, optimum.x
+        if not optimum.converged and _is_on_ridge(objective, space, optimum):
+            return objective, replace(
+                optimum, information=objective.information(start), converged=True
+            )
+        finer = objective.sharpened(start, covariance)
+        if finer is objective and (optimum.converged or optimum.iterations < steps or not left):
             break
-        objective, start = finer, optimum.x
+        objective = finer
     return objective, climb(objective, space, optimum.x, optimum.information, maxiter, surface)

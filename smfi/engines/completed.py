@@ -18,7 +18,7 @@ from smfi.numerics.arrays import Array
 
 
 class Completed(ABC):
-    """`points` need not be sorted by unit. Blocks are independent, and count `block_counts` times."""
+    """`points` need not be sorted by unit. Blocks are independent of one another."""
 
     units: Unobserved
     points: Points
@@ -49,7 +49,7 @@ class CompletedRows(Completed):
         return np.concatenate([each.weigh(x, 0)[1] for each in self.batches])
 
     def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
-        slopes, scores = np.zeros((len(values), len(x))), np.zeros((len(self.units), len(x)))
+        slopes, scores = (np.zeros((len(values), len(x))), np.zeros((len(self.units), len(x))))
         ends = np.cumsum([len(each.points.unit) for each in self.batches])[:-1]
         for batch, own in zip(self.batches, np.split(values, ends, axis=1), strict=True):
             _, weights, derivatives = batch.weigh(x, 1)
@@ -75,7 +75,7 @@ class CompletedClusters(Completed):
         self.units = units = blocks.units
         self.filled = units.open | (blocks.slot >= 0)
         self.is_row = units.is_row
-        self.block, self.block_counts = np.arange(len(blocks)).repeat(blocks.sizes), blocks.counts
+        self.block, self.block_counts = (np.arange(len(blocks)).repeat(blocks.sizes), blocks.counts)
         self.work = self.clusters.work(self.clusters.depth)
 
     def weights(self, x: Array) -> Array:

@@ -83,7 +83,7 @@ class Importance(Adaptive):
         self.plan, self._tilt = plan, tilt
         self._sizes = layout.sizes if plan.nodes == 1 else layout.dimensions  # effects drawn
         self._net = points.sobol_net(plan.draws // SMALLEST, int(self._sizes.max()) + 1, plan.seed)
-        shapes = (layout.outer_starts[-1],), (layout.n_blocks,), (layout.q, layout.n_groups)
+        shapes = ((layout.outer_starts[-1],), (layout.n_blocks,), (layout.q, layout.n_groups))
         self._shifts = [
             points.random_shifts((REPLICATES, *shape), np.random.default_rng([plan.seed, k]))
             for k, shape in enumerate(shapes)
@@ -132,7 +132,7 @@ class Importance(Adaptive):
         """
         plan = replace(self.plan, draws=draws, proposal="normal", seed=self.plan.seed + 1)
         pilot, layout = Importance(self.modes, plan), self.layout
-        outer, inner = np.zeros(layout.outer_starts[-1]), np.zeros((layout.q, layout.n_groups))
+        outer, inner = (np.zeros(layout.outer_starts[-1]), np.zeros((layout.q, layout.n_groups)))
         scale = np.ones(layout.n_blocks)
         for piece in self._pieces():
             slopes = self._mismatch(self.modes.find(piece, x), pilot._all_draws(piece))
@@ -169,7 +169,7 @@ class Importance(Adaptive):
         """The spread of the value and the gradient, by the delta method over replicates."""
         if self._measured is not None and np.array_equal(self._measured[0], x):
             return self._measured[1]
-        variance, gradient_variance, effective = 0.0, np.zeros((len(x), len(x))), math.inf
+        variance, gradient_variance, effective = (0.0, np.zeros((len(x), len(x))), math.inf)
         for piece in self._pieces():
             mode = self.modes.find(piece, x)
             found = [self._integrate(mode, [self._draw(piece, r)]) for r in range(REPLICATES)]

@@ -62,7 +62,7 @@ class ProposalDraws(MonteCarlo):
         for start, first in (
             (a, b) for a in range(0, n, width) for b in range(0, self.draws, size)
         ):
-            rows, count = self.order[start : start + width], min(size, self.draws - first)
+            rows, count = (self.order[start : start + width], min(size, self.draws - first))
             shape = len(joint.proposals), count, 1 if self.shared else len(rows)
             levels = ndtr(self.normals(0 if self.shared else start, first, shape))
             latent = np.array([h.ppf(u) for h, u in zip(joint.proposals, levels, strict=True)])
@@ -71,16 +71,16 @@ class ProposalDraws(MonteCarlo):
                 for h, z in zip(joint.proposals, latent, strict=True)
             )
             y = np.broadcast_to(latent, (*shape[:2], len(rows))).reshape(shape[0], -1)
-            y, frame = y - joint.origins[:, None], joint.frame.take(np.tile(rows, count))
+            y, frame = (y - joint.origins[:, None], joint.frame.take(np.tile(rows, count)))
             values = joint.log_density(frame, y, x).reshape(count, -1) - logs
             slopes = _differenced(joint, frame, y, x).T.reshape(count, len(rows), -1)
-            yield slice(first, first + count), slice(start, start + width), values, slopes
+            yield (slice(first, first + count), slice(start, start + width), values, slopes)
 
 
 def solve_latent(joint: Latent, options: Options) -> Solution:
     if options.engine == "laplace" or (options.nodes or 3) < 3:
         raise SmfiError("A LatentModel has no Laplace approximation, and needs at least 3 nodes.")
-    units, none, maxiter = LatentUnits(joint), np.empty((joint.size, 0)), options.maxiter
+    units, none, maxiter = (LatentUnits(joint), np.empty((joint.size, 0)), options.maxiter)
     if options.engine == "monte_carlo":
         drawn = ProposalDraws(
             units, options.draws or DRAWS, options.shared_draws is not False, options.seed

@@ -32,7 +32,7 @@ class MonteCarlo(Objective):
         """Some draws and blocks, with log(f / h) (draws, blocks) and its gradient (..., size)."""
 
     def _by_block(self, x: Array) -> tuple[Array, Array]:
-        values, scores = np.full(len(self.counts), -1e300), np.zeros((len(self.counts), len(x)))
+        values, scores = (np.full(len(self.counts), -1e300), np.zeros((len(self.counts), len(x))))
         for _, blocks, logs, slopes in self._terms(x):
             top = np.maximum(values[blocks], logs.max(axis=0))
             kept, weights = np.exp(values[blocks] - top), np.exp(logs - top)
@@ -50,9 +50,9 @@ class MonteCarlo(Objective):
         return self._by_block(x)[1], self.counts
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
-        """The variance is the paper's W (its equations 10 and 11), with the value as one more row."""
+        """The variance is the paper's W (equations 10 and 11), with a last row for the value."""
         values, scores = self._by_block(x)
-        by_draw, squares = np.zeros((self.draws * self.shared, len(x) + 1)), np.zeros(len(values))
+        by_draw, squares = (np.zeros((self.draws * self.shared, len(x) + 1)), np.zeros(len(values)))
         variance = np.zeros((len(x) + 1,) * 2)
         for draws, blocks, logs, slopes in self._terms(x):
             weights = np.exp(logs - values[blocks]) / self.draws
@@ -99,7 +99,10 @@ class PriorDraws(MonteCarlo):
         size = max(1, CELLS // max(len(each.rows) for each in pieces))
         for piece in pieces:
             pattern, (fixed, loadings) = piece.pattern, layout.predictor(piece, x)
-            places, (constant, in_phi) = self._places(piece), rows.family.constant(piece.data, phi)
+            places, (constant, in_phi) = (
+                self._places(piece),
+                rows.family.constant(piece.data, phi),
+            )
             for first in range(0, self.draws, size):
                 count = min(size, self.draws - first)
                 if self.shared:

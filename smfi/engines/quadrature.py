@@ -66,7 +66,7 @@ class Quadrature(Adaptive):
             other = self._finer() or (self._with(fewer[-1]) if fewer else None)
             if other is None:
                 return np.nan, np.zeros(len(x))
-            (values, gradient), (others, other_gradient) = self.by_block(x), other.by_block(x)
+            (values, gradient), (others, other_gradient) = (self.by_block(x), other.by_block(x))
             # Summed in size, so that blocks' errors of opposite sign cannot pass for stability.
             self._checked = (
                 x.copy(),

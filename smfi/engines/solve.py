@@ -59,6 +59,15 @@ def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objecti
     return Laplace(modes), [note]
 
 
+def _has_run_away(modes: ModeFinder, rough: Optimum) -> bool:
+    """Whether Laplace's maximum is an artefact, as it can be for rare events in small clusters."""
+    layout = modes.layout
+    if np.abs(rough.x[layout.rows.n_coef :]).max() < 4 or not quadrature.is_affordable(layout, 7):
+        return False
+    better = quadrature.Quadrature(modes, 7, automatic=False).evaluate(rough.x)[0]
+    return not better > rough.value - 0.05 * layout.counts.sum()
+
+
 def _check_grid(layout: Layout, options: Options) -> None:
     nodes = options.nodes or 3
     fits = quadrature.is_possible(layout, nodes)
@@ -105,6 +114,8 @@ def solve(chain: Chain, options: Options) -> Solution:
     notes: list[Note] = []
     if not closed and options.engine != "laplace":
         rough = maximize(objective, start, tolerance=1e-4, confirm=False, maxiter=maxiter)
+        if _has_run_away(modes, rough):
+            rough = maximize(objective, start, confirm=False, maxiter=0)
         objective, notes = _exact(modes, options, rough)
         objective, optimum = sharpen(objective, space, rough, maxiter)
     else:

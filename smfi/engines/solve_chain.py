@@ -63,7 +63,10 @@ def approach(
                 "The fit cannot start: some rows are impossible under a link that bounds the "
                 "mean, or have terms that overflow. Use each family's default link."
             )
-        start, information = rough.x, None if isinstance(objective, RowGaps) else rough.information
+        start, information = (
+            rough.x,
+            None if isinstance(objective, RowGaps) else rough.information,
+        )
         near = distance_from(objective.centre, start) < steps * NEAR
         if (rough.converged and near) or maxiter < steps:
             break
@@ -114,8 +117,8 @@ def _check(chain: Chain, units: Units, options: Options) -> None:
     hidden = units.open.any() or chain.has_random
     if hidden and options.engine == "monte_carlo":
         raise SmfiError(
-            "method='monte_carlo' draws random effects alone, so it cannot be combined with gaps in "
-            "covariates, auxiliary, missingness or a multinomial response. Use method='auto'."
+            "method='monte_carlo' draws random effects alone, so it cannot be combined with gaps "
+            "in covariates, auxiliary, missingness or a multinomial response. Use method='auto'."
         )
     if hidden and (options.engine == "laplace" or (options.nodes or 3) < 3):
         raise SmfiError(
@@ -130,12 +133,12 @@ def solve_chain(
     """The maximum, on a surface and from a point of it if those are given."""
     units, space, maxiter = Units.of_likelihood(chain), chain.space, options.maxiter
     _check(chain, units, options)
-    start, notes, effects = chain_start(chain) if start is None else start, list[Note](), None
+    start, notes, effects = (chain_start(chain) if start is None else start, list[Note](), None)
     objective: Objective
     closed = options.engine == "auto" or not (units.open.any() or chain.has_random)
     if closed and chain.has_random and is_linear_mixed(units):
         objective = LinearMixed(units)
-        optimum, effects = climb(objective, space, start, None, maxiter), objective.effects
+        optimum, effects = (climb(objective, space, start, None, maxiter), objective.effects)
     elif closed and not chain.has_random and is_linear_gaussian(units):
         objective = Patterns(units, start)
         optimum = climb(objective, space, start, None, maxiter)

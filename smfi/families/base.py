@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from smfi.errors import SmfiError
 from smfi.families.links import Derivatives, Link, compose
 from smfi.numerics.arrays import Array
 
@@ -132,6 +133,20 @@ class Family(ABC):
     @abstractmethod
     def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
         """Random responses."""
+
+    def means(self, eta: Array) -> Array:
+        """(outputs, ...) from eta (width, ...)."""
+        return self.link.mean(eta)[0]
+
+    def sample(self, eta: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
+        """Random responses for eta (width, ...)."""
+        if not ((eta > self.domain[0]) & (eta < self.domain[1])).all():
+            raise SmfiError(
+                f"Under the {self.link.name} link some simulated means are impossible for a "
+                f"{self.name} response. Fit with link='{self.default_link}' to simulate."
+            )
+        means = self.means(eta)
+        return self.draw(means if len(means) > 1 else means[0], weights, phi, rng)
 
     def first_phi(self, data: Observations, mean: Array) -> float:
         """A moment estimate of phi, to start from."""

@@ -96,7 +96,7 @@ class Censored(Family):
             )
         super().__init__(base.link)
         self.base, self.approximate = base, approximate
-        self.name, self.default_link, self.support = base.name, base.default_link, base.support
+        self.name, self.default_link, self.support = (base.name, base.default_link, base.support)
         self.dispersion, self.takes_weights = base.dispersion, base.takes_weights
 
     @property
@@ -108,7 +108,7 @@ class Censored(Family):
         return self.base.domain
 
     def _normal(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
-        mean, scale = self.link.mean(eta, order), data.side * np.sqrt(data.weights) * np.exp(-phi)
+        mean, scale = (self.link.mean(eta, order), data.side * np.sqrt(data.weights) * np.exp(-phi))
         z = scale * (mean[0] - data.y)
         if self.approximate:
             logs = _analytic(_laplace_normal, z, 0.2)[: order + 1]

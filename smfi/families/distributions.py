@@ -17,7 +17,7 @@ def _mean_square(data: Observations, residuals: Array) -> float:
 class Gaussian(Family):
     """phi is log(sigma)."""
 
-    name, default_link, dispersion, takes_weights = "gaussian", "identity", "sigma", True
+    name, default_link, dispersion, takes_weights = ("gaussian", "identity", "sigma", True)
 
     @property
     def domain(self) -> tuple[float, float]:

@@ -21,8 +21,8 @@ class Multinomial(Family):
     def domain(self) -> tuple[float, float]:
         return -np.inf, np.inf
 
-    def probabilities(self, eta: Array) -> Array:
-        """(levels, ...) from eta (width, ...)."""
+    def means(self, eta: Array) -> Array:
+        """The probability of each level."""
         return log_sum_exp(np.concatenate([np.zeros_like(eta[:1]), eta]))[1]
 
     def density(self, data: Observations, eta: Array, phi: float, order: int) -> Density:

@@ -117,7 +117,7 @@ def undo(node: Node, values: Array, clip: bool = False) -> tuple[Array, Array]:
             slope = slope * values * _LOGS[kind]
             values = values - (kind == "log1p")
         elif kind == "sqrt":
-            values, slope = (np.maximum(values, 0) if clip else values) ** 2, slope * 2 * values
+            values, slope = ((np.maximum(values, 0) if clip else values) ** 2, slope * 2 * values)
         elif kind == "into":
             values, slope = constant / values, -slope * constant / values**2
         elif kind in ("add", "subtract"):

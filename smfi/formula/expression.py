@@ -37,7 +37,12 @@ _OPERATORS: dict[type, str] = {
     ast.And: "np.logical_and",
     ast.Or: "np.logical_or",
     ast.In: "in",
-    **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
 }
 # R binds these more tightly than * and /, and Python does not.
 _SPECIAL = ("%%", "%/%", "%in%")

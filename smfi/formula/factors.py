@@ -1,6 +1,7 @@
 """Variables as columns of a design matrix: numbers as they are, labels through contrasts."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ class Training:
     counts: Array  # (rows,): how often each row counts; zero for one that is left out
     fitted: Array  # (rows,), bool: those that also show the response
     grouped: Array | None = None  # (rows,), bool: those whose groups count, if not the fitted ones
+    learnt: Mapping[Expression, Variable] = field(default_factory=dict)  # on other rows, to keep
 
 
 def level_codes(labels: pd.Categorical, levels: tuple[Any, ...]) -> Array:
@@ -52,7 +54,9 @@ class Factor:
     @classmethod
     def learn(cls, expression: Expression, training: Training) -> "Factor":
         table, name = training.table, expression.name
-        variable = Variable.learn(expression, table, training.counts)
+        variable = training.learnt.get(expression) or Variable.learn(
+            expression, table, training.counts
+        )
         value, positions = variable.evaluate(table, training.counts > 0)
         if isinstance(value, dict) and None in value and value[None].dtype == bool:
             # A factor, as in R and patsy, so that x:b has two slopes. The dummy keeps its name.
@@ -143,7 +147,7 @@ def _coding(
         fields += empty
         matrix = np.hstack([matrix, np.eye(len(levels))[:, [position[level] for level in empty]]])
         if isinstance(contrasts, TreatmentContrasts):
-            order = np.argsort([position[field] for field in fields])
+            order = np.argsort([position[each] for each in fields])
             fields, matrix = [fields[k] for k in order], matrix[:, order]
     pattern = contrasts.get_factor_format(live, reduced_rank=reduced)
-    return Coding(tuple(pattern.format(name=name, field=field) for field in fields), matrix)
+    return Coding(tuple(pattern.format(name=name, field=each) for each in fields), matrix)

@@ -106,8 +106,12 @@ def _pooled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 COMPARISONS: dict[str, Callable[..., Any]] = {
-    **{"==": _equal, "!=": lambda a, b: np.logical_not(_equal(a, b))},
-    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    "==": _equal,
+    "!=": lambda a, b: np.logical_not(_equal(a, b)),
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
 }
 # Functions whose arguments may be labels. All others take numbers, or are the caller's own.
 ON_LABELS: dict[str, Callable[..., Any]] = {

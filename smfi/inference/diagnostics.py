@@ -39,7 +39,7 @@ def _identification(chain: Chain) -> list[Note]:
     step = chain.steps[-1]
     if step.role != "missingness" or not (tied := chain.reads_response(step)).any():
         return []
-    own, main = step.regression, chain.main
+    own, main, name = step.regression, chain.main, chain.main.response.name
     rows = main.sample.fitted & own.sample.fitted
     others = own.design.fixed.matrix(chain.filled, rows)[:, ~tied]
     others = others @ find_basis(others).transform
@@ -47,10 +47,10 @@ def _identification(chain: Chain) -> list[Note]:
         return []
     return [
         Note(
-            f"Every covariate of {main.response.name} is also in missingness, so how being observed "
-            f"depends on {main.response.name} is identified by the shape of its assumed distribution "
-            "alone, which the data cannot check. Leave out of missingness a covariate that does "
-            "not affect it, or report sensitivity()."
+            f"Every covariate of {name} is also in missingness, so how being observed depends on "
+            f"{name} is identified by the shape of its assumed distribution alone, which the data "
+            "cannot check. Leave out of missingness a covariate that does not affect it, or "
+            "report sensitivity()."
         )
     ]
 
@@ -88,7 +88,8 @@ def _by_step(chain: Chain, x: Array, separated: list[str], converged: bool) -> l
                 notes.append(
                     Note(
                         f"The regression {text} is singular: it fits its complete rows all but "
-                        "exactly, so the likelihood may have no maximum and the estimates are not to be trusted. "
+                        "exactly, so the likelihood may have no maximum and the "
+                        "estimates are not to be trusted. "
                         "Give it fewer terms."
                     )
                 )
@@ -121,7 +122,7 @@ def diagnose(
         and not each.on_boundary(x)
         and (
             covariance.is_flat(row)
-            or (each.kind == "sd" and covariance.error(row) > 50 * each.unit)
+            or (each.kind == "sd" and each.is_loose(x, covariance.error(row)))
         )
     ]
     if flat and converged:

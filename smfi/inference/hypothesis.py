@@ -161,7 +161,10 @@ def _independent(restrictions: list[Restriction], text: str) -> list[Restriction
     def matrix(some: list[Restriction]) -> Array:
         return np.array([[r.weights.get(each, 0.0) for each in named] for r in some])
 
-    rows, values = matrix(restrictions), np.nan_to_num([r.value for r in restrictions], posinf=1e9)
+    rows, values = (
+        matrix(restrictions),
+        np.nan_to_num([r.value for r in restrictions], posinf=1e9),
+    )
     solution = np.linalg.lstsq(rows, values, rcond=None)[0]
     rounding = 1e-13 * np.abs(solution).max()
     if not np.allclose(rows @ solution, values, rtol=1e-9, atol=rounding * np.abs(rows).max()):

@@ -42,7 +42,7 @@ def _newton(peak: Peak, parameter: Parameter, side: int, root: float, near: Opti
     value, gradient = objective.evaluate(x)
     if not np.isfinite(value + gradient.sum()):
         return None
-    target, centre = peak.optimum.value - root**2 / 2, parameter.working(peak.optimum.x)[0]
+    target, centre = (peak.optimum.value - root**2 / 2, parameter.working(peak.optimum.x)[0])
     for _ in range(15):
         working, normal = parameter.working(x)
         if not parameter.bounds[0] < working < parameter.bounds[1]:
@@ -56,7 +56,7 @@ def _newton(peak: Peak, parameter: Parameter, side: int, root: float, near: Opti
         climb = half @ (half.T @ gradient)
         trace = normal / (normal @ normal)
         trace = trace - half @ (half.T @ (bent @ trace))
-        gain, slope, fall = gradient @ climb, side * gradient @ trace, trace @ bent @ trace
+        gain, slope, fall = (gradient @ climb, side * gradient @ trace, trace @ bent @ trace)
         room = value + gain / 2 - target
         if abs(room) < _ROOT_TOLERANCE and gain < 1e-6 and slope < 0 < side * (working - centre):
             at = Optimum(x, value, gradient, information, True, 0)

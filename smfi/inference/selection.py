@@ -4,7 +4,7 @@ A sub-model is a constraint on the fit's own likelihood, so all share its rows, 
 regressions, and its nodes or draws.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -23,7 +23,7 @@ MOST_SUBSETS = 512
 
 class Submodels:
     def __init__(self, peak: Peak, regression: Regression) -> None:
-        self.peak, self.regression, self.terms = peak, regression, regression.design.fixed.terms
+        self.peak, self.regression, self.terms = (peak, regression, regression.design.fixed.terms)
         if not any(self.terms):
             raise SmfiError("The formula has no fixed terms to drop. Use lr_test for the others.")
         self.falls: dict[Kept, tuple[float, int]] = {self.terms: (0.0, 0)}
@@ -42,7 +42,7 @@ class Submodels:
         if kept not in self.falls:
             surface = self._surface(kept)
             saved = len(surface.rows)
-            self.falls[kept] = deviance_on(self.peak, [surface]) if saved else 0.0, saved
+            self.falls[kept] = (deviance_on(self.peak, [surface]) if saved else 0.0, saved)
         return self.falls[kept]
 
     def tests(self) -> dict[str, HypothesisTest]:
@@ -73,7 +73,11 @@ class Submodels:
             new = [each for each in self._neighbours(frontier.pop()) if each not in every]
             every |= dict.fromkeys(new)
             frontier += new
-        score: Callable[[Kept], float] = lambda kept: float(np.dot(self.fall(kept), (1, -penalty)))  # noqa: E731
+
+        def score(kept: Kept) -> float:
+            deviance, saved = self.fall(kept)
+            return deviance - penalty * saved
+
         if len(every) <= MOST_SUBSETS:
             min(every, key=score)
             return True

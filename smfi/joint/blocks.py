@@ -143,7 +143,7 @@ class Layout:
 
     def _piece(self, first: int, last: int) -> Piece:
         span, source = slice(self._starts[first], self._starts[last]), self.rows
-        rows, group, d = self._order[span], self._group[span], int(self.dimensions[first])
+        rows, group, d = (self._order[span], self._group[span], int(self.dimensions[first]))
         return Piece(
             Pattern(self._block[span] - first, group - group[0], self._outer[:, span], self.q, d),
             rows,
@@ -169,7 +169,7 @@ class Layout:
         return fixed, self.root(x).T @ piece.random
 
     def local(self, piece: Piece, x: Array, random: Array, nodes: int) -> Local:
-        """The integrand, where the random part of eta is (nodes^q, points, rows). That is used up."""
+        """The integrand at this random part of eta (nodes^q, points, rows), which it uses up."""
         random += piece.fixed @ x[: self.rows.n_coef] + piece.offset
         kernel = self.rows.family.kernel(piece.data, random, self.rows.phi(x), 1)
 

@@ -167,7 +167,13 @@ class Chain(Joint):
             first = planned.level.first_rows(sample.fitted & self.informative)
             fitted = np.isin(np.arange(len(self.counts)), first)
             sample = replace(sample, fitted=fitted, counts=np.where(fitted, 1, 0 * self.counts))
-        training = Training(self.table, self.counts, sample.fitted, grouped)
+        training = Training(
+            self.table,
+            self.counts,
+            sample.fitted,
+            grouped,
+            {each.expression: each for each in self.spec.learnt},
+        )
         design = Design.learn(planned.formula, training)
         if planned.is_default and len(design.fixed.names) >= sample.nobs > 2:
             formula = make_formula(planned.formula.response[0], [()], response.name)

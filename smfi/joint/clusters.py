@@ -56,7 +56,7 @@ class Blocks(Unobserved):
         self.units, block = units.take(order), block[order]
         self.groups = [each[order] for each in groups]
         self.sizes = np.bincount(block)
-        self.starts, self.counts = np.cumsum(self.sizes) - self.sizes, np.ones(len(self.sizes))
+        self.starts, self.counts = (np.cumsum(self.sizes) - self.sizes, np.ones(len(self.sizes)))
         self._lay_out_slots(block)
         # Where the search for each unit's effects starts. It is the end of the last search.
         self.warm = np.zeros((sum(term.root.q for term in chain.terms), len(order)))
@@ -70,7 +70,7 @@ class Blocks(Unobserved):
             counts = np.bincount(block[holders], minlength=len(self))
             self.slot[j, holders] = len(steps) + spread_out(counts)[1]
             if (level := units.steps[j].level) is not None:
-                codes, by_group = level.codes[units.rows], np.full(len(level.grouping), -1)
+                codes, by_group = (level.codes[units.rows], np.full(len(level.grouping), -1))
                 by_group[codes[holders]] = self.slot[j, holders]
                 self.slot[j] = by_group[codes]
             steps += [int(j)] * counts.max()
@@ -128,7 +128,7 @@ class Blocks(Unobserved):
         units, slot = self.units.take(source), self.slot[:, source]
         units.keys[:] += len(self.units) * (number - np.searchsorted(block, block)[number])
         step, unit = np.nonzero(slot >= 0)
-        units.y[step, unit], units.missing[step, unit] = y[slot[step, unit], number[unit]], False
+        units.y[step, unit], units.missing[step, unit] = (y[slot[step, unit], number[unit]], False)
         rows = units.is_row * units.counts
         for mean, found in zip(self.chain.means, units.means, strict=True):
             names = mean.variable.expression.columns

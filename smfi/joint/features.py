@@ -135,7 +135,7 @@ class Features:
             [self._add(t.design.terms, chain)[t.design.columns] for t in r.random]
             for r in regressions
         ]
-        self.sources, self.products = list(self._sources.values()), list(self._products.values())
+        self.sources, self.products = (list(self._sources.values()), list(self._products.values()))
         self.conditions = sorted({name for each in self.sources for name in each.others})
         varying = [
             k

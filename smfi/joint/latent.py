@@ -120,9 +120,10 @@ class Latent(Joint):
         if (bad := np.isnan(values) | (values == np.inf)).any() and strict:
             k = int(bad.argmax())
             raise SmfiError(
-                f"The log-density is {'NaN' if np.isnan(values[k]) else 'infinite'} in row {frame.index[k]!r}, with latent = "
-                f"{np.round(latent[k], 4).tolist()} and parameters {theta}. Give the parameters "
-                "bounds, and the latent values a proposal with their range."
+                f"The log-density is {'NaN' if np.isnan(values[k]) else 'infinite'} in row "
+                f"{frame.index[k]}, with latent = {np.round(latent[k], 4).tolist()} and parameters "
+                f"{theta}. Give the parameters bounds, and the latent values a proposal with their "
+                "range."
             )
         return np.where(bad, np.nan, values)
 

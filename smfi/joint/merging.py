@@ -29,7 +29,7 @@ def merged(layout: Layout) -> Layout:
     sample = _fingerprints(np.array([each[some] for each in scaled]))
     if layout.n_blocks < 20 or len(np.unique(sample)) > len(sample) / 2:
         return layout
-    prints, kinds = _fingerprints(np.array(scaled)), np.empty(layout.n_blocks, np.uint64)
+    prints, kinds = (_fingerprints(np.array(scaled)), np.empty(layout.n_blocks, np.uint64))
     block = np.empty(len(prints), int)
     for piece in layout.pieces(2**20):
         pattern = piece.pattern

@@ -66,7 +66,7 @@ class Normal(Chain):
         total = np.eye(len(rows))
         for j in range(len(rows)):
             total[j] += coefficients[j, 1:] @ total
-        return total @ coefficients[:, 0], (total * variances) @ total.T, total, variances
+        return (total @ coefficients[:, 0], (total * variances) @ total.T, total, variances)
 
     def _mean(self, i: int, x: Array) -> tuple[float, Array]:
         means, _, total, _ = self._moments(x)
@@ -121,7 +121,7 @@ class Normal(Chain):
         )
 
     def with_values(self, x: Array, values: Mapping[Parameter, float]) -> Array:
-        m, given = len(self.names), np.array([values.get(p, p.value(x)[0]) for p in self.space])
+        m, given = (len(self.names), np.array([values.get(p, p.value(x)[0]) for p in self.space]))
         correlations = np.eye(m)
         correlations[np.triu_indices(m, 1)] = correlations.T[np.triu_indices(m, 1)] = given[2 * m :]
         order = [self.names.index(step.outcome.column) for step in self.steps]

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +55,13 @@ class Parameter(ABC):
     def check_estimated(self) -> None:
         if not self.is_estimated:
             raise SmfiError(f"{self.name} cannot be estimated from these data. Leave it out.")
+
+    def is_loose(self, x: Array, error: Any) -> bool:
+        """Whether this standard error leaves even the size of a large working value open."""
+        value = self.working(x)[0]
+        return bool(
+            error > 50 * self.unit or (value > self.unit and error > max(value, 3 * self.unit))
+        )
 
     def on_boundary(self, x: Array) -> bool:
         return self.working(x)[0] in self.bounds

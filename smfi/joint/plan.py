@@ -170,7 +170,9 @@ class _Planner:
             )
         indicator = np.where(self.sample.counts > 0, answered, np.nan)
         if owner.dropout is not None:
-            indicator = staying(self.sample, answered, _subject(owner, self.sample), owner.dropout)
+            indicator = staying(
+                self.sample, answered, subject_of(owner, self.sample), owner.dropout
+            )
         if not (indicator == 0).any():
             problem = "no subject drops out" if owner.dropout else "the response has no gaps"
             raise SmfiError(
@@ -332,9 +334,9 @@ class _Planner:
         for name in self.responses.intersection(self.spec.formula.covariates):
             if self.gaps(name):
                 text = (
-                    f"{name} is both in the response and a covariate, so its gaps are not modelled: "
-                    "those rows are left out, which can bias the fit. For a change, write "
-                    "post ~ pre + ... in place of I(post - pre) ~ pre + ...."
+                    f"{name} is both in the response and a covariate, so its gaps are not "
+                    "modelled: those rows are left out, which can bias the fit. For a change, "
+                    "write post ~ pre + ... in place of I(post - pre) ~ pre + ...."
                 )
                 self.notes.append(Note(text))
         spec, steps, derived, earlier = self.spec, [], [], list(self.complete)
@@ -368,7 +370,7 @@ class _Planner:
         )
 
 
-def _subject(spec: Spec, sample: Sample) -> Level:
+def subject_of(spec: Spec, sample: Sample) -> Level:
     """Who drops out: the group of ranef(), or else the response's only grouping factor."""
     groups = {squeeze(term_name(each.group)): each.group for each in spec.formula.random}
     named = {squeeze(each.group) for each in spec.missingness_formulas[0].shared} & groups.keys()

@@ -81,7 +81,7 @@ class Regression:
             limits.enforce(size, limits.PARAMETERS, "That is {} parameters", "Merge some levels.")
             if design.offsets:
                 raise SmfiError("A multinomial response takes no offset. Remove it.")
-        self.design, self.family, self.sample, self.response = design, family, sample, response
+        self.design, self.family, self.sample, self.response = (design, family, sample, response)
         table, rows = sample.table, sample.fitted
         self.data = Observations(response.y, response.weights, sample.counts, response.side).take(
             rows

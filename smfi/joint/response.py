@@ -119,7 +119,10 @@ def _censored(response: Response, censoring: Censoring, sample: Sample) -> Respo
     y, fitted, table = response.y, sample.fitted, sample.table
     if response.levels:
         raise SmfiError(f"A censored response must be numbers, and {response.name} is not.")
-    lower, upper = _bound(censoring.lower, sample, -np.inf), _bound(censoring.upper, sample, np.inf)
+    lower, upper = (
+        _bound(censoring.lower, sample, -np.inf),
+        _bound(censoring.upper, sample, np.inf),
+    )
     if (crossed := fitted & ~(lower < upper)).any():
         raise SmfiError(
             f"The bounds of {response.name} are in the wrong order in {table.first(crossed)}: "

@@ -109,7 +109,7 @@ def draw_sample(spec: Spec) -> Sample:
         if spec.missingness_formulas:
             needed["freq_weights"] = present, _KNOWN
             needed |= {f"Column {c!r}": (present, "a gap is not a group") for c in formula.groups}
-            needed[f"Column {spec.dropout!r}"] = present, "dropout needs the time of every row"
+            needed[f"Column {spec.dropout!r}"] = (present, "dropout needs the time of every row")
         if missing == "raise":
             needed = dict.fromkeys(gaps, (present, "missing='raise' forbids gaps"))
         for name, (rows, why) in needed.items():

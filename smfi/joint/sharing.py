@@ -106,15 +106,17 @@ def _equal(first: pd.Series, second: pd.Series) -> bool:
     return np.array_equal(codes[: len(first)], codes[len(first) :])
 
 
-def share(chains: Sequence[Chain]) -> list[Chain]:
-    """The chains on the union of their variables. One that needs no change is returned itself."""
+def share(chains: Sequence[Chain], always: bool = False) -> list[Chain]:
+    """The chains on the union of their variables. If none changes, these, unless `always`."""
     joint = any(each.is_joint for each in chains)
     orders = [matching_rows(chains[0], each, joint) for each in chains]
-    if not joint:
+    if not (joint or always):
         return list(chains)
     columns: dict[str, pd.Series] = {}
     places = [
-        np.flatnonzero(chain.counts > 0)[order[1][np.argsort(order[0])]]
+        np.flatnonzero(chain.counts > 0 if joint else chain.main.sample.fitted)[
+            order[1][np.argsort(order[0])]
+        ]
         for chain, order in zip(chains, orders, strict=True)
     ]
     for chain, rows in zip(chains, places, strict=True):
@@ -126,7 +128,10 @@ def share(chains: Sequence[Chain]) -> list[Chain]:
                     "cannot be compared. Fit all to one data frame."
                 )
             columns.setdefault(name, column)
-    data, peers = Table.of(columns, chains[0].table.index[places[0]]), tuple(c.spec for c in chains)
+    data, peers = (
+        Table.of(columns, chains[0].table.index[places[0]]),
+        tuple(c.spec for c in chains),
+    )
     shared = []
     for chain, rows in zip(chains, places, strict=True):
         weights = None if chain.spec.var_weights is None else chain.spec.var_weights[rows]
@@ -134,4 +139,4 @@ def share(chains: Sequence[Chain]) -> list[Chain]:
         shared.append(Chain.of(replace(spec, missing="model", peers=peers)))
     # A covariate's order among the predictors does not change the model.
     same = all(_others(old) == _others(new) for old, new in zip(chains, shared, strict=True))
-    return list(chains) if same else shared
+    return list(chains) if same and not always else shared

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from smfi.data.table import Table
 from smfi.families.base import Family
 from smfi.formula.parse import Formula, columns_of
+from smfi.formula.variable import Variable
 from smfi.numerics.arrays import Array
 
 # Columns that the model adds. A formula cannot name a column that has a backtick.
@@ -36,6 +37,7 @@ class Spec:
     auxiliary: tuple[str, ...] = ()
     missingness: Submodel | None = None
     dropout: str | None = None  # the column that orders a subject's visits
+    learnt: tuple[Variable, ...] = ()  # whose centres and knots are to stay as they are
     peers: tuple["Spec", ...] = ()  # models that are to have the same other regressions
 
     @property

@@ -89,7 +89,7 @@ class Units(Unobserved):
             if family.name != "gaussian":
                 self.low[j] = 0
             if family.name in ("binomial", "multinomial"):
-                self.trials[j], self.high[j] = self.weights[j], self.weights[j] * family.width
+                self.trials[j], self.high[j] = (self.weights[j], self.weights[j] * family.width)
 
     @classmethod
     def _of_training(cls, chain: Chain, rows: Array, counts: Array) -> "Units":
@@ -122,7 +122,10 @@ class Units(Unobserved):
             weights = [step.regression.response.weights for step in chain.steps]
             columns = [chain.table.column(name) for name in sorted(chain.table.names)]
             ranks = content_ranks([each.take(rows) for each in (*columns, *weights)])
-            rows, counts = rows[np.unique(ranks, return_index=True)[1]], np.bincount(ranks, counts)
+            rows, counts = (
+                rows[np.unique(ranks, return_index=True)[1]],
+                np.bincount(ranks, counts),
+            )
         units = cls._of_training(chain, rows, counts)
         units.active |= units.owned & chain.tied[:, None]
         needed = np.zeros(units.active.shape, bool)
@@ -242,7 +245,7 @@ class Units(Unobserved):
 
     def spread(self, slot: int, which: Array) -> tuple[Array | float, Array | float]:
         centre, width = observed_spread(self.steps[slot])
-        low, high = np.isfinite(self.low[slot, which]), np.isfinite(self.high[slot, which])
+        low, high = (np.isfinite(self.low[slot, which]), np.isfinite(self.high[slot, which]))
         if self.steps[slot].regression.family.name == "gaussian":
             return np.where(low | high, np.log(width), centre), np.where(low | high, 1, width)
         return np.where(high, 0, centre), np.where(high, 1.5, width)
@@ -254,7 +257,7 @@ class Units(Unobserved):
         smooth = self.open[:, which] & ~self.is_discrete[:, None]
         curved, jumps = self.features.shapes(smooth)
         for j, step in enumerate(self.steps):
-            family, reads = step.regression.family, self.chain.parents[j, : len(self.steps)]
+            family, reads = (step.regression.family, self.chain.parents[j, : len(self.steps)])
             plain = family.link.name == "identity" or family.name != "gaussian"
             if not (plain and np.isinf(family.domain).all()):  # it is not log-concave
                 curved |= smooth[reads].any(axis=0) & self.active[j, which]

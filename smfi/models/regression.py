@@ -15,6 +15,7 @@ from smfi.formula.parse import parse_formula
 from smfi.joint.chain import Chain
 from smfi.joint.sample import read_weights
 from smfi.joint.spec import Spec
+from smfi.models.empirical import fit_empirical
 from smfi.models.options import check_apart, read_auxiliary, read_missingness, read_models
 from smfi.numerics.arrays import numerical_work
 from smfi.numerics.newton import MAX_ITERATIONS
@@ -29,6 +30,12 @@ def announced(found: Estimate) -> Results:
         if note.warns:
             warn(note.text)
     return Results(found)
+
+
+def _refuse_given(options: dict[str, Any], method: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise SmfiError(f"{name} has no meaning for method={method!r}. Leave it out.")
 
 
 class Model:
@@ -53,13 +60,17 @@ class Model:
         *,
         proposal: str | None = None,
         shared_draws: bool | None = None,
+        bandwidth: Any = None,
+        n_boot: int | None = None,
+        calibration: str | None = None,
+        n_jobs: int | None = None,
         maxiter: int = MAX_ITERATIONS,
     ) -> Results:
         """Maximise the likelihood.
 
         Parameters
         ----------
-        method : {"auto", "laplace", "quadrature", "importance", "monte_carlo"}
+        method : {"auto", "laplace", "quadrature", "importance", "monte_carlo", "empirical", "ipw"}
             How to integrate over random effects and gaps. "auto" takes a closed form if there is
             one, else quadrature, else importance sampling, with nodes or draws added until the
             answer is stable. A model with nothing unobserved needs no integral.
@@ -79,6 +90,10 @@ class Model:
         shared_draws : bool, optional
             For method="monte_carlo", which draws the effects from their own distribution (10,000
             times by default): whether all clusters use the same draws, as they do by default.
+        bandwidth, n_boot, calibration, n_jobs : optional
+            For method="empirical" (empirical likelihood with kernel imputation) and "ipw" (inverse
+            probability weighting), which need no model for the distribution. See
+            `estimating_equations`.
         maxiter : int
             The most Newton steps in one search.
 
@@ -86,6 +101,26 @@ class Model:
         -------
         Results
         """
+        free = {
+            "bandwidth": bandwidth,
+            "n_boot": n_boot,
+            "calibration": calibration,
+            "n_jobs": n_jobs,
+        }
+        if method in ("empirical", "ipw"):
+            others = {
+                "reml": reml,
+                "nodes": nodes,
+                "proposal": proposal,
+                "shared_draws": shared_draws,
+            }
+            _refuse_given(
+                others | {"cov_type": None if cov_type == "observed" else cov_type}, method
+            )
+            return fit_empirical(
+                self._chain, method, draws=draws, seed=seed, maxiter=maxiter, **free
+            )
+        _refuse_given(free, method)
         options = Options(method, nodes, draws, proposal, seed, maxiter, shared_draws)
         return announced(estimate(self._chain, options, reml, cov_type))
 

@@ -51,7 +51,7 @@ def find_basis(matrix: Array, weights: Array | None = None) -> Basis:
         length = np.linalg.norm(rest)
         # What rounding alone would leave: it grows with the terms that cancel.
         if length > 1e-12 * (sizes[j] + np.abs(combination) @ sizes[kept]):
-            axes[rank], triangle[:rank, rank], triangle[rank, rank] = rest / length, along, length
+            axes[rank], triangle[:rank, rank], triangle[rank, rank] = (rest / length, along, length)
             kept[j] = True
         else:
             relation = np.zeros(p)

@@ -55,12 +55,7 @@ def _direction(
 
 
 def _line_search(
-    objective: Objective,
-    surface: Surface | None,
-    x: Array,
-    value: float,
-    step: Array,
-    gain: float,
+    objective: Objective, surface: Surface | None, x: Array, value: float, step: Array, gain: float
 ) -> tuple[Array, float, Array, float] | None:
     """Shorten a step until it climbs. Returns the point, value, gradient and share taken."""
     share = 1.0

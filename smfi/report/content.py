@@ -18,11 +18,7 @@ def printable(text: str) -> str:
 
 def wrap(text: str, first: str = "", rest: str = "", width: int = WIDTH) -> list[str]:
     return textwrap.wrap(
-        printable(text),
-        width,
-        initial_indent=first,
-        subsequent_indent=rest,
-        break_on_hyphens=False,
+        printable(text), width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
     )
 
 

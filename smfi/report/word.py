@@ -14,7 +14,11 @@ from docx.shared import Inches, Pt
 
 from smfi.report.content import Content, Table, printable
 
-_SIZE, _CHARACTER, _PADDING = 10, 5.0, 13  # in points: the type, a wide character, a cell's margins
+_SIZE, _CHARACTER, _PADDING = (
+    10,
+    5.0,
+    13,
+)  # in points: the type, a wide character, a cell's margins
 _THICK, _THIN = 10, 4  # in eighths of a point
 _LONGEST_LABEL = 36  # characters, past which a label wraps
 
@@ -87,7 +91,7 @@ def as_word(content: Content) -> bytes:
     room = page.page_width.pt - 2 * page.left_margin.pt
     if content.title:
         _write(title := document.add_paragraph(), content.title, _SIZE + 1, bold=True)
-        title.paragraph_format.keep_with_next, title.paragraph_format.space_after = True, Pt(6)
+        title.paragraph_format.keep_with_next, title.paragraph_format.space_after = (True, Pt(6))
     if content.pairs:
         _grid(document, content.pairs, [100, room - 100], WD_ALIGN_PARAGRAPH.LEFT)
     for table in content.tables:

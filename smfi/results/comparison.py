@@ -6,12 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from smfi.errors import SmfiError, warn
+from smfi.errors import SmfiError, check_choice, warn
 from smfi.inference.nesting import boundaries_between
 from smfi.inference.testing import HypothesisTest, ratio_test
 from smfi.joint.latent import Latent
 from smfi.joint.sharing import share
 from smfi.numerics.arrays import numerical_work
+from smfi.results import bootstrap
+from smfi.results.bootstrap import N_BOOT
 from smfi.results.estimate import Estimate, estimate
 from smfi.results.results import Results
 from smfi.results.tables import criterion
@@ -89,7 +91,15 @@ def _common_values(estimates: list[Estimate]) -> tuple[list[float], list[str]]:
 
 
 @numerical_work()
-def lrt(a: Results, b: Results) -> HypothesisTest:
+def lrt(
+    a: Results,
+    b: Results,
+    method: str = "chi2",
+    *,
+    n_boot: int = N_BOOT,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> HypothesisTest:
     """The likelihood-ratio test between two nested fits, given in either order.
 
     Parameters
@@ -98,6 +108,11 @@ def lrt(a: Results, b: Results) -> HypothesisTest:
         Fits of the same response on the same rows. Their ML likelihoods are used, even if they
         report REML estimates. If they model different covariates, both are refitted under one
         shared model for those.
+    method : {"chi2", "bootstrap"}
+        What the statistic is referred to: its large-sample distribution, or its values in data
+        simulated from the smaller model.
+    n_boot, seed, n_jobs : int, optional
+        For the bootstrap: the data sets to simulate, their seed, and the workers.
 
     Returns
     -------
@@ -114,6 +129,7 @@ def lrt(a: Results, b: Results) -> HypothesisTest:
     >>> round(smfi.lrt(small, large).statistic, 2)
     116.46
     """
+    check_choice("method", method, ("chi2", "bootstrap"))
     estimates, notes = _comparable(_estimates((a, b)))
     small, large = sorted(estimates, key=lambda each: each.joint.size)
     boundaries = 0
@@ -135,7 +151,13 @@ def lrt(a: Results, b: Results) -> HypothesisTest:
     formulas = (each.joint.text for each in (small, large))
     title = "Likelihood-ratio test of {} against {}".format(*formulas)
     df = large.joint.size - small.joint.size
-    return ratio_test(title, max(2 * (high - low), 0.0), df, min(boundaries, df), notes)
+    statistic = max(2 * (high - low), 0.0)
+    if method == "bootstrap":
+        pvalue, reference, remarks = bootstrap.ratio_pvalue(
+            small, large, statistic, n_boot, seed, n_jobs
+        )
+        return HypothesisTest(title, statistic, df, pvalue, reference, (*notes, *remarks))
+    return ratio_test(title, statistic, df, min(boundaries, df), notes)
 
 
 @numerical_work()

@@ -47,7 +47,7 @@ class Quantity:
         return "\n".join(Table(["", "estimate", "std err", "[0.025", "0.975]"], rows).lines())
 
 
-class _Completed:
+class Evaluated:
     """The completed rows, and the sampling error of weighted means over them."""
 
     def __init__(self, estimate: Estimate, draws: int | None, seed: int) -> None:
@@ -140,7 +140,7 @@ def _crossing(function: Callable[[float], float], start: float) -> float:
     raise SmfiError("The equation never changes sign, so it has no root. Check it and start.")
 
 
-def _root(rows: _Completed, equation: Callable[..., Any], start: Any) -> Quantity:
+def _root(rows: Evaluated, equation: Callable[..., Any], start: Any) -> Quantity:
     from scipy.optimize import root
 
     lone = np.ndim(start) == 0 and not isinstance(start, dict)
@@ -198,7 +198,7 @@ def estimate_quantity(
             "Give a function of the data, as in estimate(lambda d: d.y < 2), or an equation, "
             "as in estimate(equation=lambda d, theta: d.y - theta, start=0)."
         )
-    rows = _Completed(estimate, draws, seed)
+    rows = Evaluated(estimate, draws, seed)
     if equation is not None:
         return _root(rows, equation, start)
     values, labels = rows.check(function)

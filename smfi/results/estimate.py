@@ -104,7 +104,7 @@ def assemble(
     restricted: Optimum | None = None,
 ) -> Estimate:
     """Work out what the results of a maximised likelihood will need."""
-    space, objective, optimum = joint.space, solution.objective, restricted or solution.optimum
+    space, objective, optimum = (joint.space, solution.objective, restricted or solution.optimum)
     peak = Peak(objective, space, solution.optimum)
     complete = objective.complete_information(optimum.x)
     model_based = invert(optimum.information, space, solution.separated, complete, joint.nobs)
@@ -145,7 +145,7 @@ def assemble(
         if restricted is None and fewest < 30:
             text = (
                 f"With only {fewest:g} rows or groups, maximum likelihood understates variances, "
-                "so tests and intervals may be too narrow. A bootstrap from simulate() can check."
+                "so tests and intervals may be too narrow. Try conf_int(method='bootstrap')."
             )
             notes.append(Note(text, warns=False))
     return Estimate(

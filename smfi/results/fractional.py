@@ -32,7 +32,7 @@ def data_of(units: RowUnits) -> Table:
 
 def column_of(step: Step, y: Array, rows: Array) -> tuple[str, Array]:
     """The column that a variable's y in these rows belongs in, and its values there."""
-    response, values = step.regression.response, np.asarray(step.outcome.values(y, clip=True))
+    response, values = (step.regression.response, np.asarray(step.outcome.values(y, clip=True)))
     if response.paired:
         successes = step.regression.design.formula.response[0].columns[0]
         return successes, np.round(values * response.weights[rows])

@@ -78,14 +78,14 @@ class Imputation:
     def _modes(self, found: Completed) -> tuple[Array, Array]:
         """Each row's gaps at their joint mode, but a label at its own most probable level."""
         units, x, points = self.units, self.estimate.x, found.points
-        y, chances = units.stand_ins(np.arange(len(units))), np.full(found.filled.shape, np.nan)
+        y, chances = (units.stand_ins(np.arange(len(units))), np.full(found.filled.shape, np.nan))
         for j in np.flatnonzero(found.filled.any(axis=1)).tolist():
             if units.is_discrete[j]:
                 y[j], chances[j] = _best_values(points.unit, points.y[j], self.weights, len(units))
             else:
                 y[j] = np.bincount(points.unit, self.weights * points.y[j], len(units))
         if isinstance(found, CompletedClusters):  # the groups' effects and tied gaps are held
-            units, tied = found.units.take(np.arange(len(units))), found.units.chain.tied[:, None]
+            units, tied = (found.units.take(np.arange(len(units))), found.units.chain.tied[:, None])
             units.y, units.missing = np.where(tied, y, units.y), units.missing & ~tied
             place_in_groups(units, self.estimate, "group")
         for shape, members in sort_units(units, np.flatnonzero(units.open.any(axis=0))):
@@ -158,7 +158,7 @@ class Imputation:
                 variance = np.bincount(
                     unit, self.weights * (numeric[j] - means[j][unit]) ** 2, count
                 )
-                part["std_error"], own = np.sqrt(variance + moves[j])[cells], np.isin(unit, cells)
+                part["std_error"], own = (np.sqrt(variance + moves[j])[cells], np.isin(unit, cells))
                 for end, level in (("lower", alpha / 2), ("upper", 1 - alpha / 2)):
                     part[end] = _quantiles(
                         unit[own],

@@ -1,6 +1,5 @@
 """Means and simulated responses, on the training rows or on new ones."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -81,7 +80,7 @@ def place_in_groups(units: Units, estimate: Estimate, kind: str) -> None:
 
 
 def _with_group_values(chain: Chain, table: Table) -> Table:
-    """New rows, with gaps in group-level columns filled from the fit's groups and from each other."""
+    """New rows, with group-level gaps filled from the fit's groups and from one another."""
     for name, level in chain.spread if table is not chain.table else ():
         if (
             name in table.names
@@ -146,13 +145,6 @@ def _with_effects(
     return eta
 
 
-def _means(regression: Regression, eta: Array) -> Array:
-    family = regression.family
-    return (
-        family.probabilities(eta) if isinstance(family, Multinomial) else family.link.mean(eta)[0]
-    )
-
-
 def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
     """(outputs, rows)."""
     check_choice("effects", kind, ("group", "typical", "average"))
@@ -167,7 +159,10 @@ def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
     averages = kind == "average" and scale == "response" and main.random
     if averages and isinstance(main.family, Multinomial):
         raise SmfiError("A multinomial fit cannot average over its effects. Use effects='typical'.")
-    rows, effects = _Rows(estimate, table, kind), _effects(estimate, table, kind, len(main.random))
+    rows, effects = (
+        _Rows(estimate, table, kind),
+        _effects(estimate, table, kind, len(main.random)),
+    )
     if new and rows.open.any():
         warn(
             f"The prediction for {table.first(rows.open)} is NaN: it needs a coefficient that "
@@ -177,7 +172,7 @@ def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
     def outputs(fixed: Array, columns: list[Array], which: Array | slice) -> Array:
         eta = _with_effects(main, fixed, columns, [each[:, which] for each in effects])
         if not averages:
-            return eta if scale == "link" else _means(main, eta)
+            return eta if scale == "link" else main.family.means(eta)
         parts = [t.root.matrix(estimate.x).T @ z for t, z in zip(main.random, columns, strict=True)]
         return main.family.link.average(eta, np.linalg.norm(np.vstack(parts), axis=0))
 
@@ -222,15 +217,8 @@ def simulate(estimate: Estimate, n: int, seed: Any) -> Array:
         )
         effects.append(np.where((codes == GAP)[:, None], np.nan, drawn[:, codes]))
     eta = _with_effects(main, fixed, columns, effects)
-    known, (low, high) = np.isfinite(eta[0, :, 0]) & (weights > 0), family.domain
-    if not ((eta[:, known] > low) & (eta[:, known] < high)).all():
-        raise SmfiError(
-            f"Under the {family.link.name} link some simulated means are impossible for a "
-            f"{family.name} response. Fit with link='{family.default_link}' to simulate."
-        )
-    result, mean = np.full(eta.shape[1:], np.nan), _means(main, eta[:, known])
-    mean = mean if isinstance(family, Multinomial) else mean[0]
-    result[known] = family.draw(mean, weights[known, None], main.phi(x), rng)
+    known, result = np.isfinite(eta[0, :, 0]) & (weights > 0), np.full(eta.shape[1:], np.nan)
+    result[known] = family.sample(eta[:, known], weights[known, None], main.phi(x), rng)
     lower, upper = (np.reshape(each, (-1, 1)) for each in main.response.bounds)
     result = np.where(result < lower, lower, np.where(result > upper, upper, result))
     return np.round(result * weights[:, None]) if main.response.paired else result

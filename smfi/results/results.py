@@ -17,7 +17,8 @@ from smfi.inference.testing import HypothesisTest
 from smfi.joint.chain import Chain
 from smfi.numerics.arrays import numerical_work
 from smfi.report.table import Summary
-from smfi.results import fractional, tables
+from smfi.results import bootstrap, fractional, tables
+from smfi.results.bootstrap import N_BOOT
 from smfi.results.estimate import Estimate
 from smfi.results.interop import Interop
 from smfi.results.summary import summarize
@@ -131,7 +132,7 @@ class Results(Unseen, Interop):
 
     @property
     def method(self) -> str:
-        """The one used: "closed_form", "laplace", "quadrature", "importance" or "monte_carlo"."""
+        """The one used: "closed_form", "laplace", "quadrature", "importance" and so on."""
         return self._estimate.peak.objective.method
 
     @property
@@ -174,7 +175,14 @@ class Results(Unseen, Interop):
 
     @numerical_work()
     def conf_int(
-        self, alpha: float = 0.05, method: str = "wald", which: str | Sequence[str] = "coef"
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        which: str | Sequence[str] = "coef",
+        *,
+        n_boot: int = N_BOOT,
+        seed: int = 0,
+        n_jobs: int | None = None,
     ) -> pd.DataFrame:
         """Confidence intervals, with their ends in columns 0 and 1.
 
@@ -182,11 +190,13 @@ class Results(Unseen, Interop):
         ----------
         alpha : float
             One less the confidence level.
-        method : {"wald", "profile"}
+        method : {"wald", "profile", "bootstrap"}
             For profiles, ``attrs["status"]`` says of each end whether it is "found", on the
             "boundary", "infinite" or "failed".
         which : {"coef", "all"} or list of str
             The parameters.
+        n_boot, seed, n_jobs : int, optional
+            For the parametric bootstrap: the data sets to simulate, their seed, and the workers.
 
         Examples
         --------
@@ -197,6 +207,8 @@ class Results(Unseen, Interop):
         sd(Intercept|Subject)  26.0  52.9
         """
         chosen = tables.choose(self._estimate, which)
+        if method == "bootstrap":
+            return bootstrap.intervals(self._estimate, chosen, alpha, n_boot, seed, n_jobs)
         return tables.intervals(self._estimate, chosen, method, alpha, self._profiles)
 
     @numerical_work()
@@ -293,7 +305,7 @@ class Results(Unseen, Interop):
             table["fmi"] = self._missing_information
         if ci == "profile":
             table[["lower_status", "upper_status"]] = list(ends.attrs["status"].values())
-            table.attrs["notes"] = ends.attrs["notes"]
+        table.attrs["notes"] = ends.attrs.get("notes", [])
         return table
 
     def tidy(self, ci: str = "wald", alpha: float = 0.05) -> pd.DataFrame:
@@ -301,7 +313,7 @@ class Results(Unseen, Interop):
         return self._table(self._estimate.joint.space.names, ci, alpha)
 
     def summary(self, ci: str = "wald", alpha: float = 0.05) -> Summary:
-        """The printable table, with "wald" or "profile" intervals. In a notebook it is HTML."""
+        """The printable table, with intervals as in `conf_int`. In a notebook it is HTML."""
         space, criteria = self._estimate.joint.space, {"aic": self.aic, "bic": self.bic}
         table = self._table(list(space.shown), ci, alpha)
         return summarize(self._estimate, table, criteria, ci, alpha)

@@ -78,7 +78,7 @@ class _Held:
     """Fits with one parameter held, each started from the nearest so far."""
 
     def __init__(self, chain: Chain, parameter: Parameter, options: Options, alpha: float) -> None:
-        self.chain, self.parameter, self.options, self.alpha = chain, parameter, options, alpha
+        self.chain, self.parameter, self.options, self.alpha = (chain, parameter, options, alpha)
         self.points: dict[float, Array] = {0.0: chain_start(chain)}
         self.tables: dict[float, pd.DataFrame] = {}
         self.problems: dict[str, None] = {}
@@ -102,7 +102,7 @@ class _Held:
                 self.problems[
                     f"At {self.parameter.name} = {value:g}: {estimate.accuracy.shortfall}"
                 ] = None
-            points, chosen = tables.point_estimates(estimate), tables.choose(estimate, "coef")
+            points, chosen = (tables.point_estimates(estimate), tables.choose(estimate, "coef"))
             ends = tables.intervals(estimate, chosen, "wald", self.alpha, {})
             table = points.loc[ends.index, ["estimate", "std_error"]].assign(
                 lower=ends[0], upper=ends[1]

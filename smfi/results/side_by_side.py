@@ -88,7 +88,7 @@ def _column(
     fit: Results, ci: str | None, alpha: float, stars: bool, ratios: bool, digits: int
 ) -> _Column:
     joint, notes = fit._estimate.joint, list(fit.notes)
-    names = joint.space.names[: joint.space.n_main]  # not those of the covariates' own models
+    names = list(joint.space.shown)  # not those of the covariates' own models
     values = fit.all_params[names].to_frame("estimate")
     if ci is None:
         values["error"] = fit.all_bse[names]

@@ -36,11 +36,11 @@ def _numerical_error(estimate: Estimate, tidy: pd.DataFrame) -> str:
     return "none (exact)"
 
 
-def _pvalue(value: float) -> str:
+def pvalue_text(value: float) -> str:
     return "." if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _short(value: float, digits: int) -> str:
+def short(value: float, digits: int) -> str:
     return (
         "." if math.isnan(value) else f"{value:.{digits}f}" if abs(value) < 1e5 else f"{value:.1e}"
     )
@@ -59,9 +59,9 @@ def _tables(estimate: Estimate, tidy: pd.DataFrame, alpha: float) -> list[Table]
             number(row.std_error),
             *[number(row.mc_error)] * with_mc,
         ]
-        last = [number(row.lower), number(row.upper), *([_short(row.fmi, 2)] if with_fmi else [])]
+        last = [number(row.lower), number(row.upper), *([short(row.fmi, 2)] if with_fmi else [])]
         kind = estimate.joint.space[name].kind if response else "variance"
-        test = [*[_short(row.df, 1)] * with_df, _short(row.statistic, 3), _pvalue(row.pvalue)]
+        test = [*[short(row.df, 1)] * with_df, short(row.statistic, 3), pvalue_text(row.pvalue)]
         kinds.get(kind, kinds["variance"]).append([*first, *test * (kind == "coef"), *last])
     errors, ends = ["std err", *["MC part"] * with_mc], ends + ["fmi"] * with_fmi
     tables = [
@@ -77,7 +77,7 @@ def _tables(estimate: Estimate, tidy: pd.DataFrame, alpha: float) -> list[Table]
     return [table for table in tables if table.rows]
 
 
-def _interval_notes(tidy: pd.DataFrame) -> list[str]:
+def interval_notes(tidy: pd.DataFrame) -> list[str]:
     notes = []
     for status, meaning in (("boundary", "reach the boundary"), ("infinite", "are one-sided")):
         names = tidy.index[(tidy.lower_status == status) | (tidy.upper_status == status)]
@@ -100,7 +100,7 @@ def summarize(
         ("AIC", f"{criteria['aic']:.3f}"),
         ("Covariance", estimate.cov_type),
         ("BIC", f"{criteria['bic']:.3f}"),
-        ("Intervals", "Wald" if ci == "wald" else "profile likelihood"),
+        ("Intervals", {"wald": "Wald", "profile": "profile likelihood"}.get(ci, ci)),
         ("k, n for BIC", f"{joint.size}, {joint.nobs:.10g}"),
     ]
     notes = [note.text for note in estimate.notes]
@@ -118,6 +118,5 @@ def summarize(
         notes.append(
             "fmi is the fraction of missing information: the share of variance due to gaps."
         )
-    if ci == "profile":
-        notes += _interval_notes(tidy)
+    notes += interval_notes(tidy) if ci == "profile" else tidy.attrs["notes"]
     return Summary(title, facts, figures, _tables(estimate, tidy, alpha), notes)

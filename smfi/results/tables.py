@@ -14,7 +14,7 @@ from smfi.inference.profile import End, curve_grid, profile_curve, profile_ends
 from smfi.joint.parameters import Parameter
 from smfi.results.estimate import Estimate
 
-INTERVALS = ("wald", "profile")
+INTERVALS = ("wald", "profile", "bootstrap")
 
 
 def criterion(name: str, llf: float, k: float, n: float) -> float:

@@ -80,7 +80,7 @@ class Given:
                 found += cells.sums(self.weights * (slope * (scale * column)))
 
     def expected(self, weights: Array) -> Array:
-        """Over the effects, with these weights (..., cells): each point's slopes, then its weight."""
+        """Over the effects, with these weights (..., cells): points' slopes, then weights."""
         cells = self.cells
         mass = cells.by_point(weights) * self.weights
         sums: dict[tuple[int, ...], Array] = {}
@@ -187,7 +187,7 @@ class CellLayout(Layout):
         by_row = random.reshape(*shape, width)
         effects = []
         for term, last in zip(self.rows.random, self.ends, strict=True):
-            # The root of the grid is triangular, so a term's effects ignore the axes before its own.
+            # The grid's root is triangular, so a term's effects ignore the axes before its own.
             own = next(span for t, span in zip(self.terms, self.spans, strict=True) if t is term)
             some = by_row[(slice(1),) * min(own.start, self.q)]
             effects.append(np.einsum("abc,...cb->a...c", inverse[last - term.root.q : last], some))

@@ -79,10 +79,10 @@ class CopyBatch(Batch):
         parts, self.has_row_draws = list[Points](), False
         units.effects = None
         for shape, members in list(sort_units(units, np.arange(len(units)))):
-            rule, effects = depth.row_rule(shape, int(self.sizes.min())), self._effects[:, None]
+            rule, effects = (depth.row_rule(shape, int(self.sizes.min())), self._effects[:, None])
             # Draws and the range of a count must also cover the effects' own uncertainty.
             if self._spread is not None and (shape.many or (shape.d and not rule.nodes)):
-                effects, shape = effects + self._spread, replace(shape, curved=shape.d > 0)
+                effects, shape = (effects + self._spread, replace(shape, curved=shape.d > 0))
             units.effects = np.split(effects.take(cell, axis=-1), self._ends[:-1])
             stratum = Stratum(units, members, shape, rule, self.centre)
             self.has_row_draws |= stratum.is_drawn or stratum.is_thinned
@@ -107,7 +107,7 @@ class CopyBatch(Batch):
             step = self._step * np.minimum(
                 1, most / np.maximum(np.abs(self._step).max(axis=0), 1e-300)
             )
-            self._effects, travelled = self._effects + step, travelled + np.abs(step).max()
+            self._effects, travelled = (self._effects + step, travelled + np.abs(step).max())
             if length < 0.3 and (travelled < 0.15 or not moves):
                 break
         self.units.warm[:, self.copies.source] = self._effects[:, self.copies.cell]
@@ -188,7 +188,7 @@ class CopyBatch(Batch):
     def row_weights(self, x: Array) -> Array:
         """The fractional weight of each of the rows' points, over all copies and effects."""
         cells = self.layout.cells
-        weights, total = np.empty(len(cells.batch.points.unit)), self.points.log_weights.copy()
+        weights, total = (np.empty(len(cells.batch.points.unit)), self.points.log_weights.copy())
         for piece, slopes, copies in self.pieces(x):
             np.add.at(total, copies, slopes.values)
             weights[cells.points_of(self.layout.cells_of(piece))] = slopes.phi[-1]

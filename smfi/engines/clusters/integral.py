@@ -35,12 +35,12 @@ class Clusters(Objective):
 
     def __init__(self, rough: Gaps, depth: Depth, options: Options) -> None:
         assert isinstance(rough.units, Blocks)
-        self.rough, self.blocks, self.depth, self.options = rough, rough.units, depth, options
+        self.rough, self.blocks, self.depth, self.options = (rough, rough.units, depth, options)
         self.centre = rough.centre
         self._others: dict[Depth, Gaps] = {self.blocks.depth: rough}
         self._checks: dict[Any, tuple[Array, Any]] = {}
         batches = copy_batches(rough)
-        self._q, self._d = batches[0].layout.q, max(int(b.layout.dimensions[-1]) for b in batches)
+        self._q, self._d = (batches[0].layout.q, max(int(b.layout.dimensions[-1]) for b in batches))
         self._largest = max(int(each.layout.sizes.max()) for each in batches)
         self._points = sum(len(each.layout.cells.batch.points.unit) for each in batches)
         self._row_draws = any(each.has_row_draws for each in batches)
@@ -63,8 +63,8 @@ class Clusters(Objective):
         small = probe._q + probe._d <= _GRID_DIMENSIONS and probe._affords(replace(depth, nodes=5))
         if options.engine == "quadrature" and not probe._affords(grid, 10):
             raise SmfiError(
-                f"Quadrature would need a grid in {probe._q + probe._d:,} dimensions, which is past "
-                "the limit. Use method='importance' or method='auto'."
+                f"Quadrature would need a grid in {probe._q + probe._d:,} dimensions, which is "
+                "past the limit. Use method='importance' or method='auto'."
             )
         if options.engine == "quadrature" or (options.engine == "auto" and small):
             return probe._with(grid)

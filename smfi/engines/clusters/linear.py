@@ -46,8 +46,8 @@ class Equations(Layout):
         chain, steps, m = units.chain, units.steps, len(units.steps)
         self.chain, self.groups = chain, units.group_codes()
         gappy = np.flatnonzero(units.open.any(axis=1))
-        (step, unit), (gap_step, gap_unit) = np.nonzero(units.active), np.nonzero(units.open)
-        self.step, self.unit = np.r_[step, np.full(len(gap_unit), m)], np.r_[unit, gap_unit]
+        (step, unit), (gap_step, gap_unit) = (np.nonzero(units.active), np.nonzero(units.open))
+        self.step, self.unit = (np.r_[step, np.full(len(gap_unit), m)], np.r_[unit, gap_unit])
         real, every = self.step < m, np.arange(len(units))
         y = units.stand_ins(every)
         features = units.features_at(every, y)
@@ -83,7 +83,7 @@ class Equations(Layout):
         self.identities, self.gap_terms = np.empty(0), []
         for level, own in by_level.items():
             codes = self.unit if level is None else level.codes[units.rows][self.unit]
-            root, eye = Root(chain.size + len(self.identities), len(own)), np.eye(len(own))
+            root, eye = (Root(chain.size + len(self.identities), len(own)), np.eye(len(own)))
             self.identities = np.r_[self.identities, eye[np.tril_indices(len(own))]]
             random.append(Effect(np.column_stack([c for _, c in own]), _compact(codes), root, eye))
             self.gap_terms.append((random[-1], [j for j, _ in own]))

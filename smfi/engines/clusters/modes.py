@@ -64,7 +64,7 @@ class JointEffects:
         """For each group mean that gaps enter, its expected value in each group."""
         sums = [np.zeros((2, len(each.level.grouping))) for each in self.chain.means]
         for batch, shares in self._copies:
-            units, mass = batch.copies.units, shares[batch.copies.copy[batch.copies.cell]]
+            units, mass = (batch.copies.units, shares[batch.copies.copy[batch.copies.cell]])
             for total, mean, values in zip(sums, self.chain.means, units.means, strict=True):
                 np.add.at(total.T, mean.level.codes[units.rows], np.c_[mass, mass * values])
         return [total[1] / total[0] for total in sums]

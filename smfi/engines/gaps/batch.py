@@ -24,7 +24,7 @@ def batch_size(units: Unobserved) -> int:
 
 @dataclass(frozen=True)
 class Points:
-    """Completed units, sorted by unit and replicate. Their weighted densities sum to an integral."""
+    """Completed units, sorted by unit and replicate. Their weighted densities are summed."""
 
     unit: Array  # (points,)
     y: Array  # (slots, points)

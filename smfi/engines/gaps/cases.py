@@ -107,7 +107,7 @@ class Search:
             low, high = low[cases.evidence], high[cases.evidence]
         item, first, size = _bins(low, high, np.full(len(low), most))
         unit, place = cases.unit[item], _places(cases)[item]
-        keys = self.units.keys[unit], cases.replicate[item], place, first.astype(np.int64)
+        keys = (self.units.keys[unit], cases.replicate[item], place, first.astype(np.int64))
         chance = to_uniform(hashed(self.seed, j, *keys)) if coarse.any() else 0
         filled = self._filled(cases, j, item, first + np.floor(chance * size))
         return replace(filled, log_weights=filled.log_weights + np.log(size))

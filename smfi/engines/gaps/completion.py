@@ -60,7 +60,7 @@ def complete(
         pool = max(draws, 512 if shape.curved or shape.jumps else 32) if shape.d else draws
         pool = pool if pooled else draws * (4 if shape.curved else 1)
         while len(members):
-            stratum, again = Stratum(units, members, shape, pool_rule(shape, pool, seed), x), []
+            stratum, again = (Stratum(units, members, shape, pool_rule(shape, pool, seed), x), [])
             for batch in stratum.batches(keep=False):
                 weights, points = batch.weigh(x, 0)[1], batch.points
                 few = batch.unit_sums(weights**2) > 1 / min(50, pool / 2)
@@ -75,7 +75,7 @@ def complete(
                     )
                     points = points.take(~np.isin(points.unit, again[-1]))
                 if len(points.unit):
-                    yield batch if points is batch.points else make_batch(units, points, x)
+                    yield (batch if points is batch.points else make_batch(units, points, x))
             members, pool = np.concatenate(again), 4 * pool
 
 

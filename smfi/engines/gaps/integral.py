@@ -19,7 +19,7 @@ from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Accuracy, Objective
 
 T = TypeVar("T")
-_GRID_DIMENSIONS, _GRID_POINTS = 3, 11_000  # past these, draws cost less than a product grid
+_GRID_DIMENSIONS, _GRID_POINTS = (3, 11_000)  # past these, draws cost less than a product grid
 _MOST_DRAWS = 2**16
 _RUNAWAY = 20.0  # in x: a coefficient this large is on its way to infinity
 NEAR = 0.05  # in x: points that are centred this close serve as well as new ones

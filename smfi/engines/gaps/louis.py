@@ -34,7 +34,7 @@ class RowGaps(Gaps):
                     )
                     batch = RowBatch(batch.units, points.take(kept), None, batch.features[:, kept])
                 found = batch.weigh(x, 2)[1:]
-                total += batch.complete_information(*found), batch.missing_information(*found)
+                total += (batch.complete_information(*found), batch.missing_information(*found))
             self._louis = x.copy(), total[0], total[1]
         return self._louis[1:]
 

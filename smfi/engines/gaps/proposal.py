@@ -73,7 +73,7 @@ def _stencil(d: int) -> Array:
 
 def _quadratic(heights: Array, d: int) -> tuple[Array, Array, Array]:
     """Newton's step from the stencil: a shift (cases, d), a covariance, and the log-integral."""
-    centre, above, below = heights[:, :1], heights[:, 1 : d + 1], heights[:, d + 1 : 2 * d + 1]
+    centre, above, below = (heights[:, :1], heights[:, 1 : d + 1], heights[:, d + 1 : 2 * d + 1])
     slope, precision = (above - below) / 2, np.zeros((len(heights), d, d))
     a, b = np.triu_indices(d, 1)
     precision[:, b, a] = above[:, a] + above[:, b] - centre - heights[:, 2 * d + 1 :]

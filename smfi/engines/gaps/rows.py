@@ -88,7 +88,7 @@ class RowBatch(Batch):
         """The weighted log-density of each point given random effects, and each part's share."""
         found = []
         for part in self.parts:
-            regression, eta = part.step.regression, self.predictor(part.index, x, effects)
+            regression, eta = (part.step.regression, self.predictor(part.index, x, effects))
             eta = eta if part.offset is None else eta + part.offset
             found.append(
                 regression.family.density(part.data, eta, regression.phi(x[part.step.span]), order)

@@ -46,7 +46,10 @@ def sort_units(units: Unobserved, members: Array) -> Iterator[tuple[Shape, Array
     keys[~open_.any(axis=0)] = -1  # complete rows need no sums
     for key in np.unique(keys):
         code = max(int(key), 0)
-        yield Shape(code // 8, bool(code & 4), bool(code & 2), bool(code & 1)), members[keys == key]
+        yield (
+            Shape(code // 8, bool(code & 4), bool(code & 2), bool(code & 1)),
+            members[keys == key],
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Stratum:
         x: Array,
         cases: Cases | None = None,
     ) -> None:
-        self.units, self.members, self.shape, self.rule, self.x = units, members, shape, rule, x
+        self.units, self.members, self.shape, self.rule, self.x = (units, members, shape, rule, x)
         if cases is None:
             search = Search(units, x, shape.curved, rule.width, rule.replicates, rule.seed)
             per_unit = rule.width if shape.many else 4
@@ -109,7 +112,7 @@ class Stratum:
 
     def _allotted(self) -> Iterator[tuple[Cases, Array]]:
         """Some units' cases at a time, and the number of points in each."""
-        rule, starts = self.rule, np.r_[run_starts(self.cases.unit), len(self.cases.unit)]
+        rule, starts = (self.rule, np.r_[run_starts(self.cases.unit), len(self.cases.unit)])
         for some in cuts(np.diff(starts), 2**14):
             cases = self.cases.take(slice(starts[some.start], starts[some.stop]))
             if not self.is_drawn:

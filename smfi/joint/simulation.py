@@ -1,0 +1,108 @@
+"""A new data set from a whole chain, with gaps where the old one has them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from smfi.data.table import Table
+from smfi.errors import SmfiError
+from smfi.formula.design import GAP
+from smfi.formula.expression import Column, Expression
+from smfi.joint.chain import Chain
+from smfi.joint.plan import subject_of
+from smfi.joint.spec import RESPONSE, Spec
+from smfi.joint.step import Step
+from smfi.numerics.arrays import Array
+
+_PARTS = "`drawn", "`rest"  # hold a simulated response that determines no column
+
+
+def check_simulable(chain: Chain) -> None:
+    censoring = chain.spec.formula.censoring
+    if chain.response is None:
+        raise SmfiError("The bootstrap is for regressions. Use profile intervals for mvn.")
+    if censoring and censoring.event:
+        raise SmfiError(
+            "The bootstrap needs every row's censoring time, which Surv() does not give. Write "
+            "censored(time, upper=...), or use profile intervals."
+        )
+    if chain.means:
+        raise SmfiError("The bootstrap cannot be combined with group_mean() of an x with gaps.")
+
+
+def _draw(
+    step: Step, table: Table, x: Array, main: list[Array], rng: np.random.Generator
+) -> tuple[Array, list[Array]]:
+    """A variable's y in every row that allows it, and its effects (q, rows). `main` has y's."""
+    regression, own, every = step.regression, x[step.span], np.ones(len(table), bool)
+    design, family, weights = (regression.design, regression.family, regression.response.weights)
+    eta = regression.coefficients(own) @ design.fixed.matrix(table, every).T
+    eta, effects = eta + design.offset(table, every), []
+    for term in regression.random:
+        codes = term.design.grouping.codes(table, every)
+        drawn = term.root.matrix(own) @ rng.standard_normal((term.root.q, codes.max() + 1))
+        effects.append(np.where(codes == GAP, np.nan, drawn[:, codes]))
+        eta[term.output] += (
+            (term.design.matrix(table, every) @ term.transform).T * effects[-1]
+        ).sum(0)
+    for position, each in regression.shared.items():
+        eta += own[position] * each.direction @ main[each.term] / np.linalg.norm(each.direction)
+    y, known = np.full(len(table), np.nan), np.isfinite(eta[0]) & (weights > 0)
+    y[known] = family.sample(eta[:, known], weights[known], regression.phi(own), rng)
+    if step.level is not None:
+        y = np.r_[y[step.level.first_rows(known)], np.nan][step.level.codes]
+    return y, effects
+
+
+def _seen(chain: Chain, indicator: Array) -> Array:
+    """Which responses a simulated indicator shows. A visit missed before a return stays missed."""
+    spec = next(each for each in chain.spec.company if each.missingness)
+    if spec.dropout is None:
+        return indicator == 1
+    order = np.argsort(pd.factorize(chain.table.column(spec.dropout), sort=True)[0], kind="stable")
+    subjects = subject_of(spec, chain.main.sample).codes[order]
+    stays = (
+        pd.Series(indicator[order] == 1).groupby(subjects).cummin().to_numpy()[np.argsort(order)]
+    )
+    return stays & (chain.main.sample.fitted | (chain.steps[-1].regression.response.y != 1))
+
+
+def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
+    """Every modelled variable is drawn anew. The gaps stay, unless `missingness` models them."""
+    table, main, shown = chain.table, list[Array](), {}
+    for step in chain.steps:
+        y, effects = _draw(step, table, x, main, rng)
+        name, known = step.outcome.column, ~np.isnan(y)
+        if step.role == "missingness":
+            shown[next(s.outcome.column for s in chain.steps if s.role == "response")] = _seen(
+                chain, y
+            )
+            continue
+        main, shown[name] = effects if step.role == "response" else main, step.shown
+        values = pd.Series(step.outcome.values(np.where(known, y, step.typical))).where(known)
+        blanked = {each: np.full(len(y), np.nan) for each, _ in chain.derived}
+        table = chain.with_derived(table.assign({name: values, **blanked}), np.ones(len(y), bool))
+    columns = {name: table.column(name).where(marked) for name, marked in shown.items()}
+    columns |= {c: table.column(c).where(chain.table.column(c).notna()) for c, _ in chain.derived}
+    if RESPONSE in columns:
+        y, response = columns.pop(RESPONSE), chain.main.response
+        y = np.round(y * response.weights) if response.paired else y
+        columns |= dict(zip(_PARTS, (y, response.weights - y), strict=True))
+    return table.assign(columns)
+
+
+def respecified(chain: Chain, data: Table) -> Spec:
+    """The chain's model for `simulated_data`, with its centres and knots as they were learnt."""
+
+    def adapted(spec: Spec) -> Spec:
+        if _PARTS[0] not in data.names:
+            return spec
+        parts = zip(_PARTS, spec.formula.response, strict=False)
+        response = tuple(Expression(part, each.name, Column(part)) for part, each in parts)
+        return replace(spec, formula=replace(spec.formula, response=response))
+
+    variables = (each for step in chain.steps for each in step.regression.design.variables())
+    learnt = tuple(each for each in variables if each.state and each.replays and not each.as_labels)
+    spec, peers = adapted(chain.spec), tuple(map(adapted, chain.spec.peers))
+    return replace(spec, data=data, freq_weights=chain.counts, learnt=learnt, peers=peers)
