@@ -62,7 +62,7 @@ def climb(
     return settle(objective, space, found)
 
 
-def _is_on_ridge(objective: Objective, space: Space, optimum: Optimum) -> bool:
+def _is_on_ridge(space: Space, optimum: Optimum) -> bool:
     """Whether a variance is running off with next to no gain, at an ever greater cost in nodes."""
     root = inverse_root(optimum.information, floor=1e-6)
     loose = any(
@@ -70,8 +70,7 @@ def _is_on_ridge(objective: Objective, space: Space, optimum: Optimum) -> bool:
         and each.is_loose(optimum.x, np.linalg.norm(each.working(optimum.x)[1] @ root))
         for each in space
     )
-    level = np.sum((optimum.gradient @ root) ** 2) < 0.02
-    return loose and level and objective.accuracy(optimum.x, root @ root.T).error < 0.01
+    return loose and bool(np.sum((optimum.gradient @ root) ** 2) < 0.01)
 
 
 def sharpen(
@@ -97,11 +96,11 @@ def sharpen(
             maxiter=steps,
         )
         covariance, left, start = rough_covariance(optimum), left - optimum.iterations, optimum.x
-        if not optimum.converged and _is_on_ridge(objective, space, optimum):
+        finer = objective.sharpened(start, covariance)
+        if finer is objective and not optimum.converged and _is_on_ridge(space, optimum):
             return objective, replace(
                 optimum, information=objective.information(start), converged=True
             )
-        finer = objective.sharpened(start, covariance)
         if finer is objective and (optimum.converged or optimum.iterations < steps or not left):
             break
         objective = finer
