@@ -93,7 +93,7 @@ def assert_is_maximum(loglike, fit, share=0.01, names=None):
 
     origin = np.zeros(len(names))
     covariance = np.linalg.inv(information(scaled, origin, 0.01))
-    assert abs(scaled(origin) - fit.llf) < max(0.002, 4 * fit.llf_mc_error)
+    np.testing.assert_allclose(fit.llf, scaled(origin), 0, max(0.002, 4 * fit.llf_mc_error))
     np.testing.assert_allclose(covariance @ gradient(scaled, origin, 0.001), 0, atol=share)
     np.testing.assert_allclose(np.sqrt(np.diag(covariance)), 1, atol=share)
 

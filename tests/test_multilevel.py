@@ -170,7 +170,7 @@ def test_the_linear_chain_is_in_closed_form(random, other):
         ("y ~ x + v + (1|g)", "xvy", {"method": "quadrature"}),
         ("y ~ x + (1|g)", "x", {"draws": 256}),
         ("y ~ v + (1|top/g)", "v", {"method": "quadrature"}),
-        ("y ~ x + (1|g) + (1|h)", "x", {"draws": 256}),
+        ("y ~ x + (1|g) + (1|h)", "x", {"draws": 512}),
     ],
 )
 def test_the_engines_give_the_closed_form(formula, gaps, options):
@@ -185,8 +185,12 @@ def test_the_engines_give_the_closed_form(formula, gaps, options):
         < 0.01 * exact.all_bse.fillna(1) + 4 * fit.mc_error
     ).all()
     np.testing.assert_allclose(fit.all_bse, exact.all_bse, rtol=0.03)
-    np.testing.assert_allclose(fit.random_effects["g"], exact.random_effects["g"], atol=0.02)
-    np.testing.assert_allclose(fit.random_effects_sd["g"], exact.random_effects_sd["g"], rtol=0.03)
+    np.testing.assert_allclose(
+        *(pd.concat(each.random_effects) for each in (fit, exact)), atol=0.02
+    )
+    np.testing.assert_allclose(
+        *(pd.concat(each.random_effects_sd) for each in (fit, exact)), rtol=0.03
+    )
 
 
 def test_a_group_mean_is_recomputed_from_the_imputed_values():

@@ -70,7 +70,7 @@ def _is_on_ridge(space: Space, optimum: Optimum) -> bool:
         and each.is_loose(optimum.x, np.linalg.norm(each.working(optimum.x)[1] @ root))
         for each in space
     )
-    return loose and bool(np.sum((optimum.gradient @ root) ** 2) < 0.01)
+    return loose and bool(np.sum((optimum.gradient @ root) ** 2) < 0.02)
 
 
 def sharpen(
@@ -96,11 +96,11 @@ def sharpen(
             maxiter=steps,
         )
         covariance, left, start = rough_covariance(optimum), left - optimum.iterations, optimum.x
+        if not optimum.converged and _is_on_ridge(space, optimum):
+            exact = replace(optimum, information=objective.information(start), converged=True)
+            if _is_on_ridge(space, exact) and objective.accuracy(start, covariance).error < 0.01:
+                return objective, exact
         finer = objective.sharpened(start, covariance)
-        if finer is objective and not optimum.converged and _is_on_ridge(space, optimum):
-            return objective, replace(
-                optimum, information=objective.information(start), converged=True
-            )
         if finer is objective and (optimum.converged or optimum.iterations < steps or not left):
             break
         objective = finer

@@ -46,7 +46,7 @@ def approach(
     """A few steps at a time, since points that are centred far away would mislead a long climb."""
     information, steps = None, 3 if isinstance(objective, Gaps) else 8
     for _ in range(40):
-        if distance_from(objective.centre, start) > NEAR:
+        if distance_from(objective.joint, objective.centre, start) > NEAR:
             objective = objective.centred(start)
         limit = min(steps, maxiter)
         rough = maximize(
@@ -67,7 +67,7 @@ def approach(
             rough.x,
             None if isinstance(objective, RowGaps) else rough.information,
         )
-        near = distance_from(objective.centre, start) < steps * NEAR
+        near = distance_from(objective.joint, objective.centre, start) < steps * NEAR
         if (rough.converged and near) or maxiter < steps:
             break
     return objective, rough

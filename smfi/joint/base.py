@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
+import numpy as np
+
 from smfi.errors import Note
 from smfi.joint.parameters import Parameter, Space
 from smfi.numerics.arrays import Array
@@ -27,6 +29,10 @@ class Joint(ABC):
     @abstractmethod
     def with_values(self, x: Array, values: Mapping[Parameter, float]) -> Array:
         """x with some reported parameters changed and the others as they were."""
+
+    def runaways(self, x: Array) -> Array:
+        """Marks the coefficients that separation has sent on their way to infinity."""
+        return np.zeros(len(x), bool)
 
     @property
     def groups(self) -> dict[str, int]:

@@ -296,6 +296,13 @@ class Chain(Joint):
         ]
         return Space(tuple(parameters), self.size, np.arange(self.main.n_coef), roots, tuple(shown))
 
+    def runaways(self, x: Array) -> Array:
+        marks = np.zeros(len(x), bool)
+        for step in self.steps:
+            if step.regression.family.name in ("binomial", "multinomial"):
+                marks[step.span] = np.abs(x[step.span]) > 20
+        return marks
+
     def parameters_of(self, step: Step) -> list[Parameter]:
         return step.regression.parameters(step.first, self.size, step.role != "response")
 

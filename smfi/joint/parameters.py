@@ -60,7 +60,7 @@ class Parameter(ABC):
         """Whether this standard error leaves even the size of a large working value open."""
         value = self.working(x)[0]
         return bool(
-            error > 50 * self.unit or (value > self.unit and error > max(value, 3 * self.unit))
+            error > 50 * self.unit or (value > self.unit and error > max(value, 2.5 * self.unit))
         )
 
     def on_boundary(self, x: Array) -> bool:

@@ -74,6 +74,12 @@ def t_stretch(uniform: Array, degrees: Array) -> Array:
     return np.sqrt(degrees / (2 * special.gammaincinv(degrees / 2, uniform)))
 
 
+def t4_size(uniform: Array) -> Array:
+    """The absolute value of this quantile of t on 4 degrees of freedom."""
+    root = 2 * np.sqrt(uniform * (1 - uniform))
+    return 2 * np.sqrt(np.maximum(np.cos(np.arccos(root) / 3) / root - 1, 0))
+
+
 def t_log_weight(squares: Array, dimension: Array, degrees: Array) -> Array:
     """The log-weight of one multivariate t draw with the given squared length."""
     half = (degrees + dimension) / 2

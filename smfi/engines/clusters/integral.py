@@ -36,7 +36,7 @@ class Clusters(Objective):
     def __init__(self, rough: Gaps, depth: Depth, options: Options) -> None:
         assert isinstance(rough.units, Blocks)
         self.rough, self.blocks, self.depth, self.options = (rough, rough.units, depth, options)
-        self.centre = rough.centre
+        self.joint, self.centre = rough.joint, rough.centre
         self._others: dict[Depth, Gaps] = {self.blocks.depth: rough}
         self._checks: dict[Any, tuple[Array, Any]] = {}
         batches = copy_batches(rough)
@@ -128,7 +128,7 @@ class Clusters(Objective):
         """Where that saves much, under the cheapest rule that leaves it right to about 0.2%."""
         depth = self.depth
         if self.work(depth) * len(x) > 3e7 and depth.draws:
-            depth = replace(depth, draws=min(depth.draws, max(8 * SMALLEST, depth.draws // 4)))
+            depth = replace(depth, draws=min(depth.draws, max(16 * SMALLEST, depth.draws // 4)))
         elif self.work(depth) * len(x) > 3e7:
             cheaper = (replace(depth, nodes=each) for each in _NODES if each < depth.nodes)
             close = (
@@ -238,7 +238,7 @@ class Clusters(Objective):
 
     def sharpened(self, x: Array, covariance: Array | None) -> "Clusters":
         # The effects' points follow x by themselves, so only the gaps' need to be placed anew.
-        moved, fixed = distance_from(self.centre, x), self.blocks.units.open.any()
+        moved, fixed = distance_from(self.joint, self.centre, x), self.blocks.units.open.any()
         reach = (2 if covariance is not None else 6) * NEAR * (1 if fixed else 2)
         current = self.centred(x) if moved > reach else self
         while (finer := current._refined(x, covariance)) is not None:

@@ -14,6 +14,7 @@ from smfi.engines.gaps.stratum import MANY, Noise, Rule, Shape, Stratum, sort_un
 from smfi.engines.options import Options
 from smfi.engines.targets import SHARE_OF_SE, STEADY, draw_bound, node_bound, sampling_excess
 from smfi.errors import SmfiError, counted
+from smfi.joint.base import Joint
 from smfi.joint.unobserved import Unobserved
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Accuracy, Objective
@@ -21,7 +22,6 @@ from smfi.numerics.objective import Accuracy, Objective
 T = TypeVar("T")
 _GRID_DIMENSIONS, _GRID_POINTS = (3, 11_000)  # past these, draws cost less than a product grid
 _MOST_DRAWS = 2**16
-_RUNAWAY = 20.0  # in x: a coefficient this large is on its way to infinity
 NEAR = 0.05  # in x: points that are centred this close serve as well as new ones
 
 
@@ -47,9 +47,9 @@ def first_rule(shape: Shape, count: int, options: Options) -> Rule:
     return Rule(nodes, draws, width, proposal, options.seed)
 
 
-def distance_from(centre: Array, x: Array) -> float:
+def distance_from(joint: Joint, centre: Array, x: Array) -> float:
     """How far x has moved, but for what is already far out."""
-    return float(np.abs(x - centre).max(initial=0, where=np.abs(centre) < _RUNAWAY))
+    return float(np.abs(x - centre).max(initial=0, where=~joint.runaways(centre)))
 
 
 def _remembered(stratum: Stratum, name: str, x: Array, work: Callable[[], T]) -> T:
@@ -91,7 +91,7 @@ class Gaps(Objective):
         self, units: Unobserved, strata: Sequence[Stratum], x: Array, options: Options
     ) -> None:
         self.units, self.strata, self.centre, self.options = units, strata, x, options
-        self.n_points = sum(each.n_points for each in strata)
+        self.joint, self.n_points = units.joint, sum(each.n_points for each in strata)
         self._draws = any(each.is_drawn or each.is_thinned for each in strata)
         on_grid = any(each.shape.d for each in strata)
         forced = options.engine == "importance" and units.open.any()
@@ -170,7 +170,7 @@ class Gaps(Objective):
         if not self._draws:
             return 0.0, np.zeros(len(self.strata))
         noises = [(each.value, each.gradient) for each in (_noise(s, x) for s in self.strata)]
-        return sampling_excess(noises, self._bounds[1], self.units.joint.space, x, covariance)
+        return sampling_excess(noises, self._bounds[1], self.joint.space, x, covariance)
 
     def _finer(self, stratum: Stratum, factor: int) -> Rule | None:
         """The next rule: with more nodes for a factor of 1, else with that many times the draws."""
@@ -194,7 +194,7 @@ class Gaps(Objective):
         cells = np.array([each.cells for each in self.strata])
         budget = max(2e8, 300.0 * len(self.units) * cells.sum() / self.n_points)
         budget *= min(1, 0.3 * cells.sum() / max(work, 1))
-        if np.abs(x).max() > _RUNAWAY:  # separation can make a step of the integrand
+        if self.joint.runaways(x).any():  # separation can make a step of the integrand
             budget /= 50
         for measure in (self._node_excess, self._draw_excess):
             excess, parts = measure(x, covariance)
@@ -216,7 +216,7 @@ class Gaps(Objective):
         return None
 
     def sharpened(self, x: Array, covariance: Array | None) -> Self:
-        current, distance = self, distance_from(self.centre, x)
+        current, distance = self, distance_from(self.joint, self.centre, x)
         if distance > NEAR:
             # Values that were left out as negligible may matter here, and no check would show it.
             trimmed = any(each.shape.many for each in self.strata)

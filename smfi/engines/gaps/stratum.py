@@ -146,7 +146,10 @@ class Stratum:
         log_weights = (z**2).sum(axis=0) / 2
         if rule.proposal == "t":
             degrees = rules.t_degrees(np.array(d))
-            z *= rules.t_stretch(uniforms[d], degrees)
+            if d == 1:  # straight from the net, which keeps the draws evenly spread
+                z = np.sign(z) * rules.t4_size(uniforms[0])
+            else:
+                z *= rules.t_stretch(uniforms[d], degrees)
             log_weights = rules.t_log_weight((z**2).sum(axis=0), np.array(d), degrees)
         wider = 1 + 0.03 / d  # keeps the weights bounded as the parameters move
         log_weights += d * np.log(wider) - np.log(counts)[case]
