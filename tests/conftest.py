@@ -51,5 +51,6 @@ def salamander():
 @pytest.fixture(scope="session", autouse=True)
 def one_thread():
     """The tests run in parallel already."""
+    os.environ["OMP_NUM_THREADS"] = "1"
     with threadpool_limits(1):
         yield

@@ -34,7 +34,7 @@ def big_models():
     yield smfi.glm(
         "y ~ scale(x) + b + f", with_gaps("poisson", "log", 2500, names="xbfy"), "poisson"
     )
-    yield smfi.lm("censored(y, upper=13) ~ x", with_gaps(n=2500), auxiliary=["w"])
+    yield smfi.lm("censored(y, upper=13) ~ x", with_gaps(n=1000, names="yw"), auxiliary=["w"])
     yield smfi.lm("y ~ x + (1|g)", shared(groups=400), missingness="~ ranef(g)", dropout="x")
     data = clustered("binomial", "logit", groups=300)
     yield smfi.glm(

@@ -9,6 +9,7 @@ Given a block's outer effects its inner groups are independent, so the integral 
 K outer points, and at each of them J nodes for every inner group. Arrays are (J, K, rows).
 """
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
@@ -20,7 +21,8 @@ from smfi.engines.mode import Mode, ModeFinder
 from smfi.joint.blocks import Layout, Piece, Slopes
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Pattern
-from smfi.numerics.points import hermite_grid, log_sum_exp
+from smfi.numerics.points import log_sum_exp, product_grid
+from smfi.numerics.threads import in_threads
 
 _CELLS = 2**17  # rows times points in one array, so that the few in use stay in the cache
 NODE_LADDER = (1, 3, 5, 7, 9, 12, 16, 22, 30, 42, 60, 85, 120, 170, 240, 301)
@@ -78,7 +80,7 @@ def _moments(layout: Layout, mode: Mode, points: Points, nodes: int, even: bool)
     """With `even`, the outer points weigh the same: the expectations are under the proposal."""
     pattern, factor, loadings = mode.piece.pattern, mode.factor, mode.loadings
     q, d, group, count = pattern.q, pattern.d, pattern.group, len(points.log_weights)
-    grid, grid_weights = hermite_grid(nodes, q)  # (J, q), (J,)
+    grid, grid_weights = product_grid(layout.node_counts(nodes))  # (J, q), (J,)
     root = np.ascontiguousarray(factor.inner_root.transpose(1, 2, 0))  # (q, q, groups)
 
     # The outer points, and the centre of every inner group at each.
@@ -166,12 +168,12 @@ class Adaptive(Mixed):
     def _points(self, piece: Piece) -> Iterable[Points]: ...
 
     def _pieces(self) -> list[Piece]:
-        rows = int(_CELLS / self.layout.cost / self.nodes**self.layout.q)
+        rows = int(_CELLS / self.layout.cost / math.prod(self.layout.node_counts(self.nodes)))
         return self.layout.pieces(min(PIECE_ROWS, max(int(64 / self.layout.cost), rows)))
 
     def _expect(self, mode: Mode, points: Iterable[Points], even: bool = False) -> _Moments:
         pattern, layout = mode.piece.pattern, self.layout
-        cells = len(mode.eta) * self.nodes**pattern.q * layout.cost
+        cells = len(mode.eta) * math.prod(layout.node_counts(self.nodes)) * layout.cost
         size = max(1, int(_CELLS / cells), pattern.d // 128)
         batches = (batch for each in points for batch in each.batches(size))
         total = _moments(layout, mode, next(batches), self.nodes, even)
@@ -213,5 +215,7 @@ class Adaptive(Mixed):
         return mode.carried(held, in_effects, sensitivity), 1 / total.squares
 
     def _slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
-        for piece in self._pieces():
-            yield (piece, self._integrate(self.modes.find(piece, x), self._points(piece))[0])
+        def work(piece: Piece) -> tuple[Piece, Slopes]:
+            return piece, self._integrate(self.modes.find(piece, x), self._points(piece))[0]
+
+        return in_threads(work, self._pieces())

@@ -55,7 +55,7 @@ def climb(
     surface: Surface | None = None,
 ) -> Optimum:
     """Maximise one objective to the end."""
-    tolerance = 1e-12 if objective.cheap_information or objective.centre is None else 1e-9
+    tolerance = Objective.tolerance if objective.cheap_information else objective.tolerance
     found = maximize(
         objective, start, information, surface=surface, tolerance=tolerance, maxiter=maxiter
     )
@@ -91,7 +91,7 @@ def sharpen(
             start,
             optimum.information,
             surface=surface,
-            tolerance=1e-7,
+            tolerance=max(1e-7, objective.tolerance),
             confirm=False,
             maxiter=steps,
         )

@@ -1,5 +1,6 @@
 """Maximise the likelihood of a chain of regressions."""
 
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -152,6 +153,8 @@ def solve_chain(
             objective, rough, notes = _best_start(chain, first, start, maxiter)
         else:
             objective, rough = approach(first, start, maxiter, surface)
+        if isinstance(objective, Clusters):  # while it is cheap, and to save steps once it is not
+            rough = replace(rough, information=objective.information(rough.x))
         objective, optimum = sharpen(objective, space, rough, maxiter, surface)
         if isinstance(objective, Clusters):
             effects = JointEffects(chain, optimum.x, objective.blocks.depth)

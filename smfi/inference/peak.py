@@ -65,7 +65,7 @@ class Peak:
                     x,
                     near.information,
                     surface=surface,
-                    tolerance=1e-9,
+                    tolerance=max(1e-9, self.objective.tolerance),
                     confirm=False,
                 )
                 best = found if found.value > best.value - 1e-7 else best

@@ -168,6 +168,10 @@ class Layout:
         fixed = piece.fixed @ x[: self.rows.n_coef] + piece.offset
         return fixed, self.root(x).T @ piece.random
 
+    def node_counts(self, nodes: int) -> tuple[int, ...]:
+        """For each inner effect."""
+        return (nodes,) * self.q
+
     def local(self, piece: Piece, x: Array, random: Array, nodes: int) -> Local:
         """The integrand at this random part of eta (nodes^q, points, rows), which it uses up."""
         random += piece.fixed @ x[: self.rows.n_coef] + piece.offset

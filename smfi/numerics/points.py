@@ -15,13 +15,20 @@ _BITS = 30
 _SOBOL_DIMENSIONS = 4096  # later coordinates reuse these; their own shifts keep them unbiased
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=64)
+def product_grid(counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """Gauss-Hermite rules of these sizes, multiplied: points (count, dimension) and log-weights."""
+    points, log_weights = np.empty((1, 0)), np.zeros(1)
+    for count in counts:
+        nodes, weights = special.roots_hermitenorm(count)
+        points = np.c_[points.repeat(count, axis=0), np.tile(nodes, len(points))]
+        own = np.log(weights / np.sqrt(2 * np.pi)) + nodes**2 / 2
+        log_weights = np.add.outer(log_weights, own).ravel()
+    return points, log_weights
+
+
 def hermite_grid(nodes: int, dimension: int) -> tuple[Array, Array]:
-    """The product Gauss-Hermite rule: points (count, dimension) and log-weights (count,)."""
-    points, weights = special.roots_hermitenorm(nodes)
-    log_weights = np.log(weights / np.sqrt(2 * np.pi)) + points**2 / 2
-    index = np.indices((nodes,) * dimension).reshape(dimension, nodes**dimension).T
-    return points[index], log_weights[index].sum(axis=1)
+    return product_grid((nodes,) * dimension)
 
 
 @lru_cache(maxsize=16)

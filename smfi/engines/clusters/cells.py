@@ -164,8 +164,24 @@ class CellLayout(Layout):
         data = Observations(quadratic.target.ravel(), ones, ones)
         family, offset = Working(LINKS["identity"]), -drift @ quadratic.centre
         super().__init__(Rows(family, data, drift, offset, random, len(quadratic.centre)))
-        self.cost = len(cells.batch.points.unit) / len(ones) / 2
+        self.cost = len(cells.batch.points.unit) / len(ones)
         self._parts: dict[tuple[int, int], tuple[Cells, Array]] = {}
+
+    def node_counts(self, nodes: int) -> tuple[int, ...]:
+        """An effect in a linear regression is all but normal, and needs half as many."""
+        features = self.cells.batch.units.features
+        bent = {
+            e.term
+            for e in features.loadings
+            if not features.steps[e.step].regression.family.is_linear
+        }
+        places = {id(term): k for k, term in enumerate(self.rows.random)}
+        counts = [
+            nodes if places[id(t)] in bent else (nodes + 1) // 2
+            for t in self.terms
+            for _ in range(t.root.q)
+        ]
+        return tuple(counts[: self.q])
 
     def cells_of(self, piece: Piece) -> Array:
         return piece.rows[:: self.width] // self.width
@@ -183,7 +199,7 @@ class CellLayout(Layout):
 
     def local(self, piece: Piece, x: Array, random: Array, nodes: int) -> Local:
         (cells, inverse), width = self.part(piece), self.width
-        shape = (*[nodes] * self.q, random.shape[1], len(cells.starts))
+        shape = (*self.node_counts(nodes), random.shape[1], len(cells.starts))
         by_row = random.reshape(*shape, width)
         effects = []
         for term, last in zip(self.rows.random, self.ends, strict=True):

@@ -101,14 +101,14 @@ class CopyBatch(Batch):
         rough, moves = Depth(seed=self.depth.seed), self.copies.units.open.any()
         cells, travelled = self._cells(rough), 0.0
         for iteration in range(40):
-            if travelled > 0.15 and moves:
+            if travelled > 0.4 and moves:
                 cells, travelled = self._cells(rough), 0.0
             length, most = self._match(cells, False), 2 * 0.9**iteration
             step = self._step * np.minimum(
                 1, most / np.maximum(np.abs(self._step).max(axis=0), 1e-300)
             )
             self._effects, travelled = (self._effects + step, travelled + np.abs(step).max())
-            if length < 0.3 and (travelled < 0.15 or not moves):
+            if length < 0.5 and (travelled < 0.4 or not moves):
                 break
         self.units.warm[:, self.copies.source] = self._effects[:, self.copies.cell]
         if moves:

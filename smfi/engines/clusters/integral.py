@@ -31,6 +31,7 @@ def copy_batches(gaps: Gaps) -> list[CopyBatch]:
 
 
 class Clusters(Objective):
+    tolerance = 1e-6
     centre: Array
 
     def __init__(self, rough: Gaps, depth: Depth, options: Options) -> None:
@@ -125,23 +126,25 @@ class Clusters(Objective):
         return self.fine.scores(x)
 
     def information(self, x: Array) -> Array:
-        """Where that saves much, under the cheapest rule that leaves it right to about 0.2%."""
+        """Where that saves much, under the cheapest rule that leaves it right to within about 1%."""
         depth = self.depth
         if self.work(depth) * len(x) > 3e7 and depth.draws:
             depth = replace(depth, draws=min(depth.draws, max(16 * SMALLEST, depth.draws // 4)))
         elif self.work(depth) * len(x) > 3e7:
             cheaper = (replace(depth, nodes=each) for each in _NODES if each < depth.nodes)
             close = (
-                d for d in cheaper if self._between(d, self.depth, x)[0] < 1e-3 * len(self.blocks)
+                d for d in cheaper if self._between(d, self.depth, x)[0] < 1e-2 * len(self.blocks)
             )
             depth = next(close, depth)
-        return self._at(depth).information(x)
+        return self._recalled(
+            ("information", depth), x, lambda: self._at(depth).information(x), 1e-2
+        )
 
     def centred(self, x: Array) -> "Clusters":
         return Clusters(self.rough.centred(x), self.depth, self.options)
 
-    def _recalled(self, key: Any, x: Array, work: Callable[[], Any]) -> Any:
-        if key not in self._checks or np.abs(self._checks[key][0] - x).max() > 3e-3:
+    def _recalled(self, key: Any, x: Array, work: Callable[[], Any], reach: float = 3e-3) -> Any:
+        if key not in self._checks or np.abs(self._checks[key][0] - x).max() > reach:
             self._checks[key] = x.copy(), work()
         return self._checks[key][1]
 
@@ -152,7 +155,7 @@ class Clusters(Objective):
             (a, in_a), (b, in_b) = (self._at(each).by_unit(x) for each in (first, second))
             return float(np.nan_to_num(np.abs(a - b).sum(), nan=np.inf)), np.nan_to_num(in_a - in_b)
 
-        return self._recalled((first, second), x, work)
+        return self._recalled((first, second), x, work, 2e-2)
 
     def _grids(self, x: Array) -> list[tuple[float, Array, Depth | None]]:
         """For the rows' nodes and the effects': the error, its gradient, and the next depth."""
@@ -175,8 +178,18 @@ class Clusters(Objective):
             if not self._affords(other, 3):
                 other = replace(few, nodes=max(n for n in (2, *_NODES) if n < depth.nodes))
             free = self.options.nodes is None and more.nodes <= _NODES[-1] and self._affords(more)
-            found.append((*self._between(few, other, x), more if free else None))
+            errors = self._extrapolated(x) or self._between(few, other, x)
+            found.append((*errors, more if free else None))
         return found
+
+    def _extrapolated(self, x: Array) -> tuple[float, Array] | None:
+        """A costly grid's error from the two before it, if the errors are falling fast."""
+        fewer = [replace(self.depth, nodes=each) for each in _NODES if each < self.depth.nodes]
+        if self.depth.draws or len(fewer) < 2 or self.work(self.depth) < 3e6:
+            return None
+        error, change = self._between(fewer[-1], self.depth, x)
+        ratio = error / max(self._between(fewer[-2], fewer[-1], x)[0], 1e-300)
+        return (2 * ratio * error, 2 * ratio * change) if ratio < 0.25 else None
 
     def _noise(self, x: Array) -> tuple[float, Array]:
         """The Monte Carlo variances of the value and the gradient, from other seeds."""

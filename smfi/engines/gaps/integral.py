@@ -86,6 +86,7 @@ class Gaps(Objective):
     """Enumeration for discrete gaps, quadrature for few continuous ones, and draws for many."""
 
     centre: Array
+    tolerance = 1e-9
 
     def __init__(
         self, units: Unobserved, strata: Sequence[Stratum], x: Array, options: Options
