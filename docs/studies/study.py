@@ -33,7 +33,8 @@ def run(work, samples, description):
     seeds = np.random.SeedSequence(0).spawn(given.samples)
     rows = pd.concat(Parallel(given.jobs)(delayed(_one)(work, seed) for seed in seeds))
     rows["error"] = rows.estimate - rows.truth
-    rows["covered"] = 100.0 * rows.truth.between(rows.lower, rows.upper)
+    if "covered" not in rows:
+        rows["covered"] = 100.0 * rows.truth.between(rows.lower, rows.upper)
     print("| Method | Parameter | Bias | SD | Coverage, % |\n|---|---|---|---|---|")
     for (method, name), part in rows.groupby(["method", "name"], sort=False):
         print(

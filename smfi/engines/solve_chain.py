@@ -45,7 +45,11 @@ def approach(
     objective: Placed, start: Array, maxiter: int, surface: Surface | None = None
 ) -> tuple[Placed, Optimum]:
     """A few steps at a time, since points that are centred far away would mislead a long climb."""
-    information, steps = None, 3 if isinstance(objective, Gaps) else 8
+    information: Array | None = None
+    steps = 3 if isinstance(objective, Gaps) else 8
+    if isinstance(objective, Clusters) and len(objective.blocks) > 5 * len(start):
+        scores = objective.scores(start)[0]  # their spread is a free estimate of the information
+        information = np.cov(scores.T) * len(scores) if np.isfinite(scores).all() else None
     for _ in range(40):
         if distance_from(objective.joint, objective.centre, start) > NEAR:
             objective = objective.centred(start)

@@ -79,10 +79,14 @@ class CopyBatch(Batch):
         parts, self.has_row_draws = list[Points](), False
         units.effects = None
         for shape, members in list(sort_units(units, np.arange(len(units)))):
-            rule, effects = (depth.row_rule(shape, int(self.sizes.min())), self._effects[:, None])
-            # Draws and the range of a count must also cover the effects' own uncertainty.
-            if self._spread is not None and (shape.many or (shape.d and not rule.nodes)):
-                effects, shape = (effects + self._spread, replace(shape, curved=shape.d > 0))
+            # Draws and the range of a count must also cover the effects' own uncertainty. So must
+            # the nodes under a random slope, whose sign may decide on which side a gap lies.
+            copies, effects = int(self.sizes.min()), self._effects[:, None]
+            sloped = shape.d > 0 and units.features.has_random_gaps and self._spread is not None
+            rule = depth.row_rule(replace(shape, curved=shape.curved or sloped), copies)
+            if self._spread is not None and (sloped or shape.many or (shape.d and not rule.nodes)):
+                spread = np.concatenate([self._spread, 3 * self._spread][: 1 + sloped], axis=1)
+                effects, shape = effects + spread, replace(shape, curved=shape.d > 0)
             units.effects = np.split(effects.take(cell, axis=-1), self._ends[:-1])
             stratum = Stratum(units, members, shape, rule, self.centre)
             self.has_row_draws |= stratum.is_drawn or stratum.is_thinned
