@@ -48,7 +48,8 @@ def big_models():
 def test_simulated_data_give_the_fit_back(which):
     fit = list(big_models())[which].fit()
     chain = fit._estimate.chain
-    spec = respecified(chain, simulated_data(chain, fit._estimate.x, np.random.default_rng(0)))
+    rng = np.random.default_rng(0).spawn(1)[0]  # the parent's stream made the covariates
+    spec = respecified(chain, simulated_data(chain, fit._estimate.x, rng))
     again = smfi.Model(type(chain).of(spec)).fit()
     misses = (again.all_params - fit.all_params) / fit.all_bse
     assert 0.1 < misses.abs().max() < 4
@@ -65,3 +66,11 @@ def test_what_cannot_be_simulated_is_named(sleep_fit):
         sleep_fit.conf_int(method="bootstrap", n_boot=10)
     with pytest.raises(smfi.SmfiError, match="censoring time"):
         smfi.lm("Surv(y, b) ~ x", with_gaps(names=())).fit().conf_int(method="bootstrap")
+
+
+def test_a_root_is_simulated_on_its_own_scale():
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=60)
+    data = {"x": x, "root": (root := np.abs(0.7 + 0.5 * x + rng.normal(0, 0.5, 60))), "y": root**2}
+    fits = [smfi.lm(f"{response} ~ x", data).fit() for response in ("sqrt(y)", "root")]
+    np.testing.assert_allclose(*(each.conf_int(method="bootstrap", n_boot=39) for each in fits))

@@ -134,3 +134,18 @@ def test_a_positive_latent_value():
 def test_bad_densities_are_named(density, options, message):
     with pytest.raises(smfi.SmfiError, match=message):
         smfi.LatentModel(density, {"y": [1, 2, 3]}, **{"parameters": {"a": 0}} | options).fit()
+
+
+@pytest.mark.parametrize("start", [1, 8])
+def test_latent_values_that_the_data_all_but_determine(start):
+    y, noise = np.random.default_rng(3).normal(0, 3, 30), 0.01
+
+    def density(data, u, theta):
+        return stats.norm.logpdf(u) + stats.norm.logpdf(data.y, theta["b"] * u, noise)
+
+    fit = smfi.LatentModel(density, {"y": y}, {"b": (start, 0, None)}, dimension=1).fit()
+    exact = np.sqrt(np.mean(y**2) - noise**2)
+    assert (fit.params.b, fit.bse.b) == pytest.approx((exact, exact / np.sqrt(60)), rel=2e-3)
+    for end in fit.conf_int(method="profile").loc["b"]:
+        fall = fit.llf - stats.norm.logpdf(y, 0, np.hypot(end, noise)).sum()
+        assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.005)

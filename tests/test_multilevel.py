@@ -363,3 +363,43 @@ def test_predictions_integrate_over_gaps_and_effects(fitted):
 def test_what_does_not_combine_is_named(formula, options, method, message):
     with pytest.raises(smfi.SmfiError, match=message):
         smfi.glm(formula, schools(gaps="xv"), "binomial", **options).fit(method)
+
+
+def test_gaps_that_move_far_with_their_intercept():
+    """x hardly varies within a group, and some groups show none of it."""
+    rng, g = np.random.default_rng(1), np.repeat(np.arange(30), 5)
+    x = 2 * rng.normal(size=30)[g] + 0.15 * rng.normal(size=150)
+    y = 1.0 * (rng.random(150) < special.expit(x + rng.normal(size=30)[g]))
+    fit = smfi.glm("y ~ x + (1|g)", {"g": g, "x": np.where(g < 8, np.nan, x), "y": y}, "binomial")
+    fit = fit.fit()
+    (a, b, sd, mean, between, within), exact = fit.all_params, 0.0
+    for k, (own, signs) in enumerate(
+        zip(x.reshape(30, 5), 2 * y.reshape(30, 5, 1) - 1, strict=True)
+    ):
+        if k < 8:
+            eta = a + b * mean + np.hypot(b * between, sd) * Z[:, None] + b * within * Z
+            rows = special.expit(signs[:, :, None] * eta) @ np.exp(LOGS)
+        else:
+            rows = special.expit(signs * (a + b * own[:, None] + sd * Z))
+            exact += stats.multivariate_normal.logpdf(
+                own, [mean] * 5, within**2 * np.eye(5) + between**2
+            )
+        exact += np.log(rows.prod(axis=0) @ np.exp(LOGS))
+    assert fit.llf == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "quadrature"])
+def test_a_group_level_gap_is_predicted_with_its_group(method):
+    data = schools("gaussian", "identity", gaps="")
+    data = data.assign(y=data.y + 1.5 * data.v, v=data.v.mask(data.g < 4))
+    fit = smfi.lm("y ~ v + (1|g)", data).fit(method)
+    p = fit.all_params
+    shared = p["sd(Intercept|g)"] ** 2 + (p.v * p["v ~ sigma"]) ** 2
+    rest = (data.y - p.Intercept - p.v * p["v ~ Intercept"]).groupby(data.g).mean()[:4]
+    expected = rest * (1 - shared / (shared + p.sigma**2 / 5))
+    np.testing.assert_allclose(fit.resid.groupby(data.g).mean()[:4], expected, atol=1e-3)
+    np.testing.assert_allclose(fit.predict(data.iloc[::-1]), fit.predict().iloc[::-1])
+    if method == "auto":
+        new = fit.simulate(200, seed=0).to_numpy()[:20].reshape(4, 5, -1)
+        assert new.var(axis=1, ddof=1).mean() == pytest.approx(p.sigma**2, rel=0.1)
+        assert new.mean(axis=1).var() == pytest.approx(shared + p.sigma**2 / 5, rel=0.2)

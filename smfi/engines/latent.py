@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from smfi.engines.climb import Solution, climb, sharpen
+from smfi.engines.climb import Solution, climb
 from smfi.engines.gaps.batch import Batch, Points, make_batch
 from smfi.engines.gaps.integral import Gaps
 from smfi.engines.monte_carlo import CELLS, DRAWS, MonteCarlo
 from smfi.engines.options import Options
-from smfi.engines.solve_chain import approach
+from smfi.engines.solve_chain import approach, finish
 from smfi.errors import SmfiError
 from smfi.joint.latent import Latent, LatentUnits
 from smfi.numerics.arrays import Array
@@ -87,4 +87,4 @@ def solve_latent(joint: Latent, options: Options) -> Solution:
         )
         return Solution(drawn, climb(drawn, joint.space, joint.start, None, maxiter), none)
     first, rough = approach(Gaps.first(units, joint.start, options), joint.start, maxiter)
-    return Solution(*sharpen(first, joint.space, rough, maxiter), none)
+    return Solution(*finish(first, rough, maxiter), none)

@@ -7,8 +7,9 @@ import numpy as np
 
 from smfi.engines.climb import Solution, climb, sharpen
 from smfi.engines.clusters.integral import Clusters
-from smfi.engines.clusters.linear import LinearMixed, is_linear_mixed
-from smfi.engines.clusters.modes import JointEffects
+from smfi.engines.clusters.linear import LinearEffects, LinearMixed, is_linear_mixed
+from smfi.engines.clusters.modes import ChainEffects, JointEffects
+from smfi.engines.gaps.following import Following
 from smfi.engines.gaps.integral import NEAR, Gaps, distance_from
 from smfi.engines.gaps.louis import RowGaps
 from smfi.engines.options import Options
@@ -78,6 +79,18 @@ def approach(
     return objective, rough
 
 
+def finish(
+    objective: Placed, rough: Optimum, maxiter: int, surface: Surface | None = None
+) -> tuple[Objective, Optimum]:
+    """From where `approach` ended to the maximum, under an accurate integral."""
+    final: Objective = objective
+    if isinstance(objective, Gaps) and objective.is_sharp():
+        final = Following(objective)
+    if not isinstance(final, Gaps):  # while it is cheap, and to save steps once it is not
+        rough = replace(rough, information=final.information(rough.x))
+    return sharpen(final, objective.joint.space, rough, maxiter, surface)
+
+
 def _best_start(
     chain: Chain, objective: Placed, start: Array, maxiter: int
 ) -> tuple[Placed, Optimum, list[Note]]:
@@ -138,12 +151,16 @@ def solve_chain(
     """The maximum, on a surface and from a point of it if those are given."""
     units, space, maxiter = Units.of_likelihood(chain), chain.space, options.maxiter
     _check(chain, units, options)
-    start, notes, effects = (chain_start(chain) if start is None else start, list[Note](), None)
+    start, notes = chain_start(chain) if start is None else start, list[Note]()
+    effects: ChainEffects | None = None
     objective: Objective
     closed = options.engine == "auto" or not (units.open.any() or chain.has_random)
     if closed and chain.has_random and is_linear_mixed(units):
         objective = LinearMixed(units)
-        optimum, effects = (climb(objective, space, start, None, maxiter), objective.effects)
+        optimum, effects = (
+            climb(objective, space, start, None, maxiter),
+            LinearEffects(objective.layout),
+        )
     elif closed and not chain.has_random and is_linear_gaussian(units):
         objective = Patterns(units, start)
         optimum = climb(objective, space, start, None, maxiter)
@@ -157,9 +174,7 @@ def solve_chain(
             objective, rough, notes = _best_start(chain, first, start, maxiter)
         else:
             objective, rough = approach(first, start, maxiter, surface)
-        if isinstance(objective, Clusters):  # while it is cheap, and to save steps once it is not
-            rough = replace(rough, information=objective.information(rough.x))
-        objective, optimum = sharpen(objective, space, rough, maxiter, surface)
+        objective, optimum = finish(objective, rough, maxiter, surface)
         if isinstance(objective, Clusters):
             effects = JointEffects(chain, optimum.x, objective.blocks.depth)
     complete = objective.complete_information(optimum.x)

@@ -15,7 +15,7 @@ from smfi.joint.spec import RESPONSE, Spec
 from smfi.joint.step import Step
 from smfi.numerics.arrays import Array
 
-_PARTS = "`drawn", "`rest"  # hold a simulated response that determines no column
+_PARTS = "`drawn", "`rest"  # hold a simulated response on the scale of its model
 
 
 def check_simulable(chain: Chain) -> None:
@@ -31,7 +31,7 @@ def check_simulable(chain: Chain) -> None:
         raise SmfiError("The bootstrap cannot be combined with group_mean() of an x with gaps.")
 
 
-def _draw(
+def draw_step(
     step: Step, table: Table, x: Array, main: list[Array], rng: np.random.Generator
 ) -> tuple[Array, list[Array]]:
     """A variable's y in every row that allows it, and its effects (q, rows). `main` has y's."""
@@ -68,11 +68,20 @@ def _seen(chain: Chain, indicator: Array) -> Array:
     return stays & (chain.main.sample.fitted | (chain.steps[-1].regression.response.y != 1))
 
 
+def _check_range(step: Step, y: Array) -> None:
+    outcome = step.outcome
+    if outcome.labels is None and not np.allclose(outcome.values(y), outcome.values(y, clip=True)):
+        raise SmfiError(
+            f"The model for {step.name} drew a value that no {outcome.column} gives, such as a "
+            "negative root. Make it a column of its own, or use profile intervals."
+        )
+
+
 def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
     """Every modelled variable is drawn anew. The gaps stay, unless `missingness` models them."""
-    table, main, shown = chain.table, list[Array](), {}
+    table, main, shown, drawn = chain.table, list[Array](), {}, None
     for step in chain.steps:
-        y, effects = _draw(step, table, x, main, rng)
+        y, effects = draw_step(step, table, x, main, rng)
         name, known = step.outcome.column, ~np.isnan(y)
         if step.role == "missingness":
             shown[next(s.outcome.column for s in chain.steps if s.role == "response")] = _seen(
@@ -80,13 +89,17 @@ def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
             )
             continue
         main, shown[name] = effects if step.role == "response" else main, step.shown
+        if step.role == "response" and step is chain.steps[-1] and step.outcome.labels is None:
+            drawn = pd.Series(y).where(step.shown)
+        else:
+            _check_range(step, y[known])
         values = pd.Series(step.outcome.values(np.where(known, y, step.typical))).where(known)
         blanked = {each: np.full(len(y), np.nan) for each, _ in chain.derived}
         table = chain.with_derived(table.assign({name: values, **blanked}), np.ones(len(y), bool))
     columns = {name: table.column(name).where(marked) for name, marked in shown.items()}
     columns |= {c: table.column(c).where(chain.table.column(c).notna()) for c, _ in chain.derived}
-    if RESPONSE in columns:
-        y, response = columns.pop(RESPONSE), chain.main.response
+    if (y := columns.pop(RESPONSE, drawn)) is not None:
+        response = chain.main.response
         y = np.round(y * response.weights) if response.paired else y
         columns |= dict(zip(_PARTS, (y, response.weights - y), strict=True))
     return table.assign(columns)

@@ -22,13 +22,13 @@ from smfi.results.fractional import (
     data_of,
     row_names,
 )
-from smfi.results.prediction import place_in_groups
+from smfi.results.groups import group_effects, place_in_groups
 
 
 def _parameter_draws(estimate: Estimate, work: float, seed: int) -> Array:
     """Points that have the estimate's mean, and its covariance if they are enough for that."""
     size = len(estimate.x)
-    pairs = int(np.clip(2e7 / work, 4, max(32, min(size, 128))))
+    pairs = int(np.clip(2e7 / work, min(size, 32), max(32, min(size, 128))))
     z = ndtri(rules.to_uniform(rules.sobol_net(pairs, size, seed)))
     if pairs >= size:
         z = np.linalg.qr(z)[0] * np.sqrt(pairs)
@@ -50,8 +50,10 @@ def _best_values(unit: Array, y: Array, weights: Array, count: int) -> tuple[Arr
 def _quantiles(unit: Array, values: Array, weights: Array, level: float, smooth: bool) -> Array:
     """For each unit that occurs, in order."""
     order = np.lexsort((values, unit))
-    starts, values, weights = run_starts(unit[order]), values[order], weights[order]
-    sizes = np.diff(starts, append=len(order))
+    unit, values = unit[order], values[order]
+    distinct = np.flatnonzero(np.r_[True, (np.diff(unit) != 0) | (np.diff(values) != 0)])
+    starts, values = run_starts(unit[distinct]), values[distinct]
+    weights, sizes = np.add.reduceat(weights[order], distinct), np.diff(starts, append=len(values))
     weights = weights / np.add.reduceat(weights, starts).repeat(sizes)
     ends, wanted = np.cumsum(weights), np.arange(len(starts)) + level
     if not smooth:
@@ -87,7 +89,7 @@ class Imputation:
         if isinstance(found, CompletedClusters):  # the groups' effects and tied gaps are held
             units, tied = (found.units.take(np.arange(len(units))), found.units.chain.tied[:, None])
             units.y, units.missing = np.where(tied, y, units.y), units.missing & ~tied
-            place_in_groups(units, self.estimate, "group")
+            place_in_groups(units, self.estimate, group_effects(self.estimate, units.table))
         for shape, members in sort_units(units, np.flatnonzero(units.open.any(axis=0))):
             cases = Search(units, x, shape.curved, 1024, 1, self.seed).cases(members, fitted=True)
             order = np.lexsort((-cases.evidence, cases.unit))

@@ -3,110 +3,33 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from smfi import limits
 from smfi.data.table import Table
-from smfi.engines.clusters.modes import JointEffects
 from smfi.engines.gaps.completion import complete, enough_draws, expect
 from smfi.engines.gaps.rows import RowBatch
 from smfi.errors import SmfiError, check_choice, check_count, warn
 from smfi.families.multinomial import Multinomial
-from smfi.formula.design import GAP, Grouping
-from smfi.joint.chain import Chain
+from smfi.formula.design import GAP
 from smfi.joint.regression import Regression
+from smfi.joint.simulation import draw_step
 from smfi.joint.units import Units
-from smfi.numerics import points as rules
 from smfi.numerics.arrays import Array
+from smfi.results import groups
 from smfi.results.estimate import Estimate
 
-_AVERAGED = 256  # points over the random effects of the covariates' regressions
-
-
-def _has(table: Table, grouping: Grouping) -> bool:
-    return all(c in table.names for v in grouping.variables for c in v.expression.columns)
-
-
-def _codes(table: Table, grouping: Grouping) -> Array:
-    if not _has(table, grouping):
-        absent = next(
-            c for v in grouping.variables for c in v.expression.columns if c not in table.names
-        )
-        raise SmfiError(
-            f"The new data has no column {absent!r}. Add it, or predict without groups: "
-            "effects='typical' or effects='average'."
-        )
-    return grouping.codes(table, np.ones(len(table), bool))
-
-
-def _effects(estimate: Estimate, table: Table, kind: str, count: int | None = None) -> list[Array]:
-    """For the first random terms or for all, each row's effects (q, rows) on the internal scale."""
-    terms = estimate.chain.terms[:count]
-    if kind != "group":
-        return [np.zeros((term.root.q, len(table))) for term in terms]
-    found = []
-    for term, (known, _) in zip(terms, estimate.modes, strict=False):
-        padded = np.vstack([known, np.zeros(term.root.q), np.full(term.root.q, np.nan)])
-        by_row = padded[np.minimum(_codes(table, term.design.grouping), len(known))]
-        found.append(np.linalg.inv(term.transform) @ by_row.T)  # unseen is zero, and GAP is NaN
-    return found
-
-
-def place_in_groups(units: Units, estimate: Estimate, kind: str) -> None:
-    """Give units their groups' effects and means, or points that average over the effects."""
-    chain, table = estimate.chain, units.table
-    if not chain.terms:
-        return
-    units.effects = [
-        np.nan_to_num(each[:, None, units.rows]) for each in _effects(estimate, table, kind)
-    ]
-    others = chain.terms[len(chain.main.random) :]
-    if kind == "average" and others:
-        net = rules.sobol_net(_AVERAGED // 2, sum(term.root.q for term in chain.terms), 0)
-        z = iter(ndtri(rules.to_uniform(net)).T)
-        for k, term in enumerate(chain.terms):
-            own = term.root.matrix(estimate.x) @ [next(z) for _ in range(term.root.q)]
-            own = np.c_[own, -own] * (k >= len(chain.main.random))
-            units.effects[k] = own[:, :, None] + units.effects[k]
-    known = estimate.effects.means() if isinstance(estimate.effects, JointEffects) else []
-    for mean, by_group, found in zip(chain.means, known, units.means, strict=True):
-        codes = _codes(table, mean.level.grouping)[units.rows]
-        values = mean.variable.numbers(table, np.ones(len(table), bool))[units.rows]
-        shown, whole = ~np.isnan(values), np.nanmean(by_group)
-        # An unseen group's is the mean of its rows at hand, drawn in only if they show nothing.
-        own = mean.within(np.where(shown, values, whole), codes + 1, np.where(shown, 1, 1e-12))
-        found[:] = np.r_[by_group, np.nan][np.minimum(codes, len(by_group))]
-        found[np.isnan(found)] = own[np.isnan(found)]
-
-
-def _with_group_values(chain: Chain, table: Table) -> Table:
-    """New rows, with group-level gaps filled from the fit's groups and from one another."""
-    for name, level in chain.spread if table is not chain.table else ():
-        if (
-            name in table.names
-            and _has(table, level.grouping)
-            and (gaps := table.gaps([name])).any()
-        ):
-            known, codes = chain.table.column(name), _codes(table, level.grouping)
-            source = np.r_[level.first_rows(known.notna().to_numpy()), -1][
-                np.minimum(codes, len(level.grouping))
-            ]
-            column = table.column(name).astype(object)
-            column = column.mask(gaps & (source >= 0), known.astype(object).to_numpy()[source])
-            column = column.where(
-                column.notna() | (codes == GAP), column.groupby(codes).transform("first")
-            )
-            table = table.assign({name: column.infer_objects()})
-    return table
+_POOL = 200  # sets of values for group-level gaps that simulations take in turn
 
 
 class _Rows:
     """The response's design on some rows. `units` holds those that need an integral."""
 
-    def __init__(self, estimate: Estimate, table: Table, kind: str) -> None:
+    def __init__(
+        self, estimate: Estimate, table: Table, effects: list[Array], averages: bool = False
+    ) -> None:
         chain, self.x = estimate.chain, estimate.x
         self.main, every = chain.main, np.ones(len(table), bool)
-        design, table = self.main.design, _with_group_values(chain, table)
+        design = self.main.design
         needed = chain.sources_of(design.formula.covariates)
         modelled = [
             s.outcome.column
@@ -125,7 +48,7 @@ class _Rows:
             gaps[units.rows] = False
             self.fixed[:, gaps] = np.nan
             if len(units):
-                place_in_groups(units, estimate, kind)
+                groups.place_in_groups(units, estimate, effects, averages)
                 self.units = units
 
     def at(self, batch: RowBatch) -> tuple[Array, list[Array]]:
@@ -140,7 +63,7 @@ def _with_effects(
     main: Regression, fixed: Array, columns: list[Array], effects: list[Array]
 ) -> Array:
     eta = fixed.copy()
-    for term, own, effect in zip(main.random, columns, effects, strict=True):
+    for term, own, effect in zip(main.random, columns, effects, strict=False):
         eta[term.output] += (own * effect).sum(axis=0)
     return eta
 
@@ -156,18 +79,29 @@ def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
                 f"{variable.expression.name} gives a row a value that depends on the other rows, "
                 "so it would mean something else on new data. Make it a column, and fit again."
             )
-    averages = kind == "average" and scale == "response" and main.random
-    if averages and isinstance(main.family, Multinomial):
+    multinomial = isinstance(main.family, Multinomial)
+    if kind == "average" and scale == "response" and main.random and multinomial:
         raise SmfiError("A multinomial fit cannot average over its effects. Use effects='typical'.")
-    rows, effects = (
-        _Rows(estimate, table, kind),
-        _effects(estimate, table, kind, len(main.random)),
-    )
-    if new and rows.open.any():
+    table = groups.with_group_values(estimate.chain, table)
+    effects = groups.group_effects(estimate, table, kind)
+    result, unknown = _means(estimate, table, effects, kind, scale)
+    if new and unknown.any():
         warn(
-            f"The prediction for {table.first(rows.open)} is NaN: it needs a coefficient that "
+            f"The prediction for {table.first(unknown)} is NaN: it needs a coefficient that "
             "could not be estimated."
         )
+    if kind == "group" and (some := groups.scenarios(estimate, table, effects)):
+        parts = _means(estimate, some.table, some.effects, kind, scale)[0] * some.shares
+        result[:, some.rows] = np.array([np.bincount(some.rows, each)[some.rows] for each in parts])
+    return result
+
+
+def _means(
+    estimate: Estimate, table: Table, effects: list[Array], kind: str, scale: str
+) -> tuple[Array, Array]:
+    """The predictions, and which rows need a coefficient that is not estimated."""
+    main, rows = estimate.chain.main, _Rows(estimate, table, effects, kind == "average")
+    averages = kind == "average" and scale == "response" and main.random
 
     def outputs(fixed: Array, columns: list[Array], which: Array | slice) -> Array:
         eta = _with_effects(main, fixed, columns, [each[:, which] for each in effects])
@@ -182,7 +116,38 @@ def predict(estimate: Estimate, table: Table, kind: str, scale: str) -> Array:
         result[:, which] = expect(
             units, estimate.x, lambda b: outputs(*rows.at(b), which[b.points.unit])
         )
-    return result
+    return result, rows.open
+
+
+def _drawn_rows(
+    estimate: Estimate, table: Table, n: int, rng: np.random.Generator, points: float
+) -> list[Array]:
+    """`fixed` and then `columns`, each (..., rows, n), with each row's gaps drawn."""
+    x, rows = estimate.x, _Rows(estimate, table, groups.group_effects(estimate, table))
+    found = [np.repeat(each[:, :, None], n, axis=2) for each in (rows.fixed, *rows.columns)]
+    if (units := rows.units) is not None:
+        draws = enough_draws(units, points, 1024)
+        for batch in complete(units, x, draws, int(rng.integers(2**30))):
+            assert isinstance(batch, RowBatch)
+            targets = np.arange(len(batch.members))[:, None] + rng.random((len(batch.members), n))
+            chosen = np.searchsorted(np.cumsum(batch.weigh(x, 0)[1]), targets)
+            chosen = np.clip(
+                chosen, batch.starts[:, None], (batch.starts + batch.sizes - 1)[:, None]
+            )
+            own, others = rows.at(batch)
+            for whole, part in zip(found, (own, *others), strict=True):
+                whole[:, units.rows[batch.members]] = part[:, chosen]
+    return found
+
+
+def _with_drawn_groups(estimate: Estimate, rng: np.random.Generator) -> Table:
+    """The training data, with each group-level gap drawn once from its own regression."""
+    table = estimate.chain.table
+    for step in (each for each in estimate.chain.steps if each.level):
+        y, name = draw_step(step, table, estimate.x, [], rng)[0], step.outcome.column
+        values = step.outcome.values(np.nan_to_num(y, nan=step.typical), clip=True)
+        table = groups.with_filled(table, name, table.gaps([name]) & ~np.isnan(y), values)
+    return table
 
 
 def simulate(estimate: Estimate, n: int, seed: Any) -> Array:
@@ -193,25 +158,18 @@ def simulate(estimate: Estimate, n: int, seed: Any) -> Array:
     limits.enforce(n * len(table), limits.SIMULATED_CELLS, "That is {} values", "Lower n.")
     if not (seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence)):
         check_count("seed", seed, 0)
-    rng, rows = np.random.default_rng(seed), _Rows(estimate, table, "group")
-    fixed, *columns = (
-        np.repeat(each[:, :, None], n, axis=2) for each in (rows.fixed, *rows.columns)
-    )
-    if (units := rows.units) is not None:
-        draws = enough_draws(units, 2e5, 1024)
-        for batch in complete(units, x, draws, int(rng.integers(2**30))):
-            assert isinstance(batch, RowBatch)
-            targets = np.arange(len(batch.members))[:, None] + rng.random((len(batch.members), n))
-            chosen = np.searchsorted(np.cumsum(batch.weigh(x, 0)[1]), targets)
-            chosen = np.clip(
-                chosen, batch.starts[:, None], (batch.starts + batch.sizes - 1)[:, None]
-            )
-            own, others = rows.at(batch)
-            for whole, part in zip((fixed, *columns), (own, *others), strict=True):
-                whole[:, units.rows[batch.members]] = part[:, chosen]
+    rng = np.random.default_rng(seed)
+    if any(step.level for step in estimate.chain.steps):
+        parts = [
+            _drawn_rows(estimate, _with_drawn_groups(estimate, rng), len(some), rng, 1e3)
+            for some in np.array_split(np.arange(n), min(n, _POOL))
+        ]
+    else:
+        parts = [_drawn_rows(estimate, table, n, rng, 2e5)]
+    fixed, *columns = (np.concatenate(each, axis=2) for each in zip(*parts, strict=True))
     effects = []
     for term in main.random:
-        codes = _codes(table, term.design.grouping)
+        codes = groups.group_codes(table, term.design.grouping)
         drawn = np.tensordot(
             term.root.matrix(x), rng.standard_normal((term.root.q, codes.max() + 1, n)), 1
         )

@@ -168,7 +168,7 @@ class CellLayout(Layout):
         self._parts: dict[tuple[int, int], tuple[Cells, Array]] = {}
 
     def node_counts(self, nodes: int) -> tuple[int, ...]:
-        """An effect in a linear regression is all but normal, and needs half as many."""
+        """An effect in a linear regression is all but normal, and needs about half as many."""
         features = self.cells.batch.units.features
         bent = {
             e.term
@@ -177,7 +177,7 @@ class CellLayout(Layout):
         }
         places = {id(term): k for k, term in enumerate(self.rows.random)}
         counts = [
-            nodes if places[id(t)] in bent else (nodes + 1) // 2
+            nodes if places[id(t)] in bent else min(nodes, nodes // 2 + 2)
             for t in self.terms
             for _ in range(t.root.q)
         ]

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from smfi.engines.adaptive import Adaptive
 from smfi.engines.clusters.cells import CellLayout, Cells, Quadratic, sorted_by_unit
+from smfi.engines.clusters.reach import widened
 from smfi.engines.effects import row_effects
 from smfi.engines.gaps.batch import Batch, Points, make_batch
 from smfi.engines.gaps.completion import pool_rule
@@ -20,6 +21,7 @@ from smfi.engines.mode import ModeFinder, NoModeError
 from smfi.engines.quadrature import Quadrature
 from smfi.joint.blocks import Piece, Slopes
 from smfi.joint.clusters import Blocks
+from smfi.joint.units import Units
 from smfi.joint.unobserved import Unobserved
 from smfi.numerics import points as rules
 from smfi.numerics.arrays import Array, run_shares, run_starts
@@ -69,29 +71,61 @@ class CopyBatch(Batch):
         self._firsts = run_starts(copies.cell)
         self._ends = np.cumsum([term.root.q for term in blocks.chain.terms])
         self._effects = blocks.warm[:, copies.source[self._firsts]]  # (width, cells)
-        self._spread: Array | None = None
+        self._axes: Array | None = None  # (width, width, cells): a root of their covariance
         self._search()
         self._settle()
 
+    def _by_unit(self, effects: Array) -> list[Array]:
+        return np.split(effects.take(self.copies.cell, axis=-1), self._ends[:-1])
+
+    def _strata(
+        self, units: Units, shape: Shape, members: Array, depth: Depth
+    ) -> Iterator[Stratum]:
+        """The rules for some rows, which must serve wherever the effects are likely to lie."""
+        copies, effects, x = int(self.sizes.min()), self._effects[:, None], self.centre
+        units.effects = self._by_unit(effects)
+        if self._axes is None or not (shape.d or shape.many):
+            yield Stratum(units, members, shape, depth.row_rule(shape, copies), x)
+            return
+        sloped = shape.d > 0 and units.features.has_random_gaps
+        rule = depth.row_rule(replace(shape, curved=shape.curved or sloped), copies)
+        if sloped or shape.many or not rule.nodes:
+            # A slope's sign may decide on which side a gap lies, so its tails are covered too.
+            net = rules.sobol_net(_SPREAD_POINTS // 2, len(effects), 0)
+            z = 1.5 * ndtri(rules.to_uniform(net))
+            z = np.concatenate([z, -z, 3 * z, -3 * z][: 2 + 2 * sloped])
+            units.effects = self._by_unit(effects + np.einsum("abc,sb->asc", self._axes, z))
+            yield Stratum(units, members, replace(shape, curved=shape.d > 0), rule, x)
+            return
+        moved = [self._by_unit(effects + axis[:, None]) for axis in self._axes.swapaxes(0, 1)]
+        for cases, steps in widened(units, Stratum(units, members, shape, rule, x).cases, x, moved):
+            own = replace(depth, row_level=depth.row_level + steps).row_rule(shape, copies)
+            self.has_wide_rows |= steps > 0
+            if own.nodes:
+                yield Stratum(units, np.unique(cases.unit), shape, own, x, cases)
+            else:
+                yield from self._strata(
+                    copy.copy(units), shape, np.unique(cases.unit), replace(depth, row_level=99)
+                )
+
     def _cells(self, depth: Depth) -> Cells:
         """The rows' points, placed at the present effects."""
-        units, cell = copy.copy(self.copies.units), self.copies.cell
-        parts, self.has_row_draws = list[Points](), False
-        units.effects = None
+        units, parts = copy.copy(self.copies.units), list[Points]()
+        units.effects, self.has_row_draws, self.has_wide_rows = None, False, False
         for shape, members in list(sort_units(units, np.arange(len(units)))):
-            # Draws and the range of a count must also cover the effects' own uncertainty. So must
-            # the nodes under a random slope, whose sign may decide on which side a gap lies.
-            copies, effects = int(self.sizes.min()), self._effects[:, None]
-            sloped = shape.d > 0 and units.features.has_random_gaps and self._spread is not None
-            rule = depth.row_rule(replace(shape, curved=shape.curved or sloped), copies)
-            if self._spread is not None and (sloped or shape.many or (shape.d and not rule.nodes)):
-                spread = np.concatenate([self._spread, 3 * self._spread][: 1 + sloped], axis=1)
-                effects, shape = effects + spread, replace(shape, curved=shape.d > 0)
-            units.effects = np.split(effects.take(cell, axis=-1), self._ends[:-1])
-            stratum = Stratum(units, members, shape, rule, self.centre)
-            self.has_row_draws |= stratum.is_drawn or stratum.is_thinned
-            parts += stratum.points()
-        return Cells(RowBatch(units, sorted_by_unit(parts)), cell)
+            for stratum in self._strata(units, shape, members, depth):
+                self.has_row_draws |= stratum.is_drawn or stratum.is_thinned
+                parts += stratum.points()
+        return Cells(RowBatch(units, sorted_by_unit(parts)), self.copies.cell)
+
+    def _stride(self) -> float:
+        """How far the effects may move before the rows' points are left behind."""
+        widths = [0.4]
+        for step, opened in zip(self.units.chain.steps, self.copies.units.open, strict=True):
+            own, phi = step.regression, step.regression.phi(self.centre[step.span])
+            if opened.any() and own.family.dispersion in ("sigma", "shape"):
+                widths.append(np.exp(phi if own.family.name == "gaussian" else -phi / 2) / own.unit)
+        return min(widths)
 
     def _match(self, cells: Cells, drifts: bool) -> float:
         """One Newton step towards the modes. Returns its length, in posterior deviations."""
@@ -103,26 +137,21 @@ class CopyBatch(Batch):
 
     def _search(self) -> None:
         rough, moves = Depth(seed=self.depth.seed), self.copies.units.open.any()
-        cells, travelled = self._cells(rough), 0.0
+        cells, travelled, stride = self._cells(rough), 0.0, self._stride()
         for iteration in range(40):
-            if travelled > 0.4 and moves:
+            if travelled > stride and moves:
                 cells, travelled = self._cells(rough), 0.0
             length, most = self._match(cells, False), 2 * 0.9**iteration
             step = self._step * np.minimum(
                 1, most / np.maximum(np.abs(self._step).max(axis=0), 1e-300)
             )
             self._effects, travelled = (self._effects + step, travelled + np.abs(step).max())
-            if length < 0.5 and (travelled < 0.4 or not moves):
+            if length < 0.5 and (travelled < stride or not moves):
                 break
         self.units.warm[:, self.copies.source] = self._effects[:, self.copies.cell]
         if moves:
-            covariance = self.effects_at(self.centre, True)[1]
-            net = rules.sobol_net(_SPREAD_POINTS // 2, len(self._effects), 0)
-            z = 1.5 * ndtri(rules.to_uniform(net))
-            curvature, axes = np.linalg.eigh(covariance)
-            self._spread = np.einsum(
-                "cab,sb->asc", axes * np.sqrt(np.abs(curvature))[:, None], np.r_[z, -z]
-            )
+            variances, axes = np.linalg.eigh(self.effects_at(self.centre, True)[1])
+            self._axes = (axes * np.sqrt(np.abs(variances))[:, None]).transpose(1, 2, 0)
 
     def _settle(self) -> None:
         self._match(self._cells(self.depth), self.depth.nodes > 1 or self.depth.draws > 0)

@@ -1,7 +1,7 @@
 """The likelihood of a chain with random effects, and the choice of its three nested integrals.
 
 From the outside in, they are over a block's tied gaps, its random effects, and each row's gaps.
-Their errors add up, so the first and the last are judged under a rough rule for the effects.
+Their errors add up, so the first and the last can be judged under a rough rule for the effects.
 """
 
 import math
@@ -31,7 +31,6 @@ def copy_batches(gaps: Gaps) -> list[CopyBatch]:
 
 
 class Clusters(Objective):
-    tolerance = 1e-6
     centre: Array
 
     def __init__(self, rough: Gaps, depth: Depth, options: Options) -> None:
@@ -45,9 +44,11 @@ class Clusters(Objective):
         self._largest = max(int(each.layout.sizes.max()) for each in batches)
         self._points = sum(len(each.layout.cells.batch.points.unit) for each in batches)
         self._row_draws = any(each.has_row_draws for each in batches)
+        self._wide_rows = any(each.has_wide_rows for each in batches)
         self._row_nodes = any(
             (b.copies.units.open & ~b.copies.units.is_discrete[:, None]).any() for b in batches
         )
+        self.tolerance = 1e-6 if self.work(depth) > 1e6 else 1e-9
         self._draws = bool(depth.draws) or self._row_draws
         self.method = "importance" if self._draws or rough.method == "importance" else "quadrature"
 
@@ -126,7 +127,7 @@ class Clusters(Objective):
         return self.fine.scores(x)
 
     def information(self, x: Array) -> Array:
-        """Where that saves much, under the cheapest rule that leaves it right to within about 1%."""
+        """Where that saves much, under the cheapest rule that leaves it right to about 1%."""
         depth = self.depth
         if self.work(depth) * len(x) > 3e7 and depth.draws:
             depth = replace(depth, draws=min(depth.draws, max(16 * SMALLEST, depth.draws // 4)))
@@ -162,7 +163,9 @@ class Clusters(Objective):
         depth, rough, found = self.depth, self.blocks.depth, []
         if self._row_nodes:
             finer = replace(depth, row_level=depth.row_level + 1)
-            errors = self._between(rough, replace(rough, row_level=finer.row_level), x)
+            # Where gaps move far with the effects, only a fine rule for those shows the error.
+            outer = replace(depth, draws=rough.draws) if self._wide_rows else rough
+            errors = self._between(outer, replace(outer, row_level=finer.row_level), x)
             found.append(
                 (
                     *errors,

@@ -5,11 +5,9 @@ a linear mixed model in which the gaps are effects too. They have no prior of th
 a row of weight -1 takes away the one that effects get.
 """
 
-from functools import cached_property
-
 import numpy as np
 
-from smfi.engines.clusters.modes import prior_effects
+from smfi.engines.clusters.modes import ChainEffects, Fillings, by_copy, prior_effects
 from smfi.engines.effects import Effects, conditional_effects
 from smfi.engines.gaussian import Gaussian
 from smfi.engines.mode import ModeFinder
@@ -80,7 +78,7 @@ class Equations(Layout):
             column[~real] = gap_step == j
             self.constants[~real] += (gap_step == j) * np.log(size * np.sqrt(2 * np.pi))
             by_level.setdefault(steps[j].level, []).append((int(j), column))
-        self.identities, self.gap_terms = np.empty(0), []
+        self.identities, self.gap_terms, self.training_rows = np.empty(0), [], units.rows
         for level, own in by_level.items():
             codes = self.unit if level is None else level.codes[units.rows][self.unit]
             root, eye = (Root(chain.size + len(self.identities), len(own)), np.eye(len(own)))
@@ -175,11 +173,12 @@ class LinearMixed(Gaussian):
     def information(self, x: Array) -> Array:
         return Objective.information(self, x)
 
-    @cached_property
-    def _modes(self) -> ModeFinder:
-        return ModeFinder(self.layout)
 
-    def effects(self, x: Array, spread: bool = True) -> Effects:
+class LinearEffects(ChainEffects):
+    def __init__(self, layout: Equations) -> None:
+        self.layout, self._modes = layout, ModeFinder(layout)
+
+    def __call__(self, x: Array, spread: bool = True) -> Effects:
         layout, found = self.layout, prior_effects(self.layout.chain, x)
         solved = conditional_effects(self._modes, x, spread)
         for own, pair, codes in zip(found, solved, layout.groups, strict=False):
@@ -187,3 +186,15 @@ class LinearMixed(Gaussian):
             for whole, part in zip(own, pair, strict=True):
                 whole[levels] = part
         return found
+
+    def fillings(self, x: Array) -> Fillings:
+        """All is linear in the gaps, so their means stand for them."""
+        layout, values = self.layout, {}
+        solved = conditional_effects(self._modes, x, False)[len(layout.groups) :]
+        for (_, own), (modes, _) in zip(layout.gap_terms, solved, strict=True):
+            for j, moves in zip(own, modes.T, strict=True):
+                if (step := layout.chain.steps[j]).level is not None:
+                    groups = np.unique(step.level.codes[layout.training_rows][layout.unit])
+                    y = step.typical + step.regression.unit * moves
+                    values[j] = by_copy(0 * groups, groups, y)[0]
+        return Fillings(np.ones(1), values, [])

@@ -1,8 +1,11 @@
 """The random effects of a chain, given all the data."""
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from smfi.engines.clusters.copies import CopyBatch, Depth
 from smfi.engines.clusters.integral import copy_batches
@@ -23,7 +26,32 @@ def prior_effects(chain: Chain, x: Array) -> Effects:
     ]
 
 
-class JointEffects:
+@dataclass(frozen=True)
+class Fillings:
+    """Copies of blocks, with values in their group-level gaps. Frames are by copy and group."""
+
+    shares: Array  # (copies,): they sum to one in a block
+    values: dict[int, pd.Series]  # y, for each group-level step
+    effects: list[pd.DataFrame]  # internal modes for each random term, if they differ by copy
+
+
+def by_copy(copies: Array, groups: Array, values: Array) -> pd.DataFrame:
+    frame = pd.DataFrame(
+        values, pd.MultiIndex.from_arrays([copies, groups], names=["copy", "group"])
+    )
+    return frame[~frame.index.duplicated()]
+
+
+class ChainEffects(ABC):
+    @abstractmethod
+    def __call__(self, x: Array, spread: bool = True) -> Effects: ...
+
+    @abstractmethod
+    def fillings(self, x: Array) -> Fillings:
+        """The distribution of the group-level gaps, given all the data."""
+
+
+class JointEffects(ChainEffects):
     """Modes with the rows' gaps integrated out, averaged over the values of tied gaps."""
 
     def __init__(self, chain: Chain, centre: Array, depth: Depth) -> None:
@@ -59,6 +87,24 @@ class JointEffects:
             modes[seen] = first[seen] / mass[seen]
             variances[seen] = np.maximum(second[seen] / mass[seen] - modes[seen] ** 2, 0)
         return found
+
+    def fillings(self, x: Array) -> Fillings:
+        levels = {j: step.level for j, step in enumerate(self.chain.steps) if step.level}
+        ends = np.cumsum([term.root.q for term in self.chain.terms])[:-1]
+        parts, first = [], 0
+        for batch, shares in self._copies:
+            copies, units = batch.copies, batch.copies.units
+            number, modes = first + copies.copy[copies.cell], batch.effects_at(x, False)[0]
+            values = [by_copy(number, e.codes[units.rows], units.y[j]) for j, e in levels.items()]
+            pairs = zip(batch.units.groups, np.split(modes[:, copies.cell], ends), strict=True)
+            parts.append(values + [by_copy(number, g[copies.source], e.T) for g, e in pairs])
+            first += len(shares)
+        frames = [pd.concat(each) for each in zip(*parts, strict=True)]
+        return Fillings(
+            np.concatenate([shares for _, shares in self._copies]),
+            {j: each[0] for j, each in zip(levels, frames, strict=False)},
+            frames[len(levels) :],
+        )
 
     def means(self) -> list[Array]:
         """For each group mean that gaps enter, its expected value in each group."""

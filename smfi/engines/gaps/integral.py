@@ -22,6 +22,7 @@ from smfi.numerics.objective import Accuracy, Objective
 T = TypeVar("T")
 _GRID_DIMENSIONS, _GRID_POINTS = (3, 11_000)  # past these, draws cost less than a product grid
 _MOST_DRAWS = 2**16
+_SHARP = 12.0  # how many of its own standard deviations a gap moves for a unit step in x
 NEAR = 0.05  # in x: points that are centred this close serve as well as new ones
 
 
@@ -228,6 +229,17 @@ class Gaps(Objective):
             current = finer
         return current
 
+    def is_sharp(self) -> bool:
+        """Whether the data all but determine the continuous gaps of a typical unit."""
+        variances = [np.empty((len(self.centre), 0))]
+        for batch in (next(each.batches()) for each in self.strata if each.shape.d):
+            _, weights, derivatives = batch.weigh(self.centre, 1)
+            scores = batch.scores(derivatives)
+            means, squares = (batch.unit_sums(each * weights) for each in (scores, scores**2))
+            variances.append(squares - means**2)
+        found = np.nan_to_num(np.hstack(variances))
+        return bool(found.size) and bool(np.median(found, axis=1).max() > _SHARP**2)
+
     def _description(self) -> str:
         sizes = {
             "node": [s.rule.nodes for s in self.strata if s.shape.d and s.rule.nodes],
@@ -264,5 +276,10 @@ class Gaps(Objective):
             shortfall = (
                 f"With {description} the log-likelihood is stable only to {node_error:.2g}. "
                 "Try more nodes, or method='importance'."
+            )
+        if shortfall and self.is_sharp():
+            shortfall += (
+                " The data all but determine the unobserved values, so the search may have stalled "
+                "far from the maximum: do not trust the estimates or their errors."
             )
         return Accuracy(description, error + node_error, error, variance, shortfall)

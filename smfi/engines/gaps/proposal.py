@@ -121,6 +121,13 @@ def _moments(heights: Array, d: int) -> tuple[Array, Array, Array]:
     return mean, covariance, evidence
 
 
+def slopes_at_centres(units: Unobserved, cases: Cases, x: Array) -> Array:
+    """The log-integrand's slopes (cases, d) in standard coordinates."""
+    axes = np.eye(len(cases.slots))
+    above, below = np.split(_heights(units, cases, x, np.r_[axes, -axes], None), 2, axis=1)
+    return (above - below) / 2
+
+
 def fit_proposals(
     units: Unobserved, cases: Cases, x: Array, curved: bool, pending: Array | None = None
 ) -> Cases:
