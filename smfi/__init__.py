@@ -3,7 +3,7 @@
 The names in `__all__` are the public interface. The subpackages are internal.
 """
 
-from smfi import datasets
+from smfi import datasets, plots
 from smfi.data.files import read_data
 from smfi.data.patterns import missing_patterns
 from smfi.data.visits import complete_visits
@@ -13,6 +13,7 @@ from smfi.models.latent import LatentModel
 from smfi.models.normal import mvn
 from smfi.models.options import Regression
 from smfi.models.regression import Model, glm, lm
+from smfi.models.saving import load
 from smfi.models.screen import screen
 from smfi.models.selection import select
 from smfi.results.comparison import compare, lrt
@@ -34,9 +35,11 @@ __all__ = [
     "estimating_equations",
     "glm",
     "lm",
+    "load",
     "lrt",
     "missing_patterns",
     "mvn",
+    "plots",
     "quantile",
     "read_data",
     "screen",
