@@ -1,0 +1,19 @@
+"""Plots of a fit. Each draws on `ax`, or on a new figure, and returns the axes.
+
+They need matplotlib: ``pip install "smfi[plot]"``.
+"""
+
+from smfi.plots._checks import imputed, missing_patterns, residuals
+from smfi.plots._estimates import coefficients, random_effects, sensitivity
+from smfi.plots._likelihood import profile, region
+
+__all__ = [
+    "coefficients",
+    "imputed",
+    "missing_patterns",
+    "profile",
+    "random_effects",
+    "region",
+    "residuals",
+    "sensitivity",
+]

@@ -1,0 +1,188 @@
+"""Estimates with their intervals: coefficients, random effects and sensitivity curves."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from smfi.errors import SmfiError, check_alpha, suggestion
+from smfi.numerics.arrays import Array
+from smfi.plots._canvas import GUIDE, MOST_LABELS, axes, check_axes, estimate_of, level, pick, text
+from smfi.results.results import Results
+from smfi.results.sensitivity import Sensitivity
+
+
+def _named(fits: Any) -> dict[Any, Results]:
+    if not isinstance(fits, Mapping):
+        several = fits if isinstance(fits, list | tuple) else [fits]
+        fits = {f"({k})": fit for k, fit in enumerate(several, 1)}
+    if not fits:
+        raise SmfiError("There is no fit to plot. Give a fit, or a list or dict of them.")
+    for fit in fits.values():
+        estimate_of(fit)
+    return dict(fits)
+
+
+def _open_ends(ax: Any, lines: list[tuple[Array, Array, Any]]) -> None:
+    """Draw infinite intervals out to the edge of the axes, with an arrow there."""
+    limits = ax.get_xlim()
+    for places, ends, color in lines:
+        for k in np.flatnonzero(np.isinf(ends).any(axis=1) & ~np.isnan(ends).any(axis=1)):
+            shown = np.clip(ends[k], *limits)
+            ax.hlines(places[k], *shown, color=color)
+            for side in np.flatnonzero(np.isinf(ends[k])):
+                ax.plot(shown[side], places[k], "<>"[side], color=color, clip_on=False)
+    ax.set_xlim(limits)
+
+
+def coefficients(
+    fits: Results | Sequence[Results] | Mapping[str, Results],
+    *,
+    which: str | Sequence[str] | None = None,
+    ci: str = "wald",
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """The coefficients of one fit or several, with their intervals.
+
+    Parameters
+    ----------
+    fits : Results, or a list or dict of them
+        A dict's keys label the fits.
+    which : list of str, optional
+        Any parameters. By default the coefficients, less the intercept if there are others.
+    ci : {"wald", "profile", "bootstrap"}
+    alpha : float
+        One less the confidence level.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import smfi
+    >>> air = smfi.datasets.load("airquality")
+    >>> fits = {f: smfi.lm(f, air).fit() for f in ("Ozone ~ Wind", "Ozone ~ Wind + Temp")}
+    >>> ax = smfi.plots.coefficients(fits)
+    """
+    check_axes(ax)
+    named = _named(fits)
+    if which is None:
+        names = list(dict.fromkeys(name for fit in named.values() for name in fit.params.index))
+        names = [name for name in names if name != "Intercept"] or names
+    else:
+        names = list(dict.fromkeys([which] if isinstance(which, str) else which))
+    known = dict.fromkeys(name for fit in named.values() for name in fit.all_params.index)
+    if unknown := [name for name in names if name not in known]:
+        raise SmfiError(f"No fit has {unknown[0]!r}. {suggestion(str(unknown[0]), known)}")
+    if not names:
+        raise SmfiError("There is no coefficient to plot. Name some parameters in which.")
+    found = []
+    for fit in named.values():
+        own = [name for name in names if name in fit.all_params.index]
+        # Under separation the value only marks where the search stopped.
+        centres = fit.all_params[own].mask(np.isinf(fit.all_bse[own])).to_numpy()
+        found.append((own, centres, fit.conf_int(alpha, ci, own).to_numpy()))
+    ax, lines = axes(ax, len(names) * (1 + len(named)) // 2), []
+    for k, (label, (own, centres, ends)) in enumerate(zip(named, found, strict=True)):
+        shift = (k - (len(named) - 1) / 2) * min(0.2, 0.7 / len(named))
+        places = np.array([names.index(name) for name in own]) + shift
+        color = ax.plot(centres, places, "osD^v"[k % 5], label=text(label))[0].get_color()
+        closed = np.isfinite(ends).all(axis=1)
+        ax.hlines(places[closed], *ends[closed].T, color=color)
+        ax.update_datalim([(end, 0) for end in ends[np.isfinite(ends)]] or [(0, 0)])
+        lines.append((places, ends, color))
+    ax.axvline(0, **GUIDE)
+    ax.autoscale_view()
+    _open_ends(ax, lines)
+    ax.set_yticks(range(len(names)), [text(name) for name in names])
+    kind = "Wald" if ci == "wald" else ci
+    ax.set(xlabel=f"Estimate and {level(alpha)} {kind} interval", ylim=(len(names) - 0.5, -0.5))
+    if len(named) > 1:
+        ax.legend()
+    return ax
+
+
+def random_effects(
+    fit: Results,
+    group: str | None = None,
+    effect: str | None = None,
+    *,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """The groups' effects in order of size, with intervals from `random_effects_se`.
+
+    Parameters
+    ----------
+    fit : Results
+    group, effect : str, optional
+        A grouping factor and one of its effects. The first of each by default.
+    alpha : float
+        One less the level of the intervals.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import smfi
+    >>> fit = smfi.lm("Reaction ~ Days + (Days|Subject)", smfi.datasets.load("sleepstudy")).fit()
+    >>> ax = smfi.plots.random_effects(fit, "Subject", "Days")
+    """
+    check_axes(ax)
+    check_alpha(alpha)
+    response = estimate_of(fit).response
+    if response is None or not response.random:
+        raise SmfiError("This fit has no random term in a formula. Add one, such as (1|group).")
+    frames = fit.random_effects
+    group = pick("grouping factor", group, frames)
+    effect = pick("effect", effect, frames[group])
+    modes = frames[group][effect].to_numpy()
+    order = np.argsort(modes, kind="stable")
+    margin = -ndtri(alpha / 2) * fit.random_effects_se[group][effect].to_numpy()[order]
+    few, places = len(order) <= MOST_LABELS, np.arange(len(order))
+    ax = axes(ax, len(order) * few)
+    color = ax.plot(modes[order], places, "o", markersize=5 if few else 2)[0].get_color()
+    ends = modes[order] - margin, modes[order] + margin
+    ax.hlines(places, *ends, color=color, alpha=1 if few else 0.3)
+    ax.axvline(0, **GUIDE)
+    labels = [text(each) for each in frames[group].index[order]]
+    ax.set_yticks(*((places, labels) if few else ([],)))
+    ax.set(xlabel=f"{text(effect)}: conditional mode and {level(alpha)} interval")
+    ax.set(ylabel=text(group))
+    return ax
+
+
+def sensitivity(result: Sensitivity, term: str | None = None, *, ax: Any = None) -> Any:
+    """A coefficient and its interval against the coefficient of missingness that was held.
+
+    Parameters
+    ----------
+    result : Sensitivity
+        The answer of `Model.sensitivity`.
+    term : str, optional
+        By default the first coefficient after the intercept.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import smfi
+    >>> air = smfi.datasets.load("airquality")
+    >>> model = smfi.lm("log(Ozone) ~ Wind", air, missingness="~ log(Ozone)")
+    >>> ax = smfi.plots.sensitivity(model.sensitivity("log(Ozone)", [-1, 0, 1]), "Wind")
+    """
+    check_axes(ax)
+    if not isinstance(result, Sensitivity):
+        raise SmfiError(
+            f"This plot takes the answer of model.sensitivity(), not {type(result).__name__}."
+        )
+    term = pick("term", term, sorted(result.tipping_point.index, key=lambda t: t == "Intercept"))
+    rows = result.table[result.table.term == term]
+    values, centres, lower, upper = rows[["value", "estimate", "lower", "upper"]].to_numpy().T
+    ax = axes(ax)
+    color = ax.plot(values, centres, "o-", label="Estimate")[0].get_color()
+    ax.fill_between(values, lower, upper, color=color, alpha=0.2, lw=0, label="Wald interval")
+    if np.isfinite(tips := result.tipping_point[term]):
+        ax.axvline(tips, color="k", linestyle=":", label=f"Tipping point, {tips:.3g}")
+    ax.axhline(0, **GUIDE)
+    ax.set(xlabel=text(result.name), ylabel=text(term))
+    ax.legend()
+    return ax

@@ -1,0 +1,190 @@
+"""The shape of the likelihood in one parameter or two, against its Wald approximation."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from smfi.errors import SmfiError, check_alpha, warn
+from smfi.inference.covariance import Covariance, invert
+from smfi.inference.peak import Peak
+from smfi.joint.parameters import Parameter
+from smfi.numerics.arrays import Array, numerical_work
+from smfi.numerics.newton import Optimum
+from smfi.plots._canvas import ABOVE, GUIDE, axes, check_axes, estimate_of, level, text
+from smfi.results.estimate import Estimate
+from smfi.results.marginal_rows import check_likelihood
+from smfi.results.results import Results
+
+_RAYS = 48
+
+
+def _curvature(estimate: Estimate) -> Covariance:
+    """The model-based covariance at the maximum likelihood fit, where profiles start."""
+    if not estimate.reml:
+        return estimate.observed
+    peak = estimate.peak
+    return invert(peak.optimum.information, peak.space, estimate.observed.separated)
+
+
+def _wald(estimate: Estimate, chosen: list[Parameter]) -> tuple[Array, Array | None]:
+    """The reported values at the peak, and their covariance if all are regular there."""
+    x, covariance = estimate.peak.optimum.x, _curvature(estimate)
+    centre, slopes = map(np.array, zip(*(each.value(x) for each in chosen), strict=True))
+    errors = [covariance.error(each) for each in slopes]
+    if any(each.on_boundary(x) for each in chosen) or not np.isfinite(centre + errors).all():
+        return centre, None
+    return centre, slopes @ covariance.matrix @ slopes.T
+
+
+def profile(
+    fit: Results,
+    name: str,
+    *,
+    values: Iterable[float] | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """A parameter's profile deviance against the Wald parabola, with the interval's cut-off.
+
+    Parameters
+    ----------
+    fit : Results
+    name : str
+    values : iterable of float, optional
+        Where to compute the profile. The default spans the 99% interval.
+    alpha : float
+        One less the level of the cut-off.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import smfi
+    >>> fit = smfi.lm("Reaction ~ Days + (1|Subject)", smfi.datasets.load("sleepstudy")).fit()
+    >>> ax = smfi.plots.profile(fit, "sd(Intercept|Subject)")
+    """
+    check_axes(ax)
+    check_alpha(alpha)
+    check_likelihood(estimate := estimate_of(fit), "plots.profile")
+    parameter, curve = estimate.joint.space[name], fit.profile(name, values).sort_values("value")
+    curve = curve[np.isfinite(curve.value)]
+    with numerical_work():
+        centre, variance = _wald(estimate, [parameter])
+    ax, cutoff = axes(ax), special.ndtri(alpha / 2) ** 2
+    ax.plot(curve.value.to_numpy(), curve.statistic.to_numpy(), label="Profile")
+    if variance is not None:
+        grid = np.linspace(curve.value.min(), curve.value.max(), 201)
+        ax.plot(grid, (grid - centre[0]) ** 2 / variance[0, 0], "--", label="Wald")
+    ax.axhline(cutoff, label=f"{level(alpha)} cut-off", **GUIDE)
+    top = curve.statistic[np.isfinite(curve.statistic)].to_numpy().max(initial=cutoff)
+    ax.set(xlabel=text(parameter.name), ylabel="Twice the fall in log-likelihood")
+    ax.set_ylim(0, 1.15 * top)
+    ax.legend()
+    return ax
+
+
+class _Ray:
+    """Constrained maxima along a line from the peak, which slides along any bound that it meets."""
+
+    def __init__(self, peak: Peak, pair: list[Parameter], direction: Array) -> None:
+        self.peak, self.pair, self.direction = peak, pair, direction
+        self.centre = np.array([each.working(peak.optimum.x)[0] for each in pair])
+        self.seen: dict[float, Optimum] = {0.0: peak.optimum}
+
+    def point(self, distance: float) -> Array:
+        low, high = np.transpose([each.bounds for each in self.pair])
+        return np.asarray(np.clip(self.centre + distance * self.direction, low, high))
+
+    def root(self, distance: float) -> float:
+        if distance not in self.seen:
+            a, b = (p.fixed_at(w) for p, w in zip(self.pair, self.point(distance), strict=True))
+            near = self.seen[max(each for each in self.seen if each < distance)]
+            found = self.peak.restricted(a & b, near)
+            if not np.isfinite(found.value):
+                return 1e3
+            self.seen[distance] = found
+        found = self.seen[distance]
+        return math.sqrt(self.peak.deviance(found.x, found.value))
+
+
+def _edge(peak: Peak, pair: list[Parameter], direction: Array, root: float) -> Array:
+    """The working values at which a ray leaves the region; NaN if none are found."""
+    from scipy.optimize import brentq
+
+    for _ in range(10):
+        ray, inner, outer = _Ray(peak, pair, direction), 0.0, root
+        while ray.root(outer) < root:
+            if np.array_equal(ray.point(outer), ray.point(2 * outer)):  # a corner of the bounds
+                return ray.point(outer)
+            if outer > 1e3:
+                return np.full(2, np.nan)
+            inner, outer = outer, 1.5 * outer
+        end = brentq(lambda d, ray=ray: ray.root(d) - root, inner, outer, xtol=1e-3)
+        if abs(ray.root(end) - root) > 0.01 or not ray.seen[end].converged:
+            break
+        if (finer := peak.sharpened(ray.seen[end].x)) is peak:
+            return ray.point(end)
+        peak = finer
+    return np.full(2, np.nan)
+
+
+def _outline(peak: Peak, pair: list[Parameter], root: float) -> Array:
+    """(points, 2), on the reported scale."""
+    x = peak.space.off_boundary(peak.optimum.x, peak.optimum.information)
+    slopes = np.array([each.working(x)[1] for each in pair]) @ peak.metric
+    shape = np.linalg.qr(slopes.T, mode="r")
+    angles = 2 * np.pi * (np.arange(_RAYS) + 0.5) / _RAYS
+    points = [_edge(peak, pair, d, root) for d in np.c_[np.cos(angles), np.sin(angles)] @ shape]
+    return np.array([[p.report(w)[0] for p, w in zip(pair, at, strict=True)] for at in points])
+
+
+def region(fit: Results, x: str, y: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """The joint profile likelihood region of two parameters, against the Wald ellipse.
+
+    Parameters
+    ----------
+    fit : Results
+    x, y : str
+        The parameters on the two axes.
+    alpha : float
+        One less the confidence level.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> import smfi
+    >>> fit = smfi.lm("Ozone ~ Wind", smfi.datasets.load("airquality")).fit()
+    >>> ax = smfi.plots.region(fit, "Wind", "sigma")
+    """
+    check_axes(ax)
+    check_alpha(alpha)
+    check_likelihood(estimate := estimate_of(fit), "plots.region")
+    pair, root = [estimate.joint.space[name] for name in (x, y)], math.sqrt(-2 * math.log(alpha))
+    if pair[0] is pair[1]:
+        raise SmfiError(f"A region needs two parameters, and both are {x}. Use plots.profile.")
+    for each in pair:
+        each.check_estimated()
+    with numerical_work():
+        centre, covariance = _wald(estimate, pair)
+        if not np.isfinite(centre).all():
+            raise SmfiError(f"{x} or {y} is infinite or undefined at the fit. Use plots.profile.")
+        outline = estimate.peak.explore(lambda peak: _outline(peak, pair, root))[0]
+    if not np.isfinite(outline).all():
+        warn(
+            "The outline is left open where the region is unbounded or its search failed. "
+            "Look at each parameter with plots.profile."
+        )
+    ax = axes(ax)
+    ax.plot(*np.vstack([outline, outline[:1]]).T, label=f"Profile, {level(alpha)}")
+    if covariance is not None:
+        angles = np.linspace(0, 2 * np.pi, 201)
+        variances, directions = np.linalg.eigh(covariance)
+        circle = root * np.array([np.cos(angles), np.sin(angles)])
+        ellipse = centre[:, None] + directions * np.sqrt(np.abs(variances)) @ circle
+        ax.plot(*ellipse, "--", label=f"Wald, {level(alpha)}")
+    ax.plot(*centre, "k+", label="Maximum")
+    ax.set(xlabel=text(pair[0].name), ylabel=text(pair[1].name))
+    ax.legend(**ABOVE)
+    return ax
