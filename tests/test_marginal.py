@@ -93,6 +93,25 @@ def test_group_errors_match_dense_algebra(data, terms):
     assert_allclose(found.se_mean**2, predicted(p)[1] + np.square(moved), 1e-4)
 
 
+def test_crossed_counts_agree_with_the_effects_errors(data):
+    d = data.assign(n=np.round(np.exp(data.y / 3)))
+    fit = smfi.glm("n ~ 0 + x + (1|g) + (1|h)", d, "poisson").fit(method="laplace")
+    found = fit.get_prediction({"x": 0, "g": range(10), "h": 99})
+    error = np.hypot(fit.random_effects_se["g"].Intercept, fit.all_params["sd(Intercept|h)"])
+    upper = np.exp(fit.random_effects["g"].Intercept + stats.norm.ppf(0.975) * error)
+    assert_allclose(found.conf_int()[1], upper, 1e-4)
+
+
+def test_an_inverse_link_keeps_its_ends_in_order(data):
+    fit = smfi.glm("w ~ x", data, "gamma", link="inverse").fit()
+    eta = fit.get_prediction({"x": [0]}, scale="link").conf_int().to_numpy()
+    assert_allclose(fit.get_prediction({"x": [0]}).conf_int(), 1 / eta[:, ::-1])
+    zero = -fit.params["Intercept"] / fit.params["x"]
+    assert fit.get_prediction({"x": [0.99 * zero]}).conf_int().iloc[0, 1] == np.inf
+    with pytest.warns(smfi.SmfiWarning, match="impossible"):
+        fit.get_prediction({"x": [2 * zero]}).conf_int()
+
+
 def test_new_groups_widen_prediction_intervals(sleep_fit):
     fit, new = sleep_fit, {"Days": [0], "Subject": [1]}
     p, row = fit.all_params, fit.tidy().loc["Intercept"]
@@ -135,9 +154,29 @@ def test_a_gap_is_integrated_over(data):
     )
     assert_allclose(found.iloc[0, :2], wanted.iloc[:2], 1e-5)
     assert found.obs_ci_lower.isna().tolist() == [True, False]
-    with pytest.raises(smfi.SmfiError, match="has a gap"):
-        fit.marginal_effects()
-    assert_allclose(fit.marginal_effects(new=data).estimate, fit.params[["x", "w"]], 1e-7)
+    with pytest.raises(smfi.SmfiError, match="gap in row 0"):
+        fit.marginal_effects(new={"x": [None, 1], "w": [1, 1]})
+    for new in (None, data):
+        found = fit.marginal_effects(new=new)[["estimate", "std_error"]]
+        assert_allclose(found, fit.tidy().loc[["x", "w"], list(found)], 1e-6)
+
+
+def test_effects_average_over_gaps_given_the_response(data):
+    d = data.assign(y=data.y + 3 * data.x * data.hit, f=data.g % 2 + 1)
+    d["z"] = d.hit.mask((d.y > 1) & (d.index % 3 > 0))
+    fit = smfi.lm("y ~ x * z", d, freq_weights="f").fit()
+    x, y, names = d.x.to_numpy(), d.y.to_numpy(), fit.all_params.index
+
+    def slope(values):
+        p = dict(zip(names, values, strict=True))
+        rest = y - p["Intercept"] - p["x"] * x
+        odds = (rest**2 - (rest - p["z"] - p["x:z"] * x) ** 2) / (2 * p["sigma"] ** 2)
+        chance = special.expit(odds + p["z ~ Intercept"] + p["z ~ x"] * x)
+        return p["x"] + p["x:z"] * np.average(np.where(d.z.isna(), chance, d.z), weights=d.f)
+
+    p = fit.all_params.to_numpy()
+    wanted = [slope(p), delta(slope, p, full_covariance(fit))]
+    assert_allclose(fit.marginal_effects("x").iloc[0, :2], wanted, 1e-4)
 
 
 def test_marginal_means_are_balanced(data):

@@ -1,7 +1,8 @@
 """The plots draw the right numbers."""
 
-import subprocess
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -175,7 +176,9 @@ def test_fits_that_would_mislead_are_refused(air):
         plots.profile(smfi.lm("Temp ~ Wind", air).fit(method="empirical"), "Wind")
 
 
-def test_matplotlib_is_optional():
-    code = "import sys; sys.modules['matplotlib'] = None; import smfi; smfi.plots.imputed(None)"
-    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
-    assert "SmfiError: Plots need matplotlib" in error
+def test_matplotlib_is_optional(line, monkeypatch):
+    for path in Path(smfi.__file__).parent.rglob("*.py"):
+        assert not re.search("^(from|import) matplotlib", path.read_text("utf-8"), re.MULTILINE)
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    with pytest.raises(smfi.SmfiError, match="Plots need matplotlib"):
+        plots.profile(line, "Wind")

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from smfi.numerics.arrays import numerical_work
-from smfi.results import marginal_functions, marginal_means, marginal_prediction
+from smfi.results import marginal_effects, marginal_functions, marginal_means, marginal_prediction
 from smfi.results.estimate import Estimate
 from smfi.results.marginal_means import MarginalMeans
 from smfi.results.marginal_prediction import Prediction
@@ -109,7 +109,8 @@ class Marginal:
         variables : str or list of str, optional
             Columns of the data. All covariates by default.
         new : data frame, optional
-            The rows to average over, which must be complete. The fitted rows by default.
+            The rows to average over, which must be complete. By default the fitted rows, with
+            their gaps integrated over.
         effects : {"average", "typical"}
             The mean over the random effects' distribution, or effects of zero.
         scale : {"response", "link"}
@@ -129,7 +130,7 @@ class Marginal:
         >>> fit.marginal_effects().estimate.round(2).to_dict()
         {('Days', 'slope'): 10.47}
         """
-        return marginal_means.marginal_effects(
+        return marginal_effects.marginal_effects(
             self._estimate, variables, new, effects, scale, alpha
         )
 

@@ -153,7 +153,10 @@ def derive(estimate: Estimate, function: Any, ci: str, alpha: float) -> pd.Serie
     whole = Smooth("the function", "other", own, len(estimate.x), unit)
     low, high = estimate.peak.explore(lambda peak: _profile(peak, own, whole, alpha))[0]
     if "failed" in (low.status, high.status):
-        warn("The search for a profile end failed, so it is NaN. Try a smoother function.")
+        warn(
+            "The search for a profile end failed, so it is NaN. The function may have a pole or "
+            "a turning point in the confidence region: look at its parameters' own intervals."
+        )
     result = pd.Series(found | {"lower": low.working, "upper": high.working})
     result.attrs["status"] = low.status, high.status
     return result

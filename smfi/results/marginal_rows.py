@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from smfi.data.table import Table
-from smfi.errors import SmfiError
+from smfi.errors import SmfiError, counted, warn
 from smfi.families.base import Family
 from smfi.families.links import LINKS, Link
 from smfi.joint.chain import Chain
@@ -75,7 +75,7 @@ class Values:
         return Values(
             self.value.reshape(runs) @ weights,
             weights @ self.gradient.reshape(*runs, self.gradient.shape[1]),
-            self.separated.reshape(runs).any(axis=1),
+            np.asarray(self.separated.reshape(runs).any(axis=1)),
         )
 
     def through(self, link: Link) -> "Values":
@@ -158,6 +158,11 @@ def mean_ends(family: Family, scale: str, eta: Array, margin: Array) -> Array:
     low, high = family.domain
     inside = (eta > low) & (eta < high)
     ends[inside] = np.clip(ends[inside], low, high)
+    if (outside := np.isfinite(eta) & ~inside).any():
+        warn(
+            f"Under the {family.link.name} link, {counted(outside.sum(), 'mean')} would be "
+            f"impossible for a {family.name} response. Stay nearer the data, or change the link."
+        )
     means = np.sort(family.link.mean(ends)[0], axis=1)
     if family.link.name == "inverse":  # the mean has a pole at zero
         means[ends[:, 0] * ends[:, 1] < 0] = -np.inf, np.inf
