@@ -64,7 +64,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     _repeated(group, "--auxiliary", "COLUMN", "a column that informs about the gaps")
     _repeated(group, "--covariate-model", "FORMULA", "the model of an incomplete covariate")
     add("--missingness", type=_text, metavar="FORMULA", help="a model for the response being seen")
-    add("--dropout", type=_text, metavar="COLUMN", help="passed to the model as dropout")
+    add("--dropout", type=_text, metavar="COLUMN", help="the visits' order, to model staying")
 
 
 def _add_intervals(command: argparse.ArgumentParser, default: str | None) -> Any:

@@ -234,7 +234,7 @@ def glm(
     ----------
     formula : str
         In R's or patsy's spelling, such as ``"y ~ x + factor(g) + (x|school)"``.
-    data : pandas or polars frame, Arrow table, or dict of columns
+    data : pandas or polars frame, Arrow table, dict of columns, or path of a file
         It is never changed.
     family : str or statsmodels family
         "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "exponential" or

@@ -22,12 +22,11 @@ from smfi.results.bootstrap import N_BOOT
 from smfi.results.estimate import Estimate
 from smfi.results.interop import Interop
 from smfi.results.marginal import Marginal
-from smfi.results.storable import Storable
 from smfi.results.summary import summarize
 from smfi.results.unseen import Unseen
 
 
-class Results(Unseen, Marginal, Storable, Interop):
+class Results(Unseen, Marginal, Interop):
     """A fitted model, as `Model.fit` returns it. It never changes.
 
     Examples
