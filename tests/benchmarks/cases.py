@@ -1,0 +1,113 @@
+"""What is timed. A contestant goes from a formula and a frame to estimates and their errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import workloads
+
+import smfi
+
+
+@dataclass(frozen=True)
+class Case:
+    title: str
+    data: Callable
+    formula: str
+    family: str
+    peer: str  # "glmm", or a function in peers.R
+    peer_title: str
+    target: float  # the peer's time over ours
+    agreement: float  # the most that a figure may differ by, in its standard errors
+    options: dict = field(default_factory=dict)
+    peer_options: dict = field(default_factory=dict)
+    profiles: bool = False
+    simulated: bool = False
+
+    def ours(self, data):
+        fit = smfi.glm(self.formula, data, self.family).fit(**self.options)
+        answer = {"estimates": list(fit.params), "errors": list(fit.bse), "method": fit.method}
+        if self.profiles:
+            ends = fit.conf_int(method="profile", which="all")
+            answer["ends"] = ends.loc[fit.params.index].to_numpy().ravel().tolist()
+        return answer | {"llf_error": fit.llf_mc_error}
+
+    def glmm(self, data):
+        import glmm
+
+        fit = glmm.fit(data, self.formula, self.family, **self.peer_options)
+        return {"estimates": np.ravel(fit.beta).tolist(), "errors": np.ravel(fit.se).tolist()}
+
+
+def salamander():
+    return smfi.datasets.load("salamander")
+
+
+def sleepstudy():
+    return smfi.datasets.load("sleepstudy")
+
+
+def aggression():
+    data = workloads.outside("VerbAgg", ["Gender", "btype", "situ", "id", "item"])
+    return data.assign(r2=1 * (data.r2 == "Y"))
+
+
+def ratings():
+    return workloads.outside("InstEval", ["s", "d", "service", "dept"])
+
+
+MATING = "mate ~ 0 + cross + (1|female) + (1|male)"
+ANGER = "r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)"
+
+# Where the peer approximates or imputes, the answers should be near, and cannot be the same.
+CASES = {
+    "salamander": Case(
+        "Salamander, exact", salamander, MATING, "binomial", "glmer", "lme4's Laplace", 2, 0.15
+    ),
+    "profiles": Case(
+        "Salamander, six exact profile intervals",
+        *(salamander, MATING, "binomial", "profiles", "lme4's `confint`", 20, 0.3),
+        profiles=True,
+    ),
+    "sleepstudy": Case(
+        "sleepstudy, REML",
+        *(sleepstudy, "Reaction ~ Days + (Days|Subject)", "gaussian", "lmer", "lme4", 1, 0.001),
+    ),
+    "verbagg_laplace": Case(
+        "VerbAgg, Laplace",
+        *(aggression, ANGER, "binomial", "glmm", "glmm", 1, 0.02),
+        options={"method": "laplace"},
+    ),
+    "verbagg": Case(
+        "VerbAgg, exact", aggression, ANGER, "binomial", "glmer", "lme4's Laplace", 1, 0.05
+    ),
+    "insteval": Case(
+        "InstEval, REML",
+        *(ratings, "y ~ service*dept + (1|s) + (1|d)", "gaussian", "glmm", "glmm", 1.5, 0.01),
+        peer_options={"satterthwaite": False},
+    ),
+    "clustered_binary": Case(
+        "A million rows in clusters of ten, exact",
+        *(workloads.clustered_binary, "y ~ x1 + x2 + x3 + x4 + (1|g)", "binomial"),
+        *("glmm", "glmm with 11 nodes", 3, 0.1),
+        peer_options={"nagq": 11},
+        simulated=True,
+    ),
+    "linear_gaps": Case(
+        "Linear, 100,000 rows, ten incomplete covariates",
+        *(workloads.linear_gaps, "y ~ " + " + ".join(f"x{k + 1}" for k in range(10)), "gaussian"),
+        *("fiml", "lavaan's FIML", 20, 0.01),
+        simulated=True,
+    ),
+    "logistic_gaps": Case(
+        "Logistic, 10,000 rows, three incomplete covariates",
+        *(workloads.logistic_gaps, "y ~ x1 + x2 + x3 + x4 + b", "binomial"),
+        *("imputations", "mice, 20 imputations", 10, 0.75),
+        simulated=True,
+    ),
+    "clustered_gaps": Case(
+        "Logistic, 200 clusters of 20, three incomplete covariates",
+        *(workloads.clustered_gaps, "y ~ x + z + w + (1|g)", "binomial", "", "", 0, 0),
+        simulated=True,
+    ),
+}

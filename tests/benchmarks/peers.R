@@ -1,0 +1,41 @@
+# A worker for run.py: Rscript peers.R FUNCTION FORMULA DATA.csv FACTOR...
+# It fits once for each line that it reads, and answers with a line of JSON.
+given <- commandArgs(TRUE)
+frame <- read.csv(given[3])
+frame[given[-(1:3)]] <- lapply(frame[given[-(1:3)]], factor)
+
+figures <- function(fit) {
+  list(estimates = unname(lme4::fixef(fit)), errors = unname(sqrt(diag(as.matrix(vcov(fit))))))
+}
+
+peers <- list(
+  lmer = function(text) figures(lme4::lmer(as.formula(text), frame)),
+  glmer = function(text) figures(lme4::glmer(as.formula(text), frame, binomial)),
+  profiles = function(text) {
+    fit <- lme4::glmer(as.formula(text), frame, binomial)
+    ends <- confint(fit, quiet = TRUE)[names(lme4::fixef(fit)), ]
+    c(figures(fit), list(ends = as.vector(t(ends))))
+  },
+  fiml = function(text) {
+    fit <- lavaan::sem(text, frame, missing = "ml", fixed.x = FALSE)
+    table <- lavaan::parameterEstimates(fit)
+    own <- table[table$lhs == "y", ]
+    own <- rbind(own[own$op == "~1", ], own[own$op == "~", ])
+    list(estimates = own$est, errors = own$se)
+  },
+  imputations = function(text) {
+    frame$b <- factor(frame$b)
+    filled <- mice::complete(mice::mice(frame, m = 20, printFlag = FALSE, seed = 1), "all")
+    table <- summary(mice::pool(lapply(filled, function(d) glm(as.formula(text), binomial, d))))
+    list(estimates = table$estimate, errors = table$std.error)
+  }
+)
+
+requests <- file("stdin", "r")
+while (length(readLines(requests, 1))) {
+  start <- Sys.time()
+  answer <- suppressWarnings(peers[[given[1]]](given[2]))
+  answer$seconds <- as.numeric(Sys.time() - start, units = "secs")
+  cat(jsonlite::toJSON(answer, auto_unbox = TRUE, digits = NA), "\n")
+  flush(stdout())
+}

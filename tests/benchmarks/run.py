@@ -1,0 +1,149 @@
+"""Time smfi and its peers in turn, each in a process of its own. See docs/performance.md."""
+
+import argparse
+import json
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+from cases import CASES
+
+LIBRARIES = "numpy, scipy.linalg, scipy.sparse, scipy.special, pandas, formulaic"
+
+
+def serve(name, contestant, share):
+    """Fit once for each line that comes in, and answer with a line of JSON."""
+    case = CASES[name]
+    data = case.data(float(share)) if case.simulated else case.data()
+    print(json.dumps(memory("self", "VmRSS")), flush=True)
+    for _ in sys.stdin:
+        start = time.perf_counter()
+        answer = getattr(case, contestant)(data)
+        print(json.dumps(answer | {"seconds": time.perf_counter() - start}), flush=True)
+
+
+def memory(process, kind="VmHWM"):
+    """In MB, from Linux's own account. The default is the peak."""
+    return int(re.search(kind + r":\s*(\d+)", Path(f"/proc/{process}/status").read_text())[1]) / 1e3
+
+
+class Worker(subprocess.Popen):
+    def __init__(self, *command):
+        super().__init__(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        self.times = []
+
+    @classmethod
+    def python(cls, name, contestant, share=1.0):
+        worker = cls(sys.executable, __file__, "--serve", name, contestant, str(share))
+        worker.idle = json.loads(worker.stdout.readline())
+        return worker
+
+    def run(self):
+        print(file=self.stdin, flush=True)
+        if not (line := self.stdout.readline()):
+            raise SystemExit(f"This worker failed: {self.args}")
+        self.answer, self.peak = json.loads(line), memory(self.pid)
+        self.times.append(self.answer["seconds"])
+
+    @property
+    def seconds(self):
+        return statistics.median(self.times[1:])  # the first run only warms up
+
+
+def in_turn(workers, runs):
+    """Quick work gets more runs, since its times are noisier."""
+    for worker in workers:
+        worker.run()
+    for count in range(10 * runs):
+        if count >= runs and sum(sum(each.times[1:]) for each in workers) > 5:
+            break
+        for worker in workers:
+            worker.run()
+
+
+def distance(ours, theirs):
+    """The largest difference between two answers, in standard errors."""
+    errors = np.array(ours["errors"])
+    gaps = [np.subtract(ours[key], theirs[key]) / errors for key in ("estimates", "errors")]
+    if "ends" in ours:
+        gaps.append(np.subtract(ours["ends"], theirs["ends"]) / errors.repeat(2))
+    return np.abs(np.concatenate(gaps)).max()
+
+
+def against_peer(name, runs, rscript):
+    case = CASES[name]
+    with ExitStack() as stack:
+        ours = stack.enter_context(Worker.python(name, "ours"))
+        if case.peer == "glmm":
+            peer = Worker.python(name, "glmm")
+        else:
+            data, path = case.data(), Path(stack.enter_context(tempfile.TemporaryDirectory()), "d")
+            data.to_csv(path, index=False)
+            script, factors = Path(__file__).with_name("peers.R"), data.select_dtypes("category")
+            peer = Worker(rscript, script, case.peer, case.formula, path, *factors)
+        in_turn([ours, stack.enter_context(peer)], runs)
+    apart = distance(ours.answer, peer.answer)
+    print(
+        f"| {case.title} | {ours.seconds:.3g} | {case.peer_title} | {peer.seconds:.3g} "
+        f"| {peer.seconds / ours.seconds:.3g} | {case.target:g} "
+        f"| {ours.peak:,.0f} / {peer.peak:,.0f} | {apart:.1g} |"
+    )
+    return apart <= case.agreement and ours.answer["llf_error"] <= 0.1
+
+
+def imports(runs):
+    times = {"smfi": [], LIBRARIES: []}
+    for _ in range(3 * runs + 1):
+        for modules, found in times.items():
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
+            found.append(time.perf_counter() - start)
+    ours, theirs = (statistics.median(each[1:]) for each in times.values())
+    print(
+        f"| `import smfi` | {ours:.3g} | numpy, scipy, pandas and formulaic | {theirs:.3g} "
+        f"| {theirs / ours:.3g} | {1 / 1.3:.2g} | | |"
+    )
+
+
+def growth(name, runs):
+    with Worker.python(name, "ours", 0.1) as small, Worker.python(name, "ours") as large:
+        in_turn([small, large], runs)
+    used = [each.peak - each.idle for each in (small, large)]
+    print(
+        f"| {CASES[name].title} | {small.seconds:.3g} | {large.seconds:.3g} "
+        f"| {large.seconds / small.seconds:.1f} | {used[0]:,.0f} | {used[1]:,.0f} "
+        f"| {used[1] / used[0]:.1f} |"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(CASES)} and import")
+    parser.add_argument("--runs", type=int, default=3, help="the fewest timed runs")
+    parser.add_argument("--rscript", default="Rscript")
+    parser.add_argument("--serve", nargs=3, help=argparse.SUPPRESS)
+    given = parser.parse_args()
+    if given.serve:
+        return serve(*given.serve)
+    names = [name for name in given.names or CASES if name != "import"]
+    print("| Work | smfi, s | Peer | Peer, s | Speed-up | Aim | Peak MB | Apart |")
+    print("|---" * 8 + "|")
+    paired = (name for name in names if CASES[name].peer)
+    apart = [name for name in paired if not against_peer(name, given.runs, given.rscript)]
+    if not given.names or "import" in given.names:
+        imports(given.runs)
+    print("\n| Work | A tenth, s | All, s | Ratio | A tenth, MB | All, MB | Ratio |")
+    print("|---" * 7 + "|")
+    for name in (name for name in names if CASES[name].simulated):
+        growth(name, given.runs)
+    return f"The answers do not agree: {', '.join(apart)}" if apart else None
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,57 @@
+"""The benchmark's data. Each function takes a share of the full size."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import toeplitz
+from scipy.special import expit
+
+
+def outside(name, labels):
+    """One of lme4's data sets, which may not be redistributed."""
+    path = Path(os.environ.get("SMFI_TEST_DATA", "."), f"{name}.csv")
+    return pd.read_csv(path).astype(dict.fromkeys(labels, "category"))
+
+
+def _normals(rng, rows, count):
+    """Simulated covariates whose correlation halves with each step between them."""
+    values = rng.multivariate_normal([0] * count, toeplitz(0.5 ** np.arange(count)), rows)
+    return pd.DataFrame({f"x{k}": column for k, column in enumerate(values.T, 1)})
+
+
+def linear_gaps(share=1.0):
+    rng, rows = np.random.default_rng(1), round(100_000 * share)
+    data = _normals(rng, rows, 10)
+    response = 0.3 * data.sum(axis=1) + rng.normal(size=rows)
+    return data.where(rng.random((rows, 10)) >= 0.1).assign(y=response)
+
+
+def logistic_gaps(share=1.0):
+    rng, rows = np.random.default_rng(1), round(10_000 * share)
+    data = _normals(rng, rows, 4)
+    data["b"] = 1.0 * (rng.random(rows) < expit(data.x3))
+    data["y"] = 1 * (rng.random(rows) < expit(data.sum(axis=1) / 2 - 0.3))
+    hidden = rng.random((3, rows)) < expit(data.y + 0.3 * data.x4 - 2).to_numpy()
+    data[["x1", "x2", "b"]] = data[["x1", "x2", "b"]].mask(hidden.T)
+    return data
+
+
+def clustered_binary(share=1.0):
+    rng, groups = np.random.default_rng(1), round(100_000 * share)
+    data = _normals(rng, 10 * groups, 4)
+    chance = expit(0.3 * data.sum(axis=1) - 1 + rng.normal(0, 1.5, groups).repeat(10))
+    return data.assign(g=np.arange(groups).repeat(10), y=1 * (rng.random(10 * groups) < chance))
+
+
+def clustered_gaps(share=1.0):
+    """Clusters of 20. The numeric x, the binary z and the group-level w are 20% missing."""
+    rng, groups = np.random.default_rng(1), round(200 * share)
+    g = np.arange(groups).repeat(20)
+    w, first, second, third = rng.normal(size=(4, groups))[:, g]
+    x = 0.3 * w + 0.6 * first + rng.normal(size=len(g))
+    z = 1.0 * (rng.random(len(g)) < expit(0.4 * x + 0.6 * second))
+    y = rng.binomial(1, expit((x + z + w - 1) / 2 + third))
+    hidden = np.c_[rng.random((len(g), 2)), rng.random(groups)[g]] < 0.2
+    return pd.DataFrame({"x": x, "z": z, "w": w}).mask(hidden).assign(g=g, y=y)
