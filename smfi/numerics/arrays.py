@@ -14,6 +14,9 @@ Array = NDArray[Any]
 
 @cache
 def _controller() -> Any:
+    # Freeing one large block makes glibc keep smaller ones for reuse, in place of handing them
+    # back to the system and faulting them in again. It is never touched, so it costs nothing.
+    np.empty(30 * 2**20, np.uint8)
     return ThreadpoolController()
 
 
