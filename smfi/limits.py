@@ -18,6 +18,8 @@ TIED_GAPS = 60
 IMPUTED_CELLS = 500_000_000
 REPEATED_ROWS = 50_000_000
 SIMULATED_CELLS = 1_000_000_000
+SAVED_BYTES = 4_000_000_000
+SAVED_TEXT = 500_000_000
 
 
 def enforce(size: float, limit: int, what: str, remedy: str) -> None:
