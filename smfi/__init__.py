@@ -13,6 +13,7 @@ from smfi.models.latent import LatentModel
 from smfi.models.normal import mvn
 from smfi.models.options import Regression
 from smfi.models.regression import Model, glm, lm
+from smfi.models.saving import load
 from smfi.models.screen import screen
 from smfi.models.selection import select
 from smfi.results.comparison import compare, lrt
@@ -34,6 +35,7 @@ __all__ = [
     "estimating_equations",
     "glm",
     "lm",
+    "load",
     "lrt",
     "missing_patterns",
     "mvn",

@@ -21,6 +21,7 @@ from smfi.joint.parameters import Linear
 from smfi.models.options import read_auxiliary
 from smfi.numerics.arrays import numerical_work
 from smfi.numerics.newton import MAX_ITERATIONS
+from smfi.results.call import Call, name_of
 from smfi.results.empirical import EmpiricalResults
 from smfi.results.empirical_estimate import FisherZ, Subject, empirical_estimate
 from smfi.results.empirical_function import UserFunction
@@ -38,12 +39,12 @@ _FAMILIES = (
 )
 
 
-def _results(*parts: Any) -> Results:
+def _results(call: Call | None, *parts: Any) -> Results:
     found = empirical_estimate(*parts)
     for note in found.notes:
         if note.warns:
             warn(note.text)
-    return EmpiricalResults(found)
+    return EmpiricalResults(found, call)
 
 
 def _check_plain(chain: Chain, method: str) -> None:
@@ -68,7 +69,7 @@ def _check_plain(chain: Chain, method: str) -> None:
         raise SmfiError("The formula has no coefficient to estimate. Add a term.")
 
 
-def fit_empirical(chain: Chain, method: str, **options: Any) -> Results:
+def fit_empirical(chain: Chain, call: Call | None, method: str, **options: Any) -> Results:
     """The work of `Model.fit` for the methods "empirical" and "ipw"."""
     settings = Settings.of(method, **options)
     _check_plain(chain, method)
@@ -82,8 +83,9 @@ def fit_empirical(chain: Chain, method: str, **options: Any) -> Results:
     parameters = [
         Linear(each.name, row) for each, row in zip(coefficients, main.transform, strict=True)
     ]
+    call = call and call.fitted(method=method, **options)
     return _results(
-        Subject(title, facts, chain.n_given, notes, chain), parameters, solution, settings
+        call, Subject(title, facts, chain.n_given, notes, chain), parameters, solution, settings
     )
 
 
@@ -96,14 +98,14 @@ def _rows(table: Table, needed: Sequence[str], auxiliary: Any) -> Rows:
     return Rows(used, 1.0 * ~table.wholly_empty(blank), needed)
 
 
-def _numeric_rows(data: Any, names: Sequence[Any], auxiliary: Any) -> Rows:
+def _numeric_rows(data: Any, names: Sequence[Any], auxiliary: Any) -> tuple[Table, Rows]:
     if not all(isinstance(name, str) for name in names):
         raise SmfiError("Name each column by text, and give the data after the names.")
-    table = Table(data)
+    table = Table(data).snapshot()
     rows, every = _rows(table, names, auxiliary), np.ones(len(table), bool)
     for name in names:
         Variable.learn(Expression.of_column(name), table, every).numbers(table, every)
-    return rows
+    return table, rows
 
 
 @numerical_work()
@@ -170,17 +172,17 @@ def estimating_equations(
     >>> fit.params.round().to_dict()
     {'mean': 42.0, 'sd': 32.0}
     """
-    settings = Settings.of(
-        method,
-        draws=draws,
-        bandwidth=bandwidth,
-        n_boot=n_boot,
-        calibration=calibration,
-        n_jobs=n_jobs,
-        seed=seed,
-        maxiter=maxiter,
-    )
-    function, table = UserFunction(g, start), Table(data)
+    options = {
+        "draws": draws,
+        "bandwidth": bandwidth,
+        "n_boot": n_boot,
+        "calibration": calibration,
+        "n_jobs": n_jobs,
+        "seed": seed,
+        "maxiter": maxiter,
+    }
+    settings = Settings.of(method, **options)
+    function, table = UserFunction(g, start), Table(data).snapshot()
     if not len(table):
         raise SmfiError("The data has no rows.")
     rows = _rows(table, columns_read(function, table, function.first.to_numpy()), auxiliary)
@@ -192,7 +194,14 @@ def estimating_equations(
         ("Equations", f"{len(equations.mixing)} in {', '.join(names)}"),
         ("Variables", ", ".join(rows.needed)),
     ]
-    return _results(Subject("Estimating equations", facts, rows.n), parameters, solution, settings)
+    first = function.first.tolist()
+    first = function.first.set_axis(function.labels) if function.named else first
+    arguments = {"start": first[0] if function.lone else first, "auxiliary": list(rows.auxiliary)}
+    call = Call("estimating_equations", table, arguments, functions=(name_of(g),))
+    call = call.fitted(method=method, **options)
+    return _results(
+        call, Subject("Estimating equations", facts, rows.n), parameters, solution, settings
+    )
 
 
 def _settings(method: str = "empirical", **options: Any) -> Settings:
@@ -228,11 +237,12 @@ def correlation(x: str, y: str, data: Any, *, auxiliary: Any = None, **options: 
     settings = _settings(**options)
     if isinstance(x, str) and isinstance(y, str) and x == y:
         raise SmfiError(f"x and y are both {x!r}. Name two columns.")
-    rows = _numeric_rows(data, (x, y), auxiliary)
+    table, rows = _numeric_rows(data, (x, y), auxiliary)
     solution = solve(Pearson((x, y)), complete(rows, settings), settings.maxiter)
     parameter = FisherZ(f"cor({x},{y})", np.eye(len(solution.optimum.x))[0])
     subject = Subject("Pearson correlation", [("Variables", f"{x}, {y}")], rows.n)
-    return _results(subject, [parameter], solution, settings)
+    call = Call("correlation", table, {"x": x, "y": y, "auxiliary": list(rows.auxiliary)})
+    return _results(call.fitted(**options), subject, [parameter], solution, settings)
 
 
 @numerical_work()
@@ -262,9 +272,11 @@ def quantile(y: str, q: float, data: Any, *, auxiliary: Any = None, **options: A
     settings = _settings(**options)
     if not isinstance(q, Real) or not 0 < q < 1:
         raise SmfiError(f"q must be one number between 0 and 1, such as 0.5, not {q!r}.")
-    rows = _numeric_rows(data, (y,), auxiliary)
+    table, rows = _numeric_rows(data, (y,), auxiliary)
     completion = complete(rows, settings)
     found = Quantile(completion, y, float(q))
     solution = solve(found.share, completion, settings.maxiter)
     subject = Subject("Quantile", [("Quantile", f"{q:g} of {y}")], rows.n)
-    return _results(subject, [Linear(f"quantile({y})", np.ones(1))], solution, settings, found)
+    call = Call("quantile", table, {"y": y, "q": float(q), "auxiliary": list(rows.auxiliary)})
+    parameters = [Linear(f"quantile({y})", np.ones(1))]
+    return _results(call.fitted(**options), subject, parameters, solution, settings, found)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from smfi.errors import SmfiError, check_choice, check_count
 from smfi.formula.own import Own
 from smfi.joint.latent import Latent
 from smfi.joint.sample import read_weights
+from smfi.models.calls import PROPOSAL, plain_proposals, plain_weights
 from smfi.models.regression import announced
 from smfi.numerics.arrays import numerical_work
 from smfi.numerics.newton import MAX_ITERATIONS
+from smfi.results.call import Call, name_of
 from smfi.results.estimate import assemble
 from smfi.results.results import Results
 
@@ -121,6 +124,14 @@ class LatentModel:
             raise SmfiError("The data has no rows, or freq_weights has gaps.")
         given = _read_parameters(parameters), _read_proposals(dimension, proposal)
         self._joint = Latent(Own(log_density), table, counts, *given)
+        arguments = {
+            "parameters": given[0],
+            "dimension": len(given[1]),
+            "proposal": plain_proposals(given[1]),
+            "freq_weights": plain_weights(freq_weights, counts),
+        }
+        code = name_of(log_density), *[PROPOSAL] * (arguments["proposal"] is None)
+        self._call = Call("LatentModel", table, arguments, functions=code)
 
     def __repr__(self) -> str:
         return f"<smfi.LatentModel: {self._joint.text}>"
@@ -142,5 +153,6 @@ class LatentModel:
         check_choice("cov_type", cov_type, ("observed", "sandwich"))
         options = Options(method, nodes, draws, proposal, seed, maxiter, shared_draws)
         return announced(
-            assemble(self._joint, options, solve_latent(self._joint, options), cov_type)
+            assemble(self._joint, options, solve_latent(self._joint, options), cov_type),
+            self._call.fitted(**asdict(options), cov_type=cov_type),
         )

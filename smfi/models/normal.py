@@ -5,8 +5,10 @@ from typing import Any
 from smfi.data.table import Table
 from smfi.joint.normal import Normal
 from smfi.joint.sample import read_weights
+from smfi.models.calls import plain_weights
 from smfi.models.regression import Model
 from smfi.numerics.arrays import numerical_work
+from smfi.results.call import Call
 
 
 @numerical_work()
@@ -34,4 +36,6 @@ def mvn(data: Any, *, freq_weights: Any = None) -> Model:
     """
     table = Table(data).snapshot()
     names = [n for n in table.names if not (isinstance(freq_weights, str) and n == freq_weights)]
-    return Model(Normal(table, read_weights("freq_weights", freq_weights, table), names))
+    counts = read_weights("freq_weights", freq_weights, table)
+    call = Call("mvn", table, {"freq_weights": plain_weights(freq_weights, counts)})
+    return Model(Normal(table, counts, names), call)

@@ -49,10 +49,14 @@ def _listed(option: str, given: Any, kinds: Any, wanted: str) -> list[Any]:
     return items
 
 
+def list_models(given: Any) -> list[Any]:
+    wanted = "formulas, such as ['bmi ~ age', smfi.Regression('kids ~ age', family='poisson')]"
+    return _listed("covariate_models", given, str | Regression, wanted)
+
+
 def read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
     models: dict[str, Submodel] = {}
-    wanted = "formulas, such as ['bmi ~ age', smfi.Regression('kids ~ age', family='poisson')]"
-    for each in _listed("covariate_models", given, str | Regression, wanted):
+    for each in list_models(given):
         each = Regression(each) if isinstance(each, str) else each
         formula = parse_formula(each.formula, scope)
         if (column := determined_column(formula)) is None:

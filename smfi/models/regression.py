@@ -2,6 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Iterable
+from dataclasses import asdict
 from typing import Any
 
 from smfi.data.table import Table
@@ -15,21 +16,29 @@ from smfi.formula.parse import parse_formula
 from smfi.joint.chain import Chain
 from smfi.joint.sample import read_weights
 from smfi.joint.spec import Spec
+from smfi.models.calls import formula_call
 from smfi.models.empirical import fit_empirical
-from smfi.models.options import check_apart, read_auxiliary, read_missingness, read_models
+from smfi.models.options import (
+    check_apart,
+    list_models,
+    read_auxiliary,
+    read_missingness,
+    read_models,
+)
 from smfi.numerics.arrays import numerical_work
 from smfi.numerics.newton import MAX_ITERATIONS
+from smfi.results.call import Call
 from smfi.results.estimate import Estimate, estimate
 from smfi.results.results import Results
 from smfi.results.sensitivity import Sensitivity, sensitivity
 
 
-def announced(found: Estimate) -> Results:
+def announced(found: Estimate, call: Call | None = None) -> Results:
     """The results, after their warnings."""
     for note in found.notes:
         if note.warns:
             warn(note.text)
-    return Results(found)
+    return Results(found, call)
 
 
 def _refuse_given(options: dict[str, Any], method: str) -> None:
@@ -41,8 +50,8 @@ def _refuse_given(options: dict[str, Any], method: str) -> None:
 class Model:
     """A formula checked against its data, as `lm` and `glm` return it."""
 
-    def __init__(self, chain: Chain) -> None:
-        self._chain = chain
+    def __init__(self, chain: Chain, call: Call | None = None) -> None:
+        self._chain, self._call = chain, call
 
     def __repr__(self) -> str:
         family = self._chain.spec.family
@@ -118,11 +127,12 @@ class Model:
                 others | {"cov_type": None if cov_type == "observed" else cov_type}, method
             )
             return fit_empirical(
-                self._chain, method, draws=draws, seed=seed, maxiter=maxiter, **free
+                self._chain, self._call, method, draws=draws, seed=seed, maxiter=maxiter, **free
             )
         _refuse_given(free, method)
         options = Options(method, nodes, draws, proposal, seed, maxiter, shared_draws)
-        return announced(estimate(self._chain, options, reml, cov_type))
+        call = self._call and self._call.fitted(**asdict(options), reml=reml, cov_type=cov_type)
+        return announced(estimate(self._chain, options, reml, cov_type), call)
 
     @numerical_work()
     def sensitivity(
@@ -156,11 +166,12 @@ class Model:
 
 
 @numerical_work()
-def _build(text: str, data: Any, family: Family, **given: Any) -> Model:
+def _build(text: str, data: Any, family: Family, scope: Scope | None = None, **given: Any) -> Model:
     table, frame = Table(data).snapshot(), caller()[0]
     variables = {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
-    scope, missing = Scope(dict.fromkeys(table.names), variables), given["missing"]
+    scope, missing = scope or Scope(dict.fromkeys(table.names), variables), given["missing"]
     helpers = read_auxiliary(given["auxiliary"], scope)
+    given["covariate_models"] = list_models(given["covariate_models"])
     models = read_models(given["covariate_models"], scope)
     options = ("freq_weights", "var_weights")
     reserved = [given[name] for name in options if isinstance(given[name], str)]
@@ -174,7 +185,8 @@ def _build(text: str, data: Any, family: Family, **given: Any) -> Model:
     counts, weights = (read_weights(name, given[name], table) for name in options)
     family = family if formula.censoring is None else Censored(family)
     parts = missing, models, helpers, missingness, given["dropout"]
-    return Model(Chain.of(Spec(formula, family, table, counts, weights, *parts)))
+    spec = Spec(formula, family, table, counts, weights, *parts)
+    return Model(Chain.of(spec), formula_call(text, spec, scope, given))
 
 
 def lm(

@@ -15,7 +15,7 @@ from smfi.inference.testing import HypothesisTest
 from smfi.joint.chain import Chain
 from smfi.numerics.arrays import numerical_work
 from smfi.report import table as report
-from smfi.results import tables
+from smfi.results import storable, tables
 from smfi.results.empirical_estimate import EmpiricalEstimate, no_likelihood
 from smfi.results.empirical_ratio import Ratio
 from smfi.results.results import Results
@@ -43,6 +43,9 @@ class EmpiricalResults(Results):
     @cached_property
     def _ratio(self) -> Ratio:
         return Ratio(self._estimate)
+
+    def _record(self) -> storable.Record:
+        return storable.empirical_record(self)
 
     def _refusal(self, what: str) -> SmfiError:
         remedy = "Test terms with lr_test or wald_test, or fit by likelihood."

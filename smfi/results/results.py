@@ -17,8 +17,9 @@ from smfi.inference.testing import HypothesisTest
 from smfi.joint.chain import Chain
 from smfi.numerics.arrays import numerical_work
 from smfi.report.table import Summary
-from smfi.results import bootstrap, fractional, tables
+from smfi.results import bootstrap, fractional, storable, tables
 from smfi.results.bootstrap import N_BOOT
+from smfi.results.call import Call
 from smfi.results.estimate import Estimate
 from smfi.results.interop import Interop
 from smfi.results.summary import summarize
@@ -38,10 +39,11 @@ class Results(Unseen, Interop):
     """
 
     _estimate: Estimate
+    _call: Call | None
     _profiles: tables.Profiles
 
-    def __init__(self, estimate: Estimate) -> None:
-        self.__dict__.update(_estimate=estimate, _profiles={})
+    def __init__(self, estimate: Estimate, call: Call | None = None) -> None:
+        self.__dict__.update(_estimate=estimate, _call=call, _profiles={})
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"Results cannot be changed, so {name} cannot be set.")
@@ -100,8 +102,11 @@ class Results(Unseen, Interop):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the coefficients."""
-        estimate, errors = self._estimate, self.bse
-        rows = np.array([each.value(estimate.x)[1] for each in tables.choose(estimate, "coef")])
+        return self._covariance("coef")
+
+    def _covariance(self, which: str) -> pd.DataFrame:
+        estimate, errors = self._estimate, self._series(self._points, "std_error", which)
+        rows = np.array([each.value(estimate.x)[1] for each in tables.choose(estimate, which)])
         rows = rows.reshape(len(errors), len(estimate.x))
         matrix = rows @ estimate.covariance.matrix @ rows.T
         unknown = ~np.isfinite(errors.to_numpy())
@@ -317,3 +322,29 @@ class Results(Unseen, Interop):
         space, criteria = self._estimate.joint.space, {"aic": self.aic, "bic": self.bic}
         table = self._table(list(space.shown), ci, alpha)
         return summarize(self._estimate, table, criteria, ci, alpha)
+
+    def _record(self) -> storable.Record:
+        return storable.likelihood_record(self)
+
+    @numerical_work()
+    def save(self, path: Any) -> None:
+        """Write the fit to a file that `smfi.load` opens, in this release or any later one.
+
+        The file holds every column of the data, and no code. If writing fails, an older file of
+        that name stays as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            By custom it ends in ``.smfi``.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile, smfi
+        >>> fit = smfi.lm("Reaction ~ Days + (1|Subject)", smfi.datasets.load("sleepstudy")).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(pathlib.Path(folder, "sleep.smfi"))
+        ...     smfi.load(pathlib.Path(folder, "sleep.smfi")).params.equals(fit.params)
+        True
+        """
+        storable.save(self._call, self._record(), path)
