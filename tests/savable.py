@@ -1,0 +1,184 @@
+"""A fit of every kind, on bundled or simulated data.
+
+`python tests/savable.py` adds the files that tests/saved lacks for the current format. It never
+rewrites one: those files stand for what users have on their disks.
+"""
+
+import functools
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import smfi
+from smfi.data.archive import FORMAT
+
+SAVED = Path(__file__).parent / "saved"
+KNOTS = [70, 80]
+
+
+def celsius(degrees):
+    return (degrees - 32) / 1.8
+
+
+def density(data, u, theta):
+    return stats.norm.logpdf(data.y, theta["mu"] + theta["sd"] * u) - u**2 / 2 - 0.9189385332
+
+
+def moments(d, theta):
+    return [d.Ozone - theta["mean"], (d.Ozone - theta["mean"]) ** 2 - theta["sd"] ** 2]
+
+
+FUNCTIONS = [celsius, density, moments]
+load = smfi.datasets.load
+
+
+def air():
+    return load("airquality")
+
+
+def clustered():
+    rng = np.random.default_rng(4)
+    g, x, z = np.repeat(np.arange(20), 4), *rng.normal(size=(2, 80))
+    u = rng.normal(size=20)[g]
+    y = 1 + x + u + rng.normal(size=80)
+    week = np.tile(np.arange(4), 20)
+    return pd.DataFrame(
+        {
+            "g": g,
+            "week": week,
+            "x": x,
+            "twice": 2 * x,
+            "y": y,
+            "flat": z - z.reshape(20, 4).mean(axis=1)[g],
+            "tied": u * (1 + week) + z - z.reshape(20, 4).mean(axis=1)[g],
+            "gappy": np.where(rng.random(80) < 0.1, np.nan, x),
+            "left": np.where(week <= rng.integers(1, 6, 20)[g], y, np.nan),
+            "event": y > 1,
+            "split": x > 0,
+            "count": rng.binomial(4, 0.5, 80),
+            "kind": pd.Categorical(rng.choice(["b", "c", "a"], 80), ["c", "a", "b"]),
+            "year": 1e6 + week + x,
+        }
+    )
+
+
+def typed():
+    """A column of each type that the format has, under labels of two levels."""
+    n = 12
+    k = np.arange(n)
+    days = pd.date_range("2024-03-25", periods=n).as_unit("ns")
+    data = pd.DataFrame(
+        {
+            "y": np.sin(k) + k,
+            "single": np.float32(k / 7),
+            "small": k.astype(np.uint8),
+            "truth": k % 2 == 0,
+            "whole": pd.array([None, *(2**60 + k[1:])], "Int64"),
+            "real": pd.array([*np.cos(k[1:]), None], "Float32"),
+            "maybe": pd.array([True, None, False] * 4, "boolean"),
+            "text": pd.array(["größe", None, "", "NA"] * 3, pd.StringDtype("python")),
+            "dose": pd.Categorical(["low", "high"] * 6, ["low", "unused", "high"], ordered=True),
+            "band": pd.cut(k, [-1, 4.5, 20]),
+            "day": days.where(k > 0),
+            "local": days.tz_localize("Europe/Berlin"),
+            "wait": pd.to_timedelta(k, "h").as_unit("ns"),
+            "month": pd.period_range("2020-01", periods=n, freq="M"),
+            "annual": pd.period_range("2020", periods=n, freq="Y"),
+            "mixed": pd.Series([1, "1", 2.5, None, True, (1, "a")] * 2, dtype=object),
+        }
+    )
+    labels = [pd.Index(["a", "b", "c"], dtype=object), range(4)]
+    return data.set_axis(pd.MultiIndex.from_product(labels, names=["site", None]))
+
+
+def lm(formula, data=clustered, fit=None, **options):
+    return lambda: smfi.lm(formula, data(), **options).fit(**fit or {})
+
+
+def glm(formula, family, data=clustered, fit=None, **options):
+    return lambda: smfi.glm(formula, data(), family, **options).fit(**fit or {})
+
+
+def latent(**options):
+    data, start = clustered()[["y"]][:30], {"mu": 0, "sd": (1, 0, None)}
+    return smfi.LatentModel(density, data, start, **options).fit()
+
+
+LIGHT = smfi.Regression("Solar.R ~ Temp", family="gamma")
+QUICK = {"draws": 5, "calibration": "chi2"}
+HERDS = "cbind(incidence, size - incidence) ~ period + (1|herd)"
+CASES = {
+    "types": lm("y ~ single + dose + truth", typed),
+    "reml": lm("Reaction ~ Days + (Days|Subject)", lambda: load("sleepstudy")),
+    "sandwich": lm("y ~ x + (1|g)", fit={"reml": False, "cov_type": "sandwich"}),
+    "weights": lm("y ~ .", lambda: clustered()[["y", "x", "count"]], freq_weights="count"),
+    "precisions": lm("y ~ poly(x, 2) + offset(week)", var_weights=np.linspace(1, 2, 80)),
+    "far": lm("y ~ year + (1|g)"),
+    "functions": lm("Wind ~ celsius(Temp) + bs(Temp, knots=KNOTS, degree=1):Day", air),
+    "dropped": lm("Ozone ~ scale(Solar.R) + factor(Month)", air, missing="drop"),
+    "zero_variance": lm("flat ~ x + (1|g)"),
+    "unit_correlation": lm("tied ~ week + (week|g)"),
+    "aliased": lm("y ~ x + twice + kind"),
+    "separated": glm("split ~ x", "binomial"),
+    "theta": glm("count ~ x", "negative_binomial"),
+    "quadrature": glm(HERDS, "binomial", lambda: load("cbpp")),
+    "laplace": glm("event ~ x + (1|g)", "binomial", link="probit", fit={"method": "laplace"}),
+    "importance": glm("event ~ x + (1|g)", "binomial", fit={"draws": 256, "seed": 3}),
+    "monte_carlo": glm(
+        "event ~ x + (1|g)", "binomial", fit={"method": "monte_carlo", "draws": 300}
+    ),
+    "unconverged": glm("event ~ x", "binomial", fit={"maxiter": 1}),
+    "multinomial": glm("kind ~ x", "multinomial"),
+    "censored": lm("censored(durable, lower=0) ~ age", lambda: load("tobin")),
+    "gaps": lm("Ozone ~ Solar.R + Temp", air, auxiliary=["Wind"]),
+    "covariate_models": lm("Wind ~ Solar.R", air, covariate_models=[LIGHT]),
+    "labelled_gaps": lm("chl ~ hyp", lambda: load("nhanes")),
+    "mixed_gaps": lm("y ~ gappy + (1|g)", covariate_models=["gappy ~ 1 + (1|g)"]),
+    "group_mean": lm("y ~ gappy + group_mean(gappy, g) + (1|g)", lambda: clustered()[:32]),
+    "dropout": lm("left ~ week + (1|g)", missingness="~ ranef(g)", dropout="week"),
+    "mvn": lambda: smfi.mvn(air()[["Ozone", "Wind"]]).fit(),
+    "latent": lambda: latent(proposal=stats.norm(0, scale=1.5)),
+    "empirical": lm("Ozone ~ Temp", air, fit={"method": "empirical", "n_boot": 39, "draws": 3}),
+    "ipw": lm("Ozone ~ Temp", air, fit={"method": "ipw", "bandwidth": {"Temp": 4}}),
+    "correlation": lambda: smfi.correlation("Ozone", "Temp", air(), **QUICK),
+    "quantile": lambda: smfi.quantile("Ozone", 0.5, air(), auxiliary="Temp", **QUICK),
+    "equations": lambda: smfi.estimating_equations(
+        moments, air(), {"mean": 40, "sd": 30}, auxiliary=["Temp"], **QUICK
+    ),
+}
+KEPT = (
+    *("types", "reml", "functions", "zero_variance", "aliased", "quadrature", "importance"),
+    *("multinomial", "censored", "gaps", "group_mean", "dropout", "mvn", "latent", "empirical"),
+    *("correlation", "quantile", "equations"),
+)
+
+
+@functools.cache
+def fitted(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", smfi.SmfiWarning)
+        return CASES[name]()
+
+
+def figures(fit):
+    """What a fit says without its likelihood, as lists of numbers."""
+    found = {"table": fit.tidy()[["estimate", "std_error", "pvalue", "lower", "upper"]]}
+    for name in ("bic", "fittedvalues"):
+        try:
+            found[name] = getattr(fit, name)
+        except smfi.SmfiError:
+            continue
+    return {name: np.ravel(values)[:60].tolist() for name, values in found.items()}
+
+
+if __name__ == "__main__":
+    folder = SAVED / f"format{FORMAT}"
+    folder.mkdir(exist_ok=True)
+    for case in KEPT:
+        if not (path := folder / f"{case}.smfi").exists():
+            fitted(case).save(path)
+            path.with_suffix(".json").write_text(json.dumps(figures(fitted(case))) + "\n")
