@@ -168,7 +168,7 @@ def test_one_sided_interval_in_closed_form():
 
 def test_a_profile_goes_on_from_a_better_optimum(sleep, sleep_fit):
     with pytest.warns(smfi.SmfiWarning, match="did not converge"):
-        short = smfi.lm("Reaction ~ Days + (Days|Subject)", sleep).fit(reml=False, maxiter=1)
+        short = smfi.lm("Reaction ~ Days + (Days|Subject)", sleep).fit(reml=False, maxiter=0)
     with pytest.warns(smfi.SmfiWarning, match="better optimum"):
         ends = short.conf_int(method="profile")
     np.testing.assert_allclose(ends, sleep_fit.conf_int(method="profile"), rtol=1e-4)

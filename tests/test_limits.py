@@ -70,7 +70,10 @@ CASES = [
 
 
 def test_every_limit_has_a_case():
-    assert {name for name, _, _ in CASES} == {name for name in vars(limits) if name.isupper()}
+    with_files = {"SAVED_BYTES", "SAVED_TEXT"}  # in test_saving.py
+    assert {name for name, _, _ in CASES} | with_files == {
+        name for name in vars(limits) if name.isupper()
+    }
 
 
 @pytest.mark.parametrize(("name", "words", "attempt"), CASES, ids=[case[0] for case in CASES])

@@ -3,8 +3,8 @@
 import copy
 import os
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from smfi.data.files import read_data
 from smfi.errors import SmfiError, listing, suggestion
 from smfi.numerics.arrays import Array
 
+T = TypeVar("T")
 _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 # 1,5 or 1,200.5 or 12% or $3 or <0.1, with any kind of space or minus
 _LOCAL_NUMBER = re.compile(
@@ -41,6 +42,8 @@ def label_text(label: Any) -> str:
 
 def is_label(column: pd.Series) -> bool:
     """Whether a column holds anything but numbers or truth values."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return False
     numeric = ("boolean", "integer", "floating", "mixed-integer-float", "empty")
     return types.infer_dtype(column) not in numeric
 
@@ -48,12 +51,20 @@ def is_label(column: pd.Series) -> bool:
 def as_labels(values: Any) -> pd.Categorical:
     """Values as categories: sorted, or in their own order if they have one."""
     labels = pd.Categorical(values)
-    plain = np.array([*map(plain_label, labels.categories), None], object)[:-1]
+    plain = labels.categories.to_numpy(object)
+    if labels.categories.inferred_type != "string" and labels.categories.dtype.kind not in "iu":
+        plain = np.array([*map(plain_label, labels.categories), None], object)[:-1]
     codes = np.arange(len(plain))
     if labels.categories.inferred_type.startswith("mixed"):  # it may hold both 2 and "2"
         codes = pd.factorize(np.array([label_text(each) for each in plain], object))[0]
         plain = plain[np.unique(codes, return_index=True)[1]]
     return pd.Categorical.from_codes(np.r_[codes, -1][labels.codes], pd.Index(plain, dtype=object))
+
+
+def used_labels(labels: pd.Categorical) -> pd.Categorical:
+    """Without the categories that do not occur."""
+    used = np.bincount(labels.codes.astype(int) + 1, minlength=len(labels.categories) + 1)[1:]
+    return labels if used.all() else labels.remove_unused_categories()
 
 
 def _is_blank(cell: Any) -> bool:
@@ -73,7 +84,7 @@ def _plain(column: pd.Series) -> pd.Series:
     """A copy as bool, int, float, category or object values, with NaN for every kind of gap."""
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        blanks = [each for each in column.cat.categories if _is_blank(each)]
+        blanks = [each for each in column.dtype.categories.tolist() if _is_blank(each)]
         return column.cat.remove_categories(blanks) if blanks else column.copy()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.copy()
@@ -156,6 +167,7 @@ class Table:
         is_pandas = isinstance(self._frame, pd.DataFrame)
         self.index: pd.Index = self._frame.index if is_pandas else pd.RangeIndex(len(self._frame))
         self._columns: dict[str, pd.Series] = {}
+        self._facts: dict[str, dict[str, Any]] = {}
 
     def __len__(self) -> int:
         return len(self.index)
@@ -176,13 +188,22 @@ class Table:
 
     def select(self, names: Iterable[str]) -> "Table":
         """A table of these columns alone, which no longer refers to the user's data."""
-        return Table.of({name: self.column(name) for name in names}, self.index)
+        table = Table.of({name: self.column(name) for name in names}, self.index)
+        table._facts = {name: self._facts.setdefault(name, {}) for name in table.names}
+        return table
+
+    def fact(self, name: str, kind: str, work: Callable[[pd.Series], T]) -> T:
+        """Something about a column that is worked out once. It must not be changed."""
+        facts = self._facts.setdefault(name, {})
+        if kind not in facts:
+            facts[kind] = work(self.column(name))
+        return cast(T, facts[kind])
 
     @classmethod
     def of(cls, columns: Mapping[str, Any], index: pd.Index) -> "Table":
         """A table of columns that are plain already."""
         table = cls.__new__(cls)
-        table._frame, table.index, table.names = None, index, list(columns)
+        table._frame, table.index, table.names, table._facts = None, index, list(columns), {}
         table._columns = {
             name: each if isinstance(each, pd.Series) else pd.Series(each, copy=False)
             for name, each in columns.items()
@@ -194,6 +215,7 @@ class Table:
         table, added = copy.copy(self), Table.of(columns, self.index)
         table.names = self.names + [name for name in added.names if name not in self.names]
         table._columns = self._columns | added._columns
+        table._facts = {name: each for name, each in self._facts.items() if name not in columns}
         return table
 
     def take(self, positions: Array) -> "Table":
@@ -219,14 +241,15 @@ class Table:
         """Which rows have a gap in any of these columns."""
         found = np.zeros(len(self), bool)
         for name in names:
-            found |= self.column(name).isna().to_numpy()
+            found |= self.fact(name, "gaps", lambda column: np.asarray(pd.isna(column.array)))
         return found
 
     def wholly_empty(self, rows: Array) -> Array:
         """Which of the marked rows have a gap in every column, even those that nothing uses."""
         if self._frame is None:
             return rows & np.logical_and.reduce([self.gaps([name]) for name in self.names])
-        positions = np.flatnonzero(rows)
+        if not len(positions := np.flatnonzero(rows)):
+            return rows
         for k, name in enumerate(self._frame.columns):
             if not len(positions):
                 break

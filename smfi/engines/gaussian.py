@@ -1,90 +1,104 @@
 """The linear mixed model in closed form, by maximum likelihood or REML."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from smfi.engines.mixed import PIECE_ROWS, Mixed
+from smfi.engines.regressed import System, average_information, with_root_curvature
 from smfi.joint.blocks import Layout, Piece, Slopes
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Factor
-
-
-@dataclass(frozen=True)
-class Regressed:
-    """Columns regressed on the random effects, with the prior as a ridge penalty."""
-
-    effects: Array  # (effects, columns)
-    residuals: Array  # (rows, columns)
-    weights: Array  # (rows,)
-
-    @classmethod
-    def of(cls, columns: Array, loadings: Array, weights: Array, factor: Factor) -> "Regressed":
-        matrix = factor.pattern.matrix(loadings)
-        effects = factor.solve(matrix.T @ (columns * weights[:, None]))
-        residuals = columns - matrix @ effects
-        if factor.inner_root.diagonal(0, 1, 2).min() < 0.03:
-            # Large, precise groups multiply the rounding in these small residuals. Refine once.
-            correction = factor.solve(matrix.T @ (residuals * weights[:, None]) - effects)
-            effects, residuals = effects + correction, residuals - matrix @ correction
-        return cls(effects, residuals, weights)
-
-    @property
-    def products(self) -> Array:
-        """columns' inv(V) columns, as a sum of squares, in which nothing cancels."""
-        return (self.residuals.T * self.weights) @ self.residuals + self.effects.T @ self.effects
+from smfi.numerics.threads import in_threads
 
 
 class Gaussian(Mixed):
-    """With `reml`, the value gains -log det(X' inv(V) X) / 2, which is free of the coefficients.
-
-    So maximising over all of x gives the REML variances with their GLS coefficients.
-    """
-
-    def __init__(self, layout: Layout, reml: bool = False) -> None:
+    def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        self.reml = reml
+        self._kept: tuple[Array, list[tuple[System, Array, Array]]] | None = None
 
-    def _systems(self, x: Array) -> Iterator[tuple[Piece, Array, tuple[Array, Array, Factor]]]:
-        for piece in self.layout.pieces(4 * PIECE_ROWS):
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_kept": None}
+
+    def _systems(self, x: Array) -> list[tuple[System, Array, Array]]:
+        """Each piece's system, with its effects' mode and the rows' residuals there."""
+
+        def work(piece: Piece) -> tuple[System, Array, Array]:
             fixed, loadings = self.layout.predictor(piece, x)
             weights = piece.data.mass * np.exp(-2 * self.layout.rows.phi(x))
             factor = Factor(piece.pattern, loadings, weights)
-            yield piece, piece.data.y - fixed, (loadings, weights, factor)
+            system = System(piece, loadings, piece.pattern.matrix(loadings), weights, factor)
+            found = system.regress((piece.data.y - fixed)[:, None])
+            return system, found.effects[:, 0], found.residuals[:, 0]
+
+        kept = self._kept
+        if kept is None or not np.array_equal(kept[0], x):
+            kept = self._kept = x.copy(), list(in_threads(work, self.layout.pieces(PIECE_ROWS)))
+        return kept[1]
 
     def _slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
-        systems = list(self._systems(x))
-        if self.reml:
-            fixed = [Regressed.of(piece.fixed, *rest) for piece, _, rest in systems]
-            precision = np.sum([each.products for each in fixed], axis=0)
-            covariance = np.linalg.inv(precision)
-            penalty = np.linalg.slogdet(precision)[1] / 2 / self.layout.n_blocks
-        for k, (piece, deviation, (loadings, weights, factor)) in enumerate(systems):
-            pattern = piece.pattern
-            found = Regressed.of(deviation[:, None], loadings, weights, factor)
-            effects, residual = found.effects[:, 0], found.residuals[:, 0]
+        def work(solved: tuple[System, Array, Array]) -> tuple[Piece, Slopes]:
+            system, effects, residual = solved
+            pattern, factor = system.piece.pattern, system.factor
+            loadings, weights = system.loadings, system.weights
             slope = weights * residual
             squares = pattern.block_sums(slope * residual) + pattern.block_squares(effects)
             values = factor.log_volume - squares / 2
             pulled = factor.volume_sensitivity.times(loadings)
             in_loadings = slope * effects[pattern.index] + weights * pulled
             in_phi = slope * residual - weights * np.einsum("wn,wn->n", loadings, pulled)
-            if self.reml:
-                scaled = (fixed[k].residuals @ covariance) * weights[:, None]
-                values -= penalty
-                in_phi += np.einsum("np,np->n", scaled, fixed[k].residuals)
-                for row, index in zip(in_loadings, pattern.index, strict=True):
-                    row += np.einsum("np,np->n", scaled, fixed[k].effects[index])
-            yield piece, Slopes(values, slope, in_loadings, in_phi)
+            return system.piece, Slopes(values, slope, in_loadings, in_phi)
+
+        return in_threads(work, self._systems(x))
 
     def precision(self, x: Array) -> Array:
         """X' inv(V) X, the information about the coefficients."""
-        parts = [Regressed.of(piece.fixed, *rest).products for piece, _, rest in self._systems(x)]
-        return np.sum(parts, axis=0)
+        return np.sum([each.fixed.products for each, _, _ in self._systems(x)], axis=0)
+
+    def rough_information(self, x: Array) -> Array | None:
+        parts = [
+            average_information(self.layout, system, system.weights * residual, effects)
+            for system, effects, residual in self._systems(x)
+        ]
+        return with_root_curvature(self.layout, np.sum(parts, axis=0), x, self.evaluate(x)[1])
 
     def information(self, x: Array) -> Array:
         p = self.layout.rows.n_coef
-        columns = self.differences(x, range(p, len(x)))
+        precision, columns = self.precision(x), self.differences(x, range(p, len(x)))
         rest = (columns[p:] + columns[p:].T) / 2
-        return np.block([[self.precision(x), columns[:p]], [columns[:p].T, rest]])
+        return np.block([[precision, columns[:p]], [columns[:p].T, rest]])
+
+
+class Restricted(Gaussian):
+    """The value gains -log det(X' inv(V) X) / 2, which is free of the coefficients.
+
+    So maximising over all of x gives the REML variances with their GLS coefficients.
+    """
+
+    _adjusted: tuple[Array, float, Array] | None = None
+
+    def adjustment(self, x: Array) -> tuple[float, Array]:
+        """That term, and its gradient."""
+        if self._adjusted is None or not np.array_equal(self._adjusted[0], x):
+            precision, gradient = self.precision(x), np.zeros(len(x))
+            covariance = np.linalg.inv(precision)
+            for system, _, _ in self._systems(x):
+                piece, fixed = system.piece, system.fixed
+                pulled = fixed.effects @ covariance
+                gradient[-1] -= np.vdot(pulled, fixed.effects)
+                for position, i, j in self.layout.entries:
+                    loadings = np.zeros_like(system.loadings)
+                    loadings[j] = piece.random[i]
+                    sums = piece.pattern.matrix(loadings).T @ fixed.weighted
+                    gradient[position] += np.vdot(pulled, sums)
+            gradient[-1] += len(precision)
+            self._adjusted = x.copy(), -np.linalg.slogdet(precision)[1] / 2, gradient
+        return self._adjusted[1:]
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        value, gradient = super().evaluate(x)
+        try:
+            term, slope = self.adjustment(x)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.full(len(x), np.nan)
+        return value + term, gradient + slope

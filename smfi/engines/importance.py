@@ -19,7 +19,8 @@ from smfi.engines.targets import SHARE_OF_SE, draw_bound
 from smfi.joint.blocks import Layout, Piece
 from smfi.numerics import points
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import Accuracy, Objective
+from smfi.numerics.objective import Accuracy, Objective, is_near
+from smfi.numerics.threads import in_threads
 
 REPLICATES = 16
 SMALLEST = 2 * REPLICATES
@@ -61,7 +62,7 @@ class Plan:
 @dataclass(frozen=True)
 class _Noise:
     error: float  # of the log-likelihood
-    gradient_variance: Array
+    gradient_variance: Array | None
     effective: float  # draws, in the worst block
 
 
@@ -75,7 +76,7 @@ class _Tilt:
 
 
 class Importance(Adaptive):
-    method = "importance"
+    method, tolerance = "importance", 4e-6
 
     def __init__(self, modes: ModeFinder, plan: Plan, tilt: _Tilt | None = None) -> None:
         super().__init__(modes, plan.nodes)
@@ -90,40 +91,52 @@ class Importance(Adaptive):
         ]
         self._kept: dict[tuple[int, int], Points] = {}
         self._measured: tuple[Array, _Noise] | None = None
+        self._probed: tuple[Array, float] | None = None
+        self._probes: dict[int, Importance] = {}  # with few draws, by their nodes
 
-    def _draw(self, piece: Piece, replicate: int) -> Points:
-        pattern, sizes = piece.pattern, self._sizes[piece.blocks]
-        outer_shifts, block_shifts, inner_shifts = (each[replicate] for each in self._shifts)
+    def _draw(self, piece: Piece, some: slice) -> Points:
+        """The draws of some replicates, one after the other."""
+        pattern, sizes = piece.pattern, self._sizes[piece.blocks, None, None]
+        outer_shifts, block_shifts, inner_shifts = (each[some] for each in self._shifts)
         d, q, blocks = pattern.d, pattern.q, pattern.n_blocks
+
+        def uniforms(coordinates: Array, shifts: Array) -> Array:
+            """(..., replicates, draws)."""
+            found = points.uniforms(self._net, coordinates, shifts[:, None])
+            return np.ascontiguousarray(np.moveaxis(found, (0, 1), (-2, -1)))
+
         # Coordinate 0 is the t proposal's radius; the outer effects follow, then the inner ones.
-        coordinates = 1 + np.tile(np.arange(d), blocks)
-        outer = ndtri(points.uniforms(self._net, coordinates, outer_shifts[piece.outer]))
-        outer = outer.reshape(len(self._net), blocks, d)
-        squares, inner = (outer**2).sum(axis=2), None
+        outer = ndtri(uniforms(1 + np.tile(np.arange(d), blocks), outer_shifts[:, piece.outer]))
+        outer = outer.reshape(blocks, d, *outer.shape[1:])
+        squares, inner, block = (outer**2).sum(axis=1), None, pattern.block_of_group
         if self.nodes == 1:
-            place = np.arange(pattern.n_groups) - pattern.first_groups[pattern.block_of_group]
+            place = np.arange(pattern.n_groups) - pattern.first_groups[block]
             coordinates = 1 + d + q * place + np.arange(q)[:, None]
-            inner = ndtri(points.uniforms(self._net, coordinates, inner_shifts[:, piece.groups]))
-            squares += pattern.groups_to_blocks((inner**2).sum(axis=1))
+            inner = ndtri(uniforms(coordinates, inner_shifts[:, :, piece.groups]))
+            squares += pattern.groups_to_blocks((inner**2).sum(axis=0).T).T
         log_weights = squares / 2
         if self.plan.proposal == "t":
             degrees = points.t_degrees(sizes)
-            radial = points.uniforms(self._net, np.zeros(blocks, int), block_shifts[piece.blocks])
+            radial = uniforms(np.zeros(blocks, int), block_shifts[:, piece.blocks])
             stretch = points.t_stretch(radial, degrees)
             log_weights = points.t_log_weight(squares * stretch**2, sizes, degrees)
-            outer *= stretch[:, :, None]
+            outer *= stretch[:, None]
             if inner is not None:
-                inner *= stretch[:, None, pattern.block_of_group]
-        outer = np.concatenate([outer, -outer])
-        inner = None if inner is None else np.concatenate([inner, -inner])
+                inner *= stretch[block]
+
+        def mirrored(values: Array, sign: int = -1) -> Array:
+            both = np.concatenate([values, sign * values], axis=-1)
+            return both.reshape(*both.shape[:-2], both.shape[-2] * both.shape[-1])
+
+        outer, inner = mirrored(outer), None if inner is None else mirrored(inner)
+        log_weights = mirrored(log_weights, 1) - math.log(self.plan.draws)
         if (tilt := self._tilt) is not None:
-            scale = tilt.scale[piece.blocks]
-            log_weights += sizes * np.log(scale)
-            outer = tilt.outer[piece.outer].reshape(blocks, d) + scale[:, None] * outer
+            scale = tilt.scale[piece.blocks, None]
+            log_weights += sizes[:, 0] * np.log(scale)
+            outer = tilt.outer[piece.outer].reshape(blocks, d, 1) + scale[:, None] * outer
             if inner is not None:
-                inner = tilt.inner[:, piece.groups] + scale[pattern.block_of_group] * inner
-        log_weights = np.concatenate([log_weights, log_weights]) - math.log(self.plan.draws)
-        return Points(outer.transpose(1, 0, 2), log_weights, inner)
+                inner = tilt.inner[:, piece.groups, None] + scale[block] * inner
+        return Points(outer, log_weights, inner)
 
     def tilted(self, x: Array, draws: int = _PILOT_DRAWS) -> "Importance":
         """On a proposal that is fitted at x by one variational Newton step.
@@ -135,7 +148,7 @@ class Importance(Adaptive):
         outer, inner = (np.zeros(layout.outer_starts[-1]), np.zeros((layout.q, layout.n_groups)))
         scale = np.ones(layout.n_blocks)
         for piece in self._pieces():
-            slopes = self._mismatch(self.modes.find(piece, x), pilot._all_draws(piece))
+            slopes = self._mismatch(self.modes.find(piece, x), pilot._draw(piece, slice(None)))
             curvature = np.clip(np.nan_to_num(slopes[2], nan=1.0), 0.25, None)
             outer[piece.outer] = (slopes[0] / curvature[:, None]).ravel()
             inner[:, piece.groups] = slopes[1] / curvature[piece.pattern.block_of_group]
@@ -145,45 +158,45 @@ class Importance(Adaptive):
         tilt = _Tilt(np.nan_to_num(outer), np.nan_to_num(inner), scale)
         return Importance(self.modes, self.plan, tilt)
 
-    def _all_draws(self, piece: Piece) -> Points:
-        every = [self._draw(piece, replicate) for replicate in range(REPLICATES)]
-        inner = [each.inner for each in every if each.inner is not None]
-        return Points(
-            np.concatenate([each.outer for each in every], axis=1),
-            np.concatenate([each.log_weights for each in every]),
-            np.concatenate(inner) if inner else None,
-        )
-
     def _points(self, piece: Piece) -> Iterable[Points]:
         if self._sizes.sum() * self.plan.draws > _KEPT_CELLS:
-            return (self._draw(piece, replicate) for replicate in range(REPLICATES))
+            return (self._draw(piece, slice(k, k + 1)) for k in range(REPLICATES))
         key = piece.blocks.start, piece.blocks.stop
         if key not in self._kept:
-            self._kept[key] = self._all_draws(piece)
+            self._kept[key] = self._draw(piece, slice(None))
         return [self._kept[key]]
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_kept": {}}
+        return {**self.__dict__, "_kept": {}, "_probes": {}}
 
-    def noise(self, x: Array) -> _Noise:
-        """The spread of the value and the gradient, by the delta method over replicates."""
-        if self._measured is not None and np.array_equal(self._measured[0], x):
-            return self._measured[1]
-        variance, gradient_variance, effective = (0.0, np.zeros((len(x), len(x))), math.inf)
-        for piece in self._pieces():
-            mode = self.modes.find(piece, x)
-            found = [self._integrate(mode, [self._draw(piece, r)]) for r in range(REPLICATES)]
-            shares = points.log_sum_exp(np.stack([slopes.values for slopes, _ in found]))[1]
-            scores = np.stack([self.layout.scores(piece, slopes) for slopes, _ in found])
-            mean = np.einsum("rb,rbp->bp", shares, scores)
-            counts = self.layout.counts[piece.blocks]
-            spread = ((counts * shares)[:, :, None] * (scores - mean)).reshape(-1, len(x))
-            variance += ((counts * (shares - 1 / REPLICATES)) ** 2).sum()
-            gradient_variance += spread.T @ spread
-            squares = (shares**2 / np.stack([count for _, count in found])).sum(axis=0)
-            effective = min(effective, 1 / squares.max())
+    def noise(self, x: Array, slopes: bool = False) -> _Noise:
+        """The spread of the value, and of its `slopes`, by the delta method over replicates."""
+        known = self._measured[1] if self._measured and is_near(self._measured[0], x) else None
+        if known and (known.gradient_variance is not None or not slopes):
+            return known
+
+        def work(piece: Piece) -> tuple[float, Array, float]:
+            mode, counts = self.modes.find(piece, x), self.layout.counts[piece.blocks]
+            size = self.plan.draws // REPLICATES if slopes else self.plan.draws
+            parts = (each for some in self._points(piece) for each in some.batches(size))
+            found = [self._expect(mode, [each]) for each in parts]
+            logs = np.hstack([each for moments in found for each in moments.logs])
+            weights = points.log_sum_exp(logs.T)[1]
+            shares = weights.reshape(REPLICATES, -1, len(counts)).sum(axis=1)
+            spread = np.empty((0, len(x)))
+            if slopes:
+                scores = np.stack(
+                    [self.layout.scores(piece, self._carried(mode, m)) for m in found]
+                )
+                scores -= np.einsum("rb,rbp->bp", shares, scores)
+                spread = ((counts * shares)[:, :, None] * scores).reshape(-1, len(x))
+            variance = ((counts * (shares - 1 / REPLICATES)) ** 2).sum()
+            return variance, spread.T @ spread, 1 / (weights**2).sum(axis=0).max()
+
+        variances, gradients, effective = zip(*in_threads(work, self._pieces()), strict=True)
         unbiased = REPLICATES / (REPLICATES - 1)
-        noise = _Noise(math.sqrt(unbiased * variance), unbiased * gradient_variance, effective)
+        gradient_variance = unbiased * np.sum(gradients, axis=0) if slopes else None
+        noise = _Noise(math.sqrt(unbiased * sum(variances)), gradient_variance, np.min(effective))
         self._measured = x.copy(), noise
         return noise
 
@@ -193,11 +206,11 @@ class Importance(Adaptive):
 
     def _excess(self, x: Array, covariance: Array | None) -> float:
         """The largest ratio of a Monte Carlo error to its bound, over all linear functions of x."""
-        noise = self.noise(x)
-        if not np.isfinite(noise.gradient_variance).all():
-            return math.inf
+        noise = self.noise(x, slopes=covariance is not None)
         if covariance is None:  # an error of 0.04 moves a 95% end by 2% of a standard error
-            return noise.error / max(self._bound, 2 * SHARE_OF_SE)
+            return np.nan_to_num(noise.error, nan=math.inf) / max(self._bound, 2 * SHARE_OF_SE)
+        if noise.gradient_variance is None or not np.isfinite(noise.gradient_variance).all():
+            return math.inf
         worst = np.abs(np.linalg.eigvals(covariance @ noise.gradient_variance)).max()
         return max(noise.error / self._bound, math.sqrt(worst) / SHARE_OF_SE)
 
@@ -210,16 +223,25 @@ class Importance(Adaptive):
         more = [nodes for nodes in NODE_LADDER if nodes > self.nodes]
         if self.nodes == 1 or not more:
             return 0.0, self.nodes
-        few = [self._with(draws=SMALLEST, nodes=nodes) for nodes in (self.nodes, more[0])]
-        return float(
-            np.abs(few[0].by_block(x)[0] - few[1].by_block(x)[0]) @ self.layout.counts
-        ), more[0]
+        if self._probed is not None and is_near(self._probed[0], x):
+            return self._probed[1], more[0]
+        for nodes in {self.nodes, more[0]} - self._probes.keys():
+            plan = replace(self.plan, draws=SMALLEST, nodes=nodes)
+            self._probes[nodes] = Importance(self.modes, plan, self._tilt)
+        values, others = (self._probes[nodes].by_block(x)[0] for nodes in (self.nodes, more[0]))
+        self._probed = x.copy(), float(np.abs(values - others) @ self.layout.counts)
+        return self._probed[1], more[0]
+
+    def _under(self, plan: Plan) -> "Importance":
+        other = Importance(self.modes, plan, self._tilt)
+        other._probes = self._probes
+        return other
 
     def _with(self, **changes: object) -> "Importance":
-        return Importance(self.modes, replace(self.plan, **changes), self._tilt)  # type: ignore[arg-type]
+        return self._under(replace(self.plan, **changes))  # type: ignore[arg-type]
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
-        noise, node_error, plan = self.noise(x), self._node_error(x)[0], self.plan
+        noise, node_error, plan = self.noise(x, slopes=True), self._node_error(x)[0], self.plan
         description = f"{plan.draws:,} {'t ' * (plan.proposal == 't')}draws"
         shortfall = ""
         if self.has_collapsed(x):
@@ -248,31 +270,37 @@ class Importance(Adaptive):
             plan = replace(current.plan, nodes=more)
             while plan.free_draws and not plan.is_affordable(self.layout):
                 plan = replace(plan, draws=plan.draws // 2)
-            current = Importance(self.modes, plan, self._tilt)
+            current = current._under(plan)
 
     def started(self, x: Array, covariance: Array) -> "Importance":
         """With the proposal fitted at x if that helps, and with enough nodes and draws."""
         plain = self._with_enough_nodes(x)
         tilted = plain.tilted(x)
+        excess = tilted._excess(x, covariance)
         # One or two replicates can hide a heavy tail, so only a clear loss undoes the tilt.
-        helps = tilted.noise(x).error <= 2 * plain.noise(x).error
-        return (tilted if helps else plain).sharpened(x, covariance)
+        if not tilted.noise(x).error <= 2 * plain.noise(x).error:
+            return plain.sharpened(x, covariance)
+        if excess <= 2:  # the top is where the error counts, and it is measured again there
+            return tilted._finer(x, covariance) or tilted
+        return tilted.sharpened(x, covariance)
+
+    def _finer(self, x: Array, covariance: Array | None) -> "Importance | None":
+        """With more draws or heavier tails; None if that is not needed, or not possible."""
+        plan = self.plan
+        if not plan.free_draws or (excess := self._excess(x, covariance)) <= 1:
+            return None
+        if plan.free_proposal and plan.proposal == "normal" and excess > 2:
+            heavy = self._with(proposal="t")
+            if heavy._excess(x, covariance) < excess / 2:
+                return heavy
+        wanted = [plan.draws * k for k in (2, 4, 8) if k == 2 or k < 2 * excess**2]
+        possible = [k for k in wanted if replace(plan, draws=k).is_affordable(self.layout)]
+        return self._with(draws=possible[-1]) if possible else None
 
     def sharpened(self, x: Array, covariance: Array | None) -> "Importance":
         current = self._with_enough_nodes(x)
-        while current.plan.free_draws and (excess := current._excess(x, covariance)) > 1:
-            if current.plan.free_proposal and current.plan.proposal == "normal" and excess > 2:
-                heavy = current._with(proposal="t")
-                if heavy._excess(x, covariance) < excess / 2:
-                    current = heavy
-                    continue
-            wanted = [current.plan.draws * k for k in (2, 4, 8) if k < 3 * excess**2]
-            possible = [
-                k for k in wanted if replace(current.plan, draws=k).is_affordable(self.layout)
-            ]
-            if not possible:
-                break
-            current = current._with(draws=possible[-1])
+        while (finer := current._finer(x, covariance)) is not None:
+            current = finer
         return current
 
     def matched(self, other: Objective) -> Objective:

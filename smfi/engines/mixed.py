@@ -16,7 +16,7 @@ PIECE_ROWS = 2**15
 class Mixed(Objective):
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self._last: tuple[Array, float, Array] | None = None
+        self._last: tuple[Array, Array, Array] | None = None
 
     @abstractmethod
     def _slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:
@@ -27,26 +27,22 @@ class Mixed(Objective):
             yield piece, self.layout.completed(piece, slopes, x)
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
-        last = self._last
-        if last is None or not np.array_equal(last[0], x):
-            value, gradient = 0.0, np.zeros(len(x))
-            try:
-                for piece, slopes in self.slopes(x):
-                    value += float(slopes.values @ self.layout.counts[piece.blocks])
-                    gradient += self.layout.gradient(piece, slopes)
-            except (NoModeError, np.linalg.LinAlgError):
-                return -np.inf, np.full(len(x), np.nan)
-            last = self._last = x.copy(), float(value), gradient
-        return last[1], last[2].copy()
+        try:
+            values, gradient = self.by_block(x)
+        except (NoModeError, np.linalg.LinAlgError):
+            return -np.inf, np.full(len(x), np.nan)
+        return float(values @ self.layout.counts), gradient
 
     def by_block(self, x: Array) -> tuple[Array, Array]:
         """The value of each block, and the gradient of their total."""
-        values, gradient = np.empty(self.layout.n_blocks), np.zeros(len(x))
-        for piece, slopes in self.slopes(x):
-            values[piece.blocks] = slopes.values
-            gradient += self.layout.gradient(piece, slopes)
-        self._last = x.copy(), float(values @ self.layout.counts), gradient.copy()
-        return values, gradient
+        last = self._last
+        if last is None or not np.array_equal(last[0], x):
+            values, gradient = np.empty(self.layout.n_blocks), np.zeros(len(x))
+            for piece, slopes in self.slopes(x):
+                values[piece.blocks] = slopes.values
+                gradient += self.layout.gradient(piece, slopes)
+            last = self._last = x.copy(), values, gradient
+        return last[1], last[2].copy()
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         scores = np.vstack([self.layout.scores(*each) for each in self.slopes(x)])

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from smfi.errors import SmfiError
 from smfi.families.base import Kernel
 from smfi.joint.blocks import Layout, Piece, Slopes
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Factor, Sensitivity
+from smfi.numerics.products import Sparse
 
 
 class NoModeError(SmfiError):
@@ -29,7 +29,7 @@ class Mode:
     piece: Piece
     x: Array
     loadings: Array  # (width, rows)
-    matrix: csr_array  # the same, as rows by effects
+    matrix: Sparse  # the same, as rows by effects
     effects: Array
     eta: Array
     kernel: Kernel  # to the third order
@@ -65,8 +65,27 @@ class ModeFinder:
         self.layout = layout
         self._inner = np.zeros((layout.q, layout.n_groups))
         self._outer = np.zeros(layout.outer_starts[-1])
+        self._found: dict[int, Mode] = {}  # by the piece's first block
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_found": {}}
+
+    def _start(self, piece: Piece, x: Array, fixed: Array, matrix: Sparse) -> tuple[Array, float]:
+        """Effects to start from, and how far the parameters are from those that they suit."""
+        old, rows = self._found.get(piece.blocks.start), self.layout.rows
+        if old is None or old.piece is not piece:
+            return np.r_[self._inner[:, piece.groups].ravel(), self._outer[piece.outer]], np.inf
+        if (distance := float(np.abs(x - old.x).max())) > 0.5:
+            return old.effects, distance
+        slope = old.kernel.eta[1] + old.kernel.eta[2] * (fixed + matrix @ old.effects - old.eta)
+        if old.kernel.phi:
+            slope += old.kernel.phi[1] * (rows.phi(x) - rows.phi(old.x))
+        return old.effects + old.factor.solve(matrix.T @ slope - old.effects), distance
 
     def find(self, piece: Piece, x: Array) -> Mode:
+        old = self._found.get(piece.blocks.start)
+        if old is not None and old.piece is piece and np.array_equal(old.x, x):
+            return old
         pattern, family = piece.pattern, self.layout.rows.family
         fixed, loadings = self.layout.predictor(piece, x)
         matrix, phi = pattern.matrix(loadings), self.layout.rows.phi(x)
@@ -77,12 +96,13 @@ class ModeFinder:
             heights = pattern.block_sums(kernel.eta[0]) - pattern.block_squares(effects) / 2
             return eta, kernel, np.where(np.isnan(heights), -np.inf, heights)
 
-        effects = np.r_[self._inner[:, piece.groups].ravel(), self._outer[piece.outer]]
+        effects, distance = self._start(piece, x, fixed, matrix)
         eta, kernel, heights = at(effects)
-        worse = heights < pattern.block_sums(family.kernel(piece.data, fixed, phi, 0).eta[0])
-        if worse.any():
-            effects = np.where(worse[pattern.block_of_effect], 0, effects)
-            eta, kernel, heights = at(effects)
+        if distance > 0.1 or not np.isfinite(heights).all():
+            worse = heights < pattern.block_sums(family.kernel(piece.data, fixed, phi, 0).eta[0])
+            if worse.any():
+                effects = np.where(worse[pattern.block_of_effect], 0, effects)
+                eta, kernel, heights = at(effects)
         if not np.isfinite(heights).all():
             raise NoModeError
         last, bounded = np.inf, np.isfinite(family.domain).any()
@@ -92,7 +112,7 @@ class ModeFinder:
                 break
             step = factor.solve(matrix.T @ kernel.eta[1] - effects)
             last = max(np.abs(step).max(), np.abs(matrix @ step).max() / self.layout.rows.unit)
-            if concave and last < 1e-12:
+            if concave and last < 3e-11:
                 break
             for halvings in range(60):
                 eta, kernel, reached = at(effects + step)
@@ -109,7 +129,9 @@ class ModeFinder:
             raise NoModeError
         self._inner[:, piece.groups] = effects[: pattern.n_inner].reshape(pattern.q, -1)
         self._outer[piece.outer] = effects[pattern.n_inner :]
-        return Mode(piece, x, loadings, matrix, effects, eta, kernel, heights, factor)
+        mode = Mode(piece, x.copy(), loadings, matrix, effects, eta, kernel, heights, factor)
+        self._found[piece.blocks.start] = mode
+        return mode
 
 
 def _factor(piece: Piece, loadings: Array, weights: Array) -> tuple[Factor, bool]:

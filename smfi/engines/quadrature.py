@@ -1,6 +1,7 @@
 """Adaptive Gauss-Hermite quadrature, nested where the groups are."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from smfi.engines.targets import STEADY, node_bound
 from smfi.errors import counted
 from smfi.joint.blocks import Layout, Piece
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import Accuracy, Objective
+from smfi.numerics.objective import Accuracy, Objective, is_near
 from smfi.numerics.points import hermite_grid
 
 
@@ -37,7 +38,7 @@ def is_affordable(layout: Layout, nodes: int) -> bool:
 class Quadrature(Adaptive):
     """With `automatic`, `sharpened` adds nodes; without, the user's number stands."""
 
-    method = "quadrature"
+    method, tolerance = "quadrature", 1e-7
 
     def __init__(self, modes: ModeFinder, nodes: int, automatic: bool) -> None:
         super().__init__(modes, nodes)
@@ -46,11 +47,12 @@ class Quadrature(Adaptive):
 
     def _points(self, piece: Piece) -> Iterable[Points]:
         grid, log_weights = hermite_grid(self.nodes, piece.pattern.d)
-        return [Points(grid[None], log_weights[:, None])]
+        return [Points(grid.T[None], log_weights[None])]
 
     def _with(self, nodes: int) -> "Quadrature":
         return Quadrature(self.modes, nodes, self.automatic)
 
+    @cached_property
     def _finer(self) -> "Quadrature | None":
         more = [nodes for nodes in NODE_LADDER if nodes >= 1.25 * self.nodes]
         return self._with(more[0]) if more and is_affordable(self.layout, more[0]) else None
@@ -61,9 +63,9 @@ class Quadrature(Adaptive):
 
     def _differences(self, x: Array) -> tuple[float, Array]:
         """How the value and the gradient differ under the next rule, or else the last."""
-        if self._checked is None or not np.array_equal(self._checked[0], x):
+        if self._checked is None or not is_near(self._checked[0], x):
             fewer = [nodes for nodes in NODE_LADDER if nodes < self.nodes]
-            other = self._finer() or (self._with(fewer[-1]) if fewer else None)
+            other = self._finer or (self._with(fewer[-1]) if fewer else None)
             if other is None:
                 return np.nan, np.zeros(len(x))
             (values, gradient), (others, other_gradient) = (self.by_block(x), other.by_block(x))
@@ -86,7 +88,7 @@ class Quadrature(Adaptive):
 
     def sharpened(self, x: Array, covariance: Array | None) -> "Quadrature":
         current = self
-        while self.automatic and (finer := current._finer()) is not None:
+        while self.automatic and (finer := current._finer) is not None:
             error, change = current._differences(x)
             steady = covariance is None or change @ covariance @ change <= STEADY**2
             if error <= self._bound / 2 and steady:

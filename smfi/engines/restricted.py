@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from smfi.engines.climb import Solution, climb
-from smfi.engines.gaussian import Gaussian
+from smfi.engines.gaussian import Restricted
 from smfi.families.base import Observations
 from smfi.families.lookup import find_family
 from smfi.joint.blocks import Layout
@@ -51,17 +51,16 @@ class Adjusted(Objective):
         if self.layout is None:
             gradient[len(own) - 1] += p
             return value + p * own[-1], gradient
-        own[:p] = 0
-        with_, without = (Gaussian(self.layout, reml).evaluate(own) for reml in (True, False))
-        gradient[: len(own)] += with_[1] - without[1]
-        return value + with_[0] - without[0], gradient
+        term, slope = Restricted(self.layout).adjustment(own)
+        gradient[: len(own)] += slope
+        return value + term, gradient
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         return self.objective.scores(x)
 
 
 def solve_reml(chain: Chain, solution: Solution, maxiter: int) -> Optimum:
-    """The REML fit of a linear model, from its maximum likelihood fit."""
+    """The REML fit of a joint model or a plain linear one, from its maximum likelihood fit."""
     optimum, objective, space = solution.optimum, solution.objective, chain.space
     start = space.off_boundary(optimum.x, optimum.information)
     if chain.is_joint:
@@ -71,10 +70,6 @@ def solve_reml(chain: Chain, solution: Solution, maxiter: int) -> Optimum:
             )
             objective, start = objective.sharpened(optimum.x, None), optimum.x
         return optimum
-    if isinstance(objective, Gaussian):
-        return climb(
-            Gaussian(objective.layout, reml=True), space, start, optimum.information, maxiter
-        )
     x = optimum.x.copy()
     x[-1] += np.log(chain.nobs / (chain.nobs - chain.main.n_coef)) / 2
     return replace(optimum, x=x, information=objective.information(x))

@@ -7,7 +7,7 @@ import numpy as np
 from smfi.engines import quadrature
 from smfi.engines.climb import Solution, climb, rough_covariance, settle, sharpen
 from smfi.engines.effects import conditional_effects
-from smfi.engines.gaussian import Gaussian
+from smfi.engines.gaussian import Gaussian, Restricted
 from smfi.engines.importance import Importance, Plan
 from smfi.engines.independent import Independent
 from smfi.engines.laplace import Laplace
@@ -79,8 +79,8 @@ def _check_grid(layout: Layout, options: Options) -> None:
         )
 
 
-def solve(chain: Chain, options: Options) -> Solution:
-    """The maximum likelihood fit."""
+def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
+    """The maximum likelihood fit, or with `reml` the restricted fit of a linear mixed model."""
     regression = chain.response
     if regression is None or chain.is_joint or regression.family.name == "multinomial":
         return solve_chain(chain, options)
@@ -103,7 +103,7 @@ def solve(chain: Chain, options: Options) -> Solution:
         return Solution(plain, settle(plain, space, first), separated)
 
     modes, start = ModeFinder(layout), first_point(regression, first.x)
-    objective: Objective = Gaussian(layout) if closed else Laplace(modes)
+    objective: Objective = (Restricted if reml else Gaussian)(layout) if closed else Laplace(modes)
     for _ in range(6):  # under a bounded link, large variances may leave no interior mode
         if np.isfinite(objective.evaluate(start)[0]):
             break

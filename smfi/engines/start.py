@@ -25,7 +25,27 @@ def first_point(regression: Regression, plain: Array) -> Array:
     if name := regression.family.dispersion:
         shared = {"sigma": plain[p] - 0.3, "shape": plain[p] + 0.3}
         x[-1] = shared.get(name, max(0.7 * abs(plain[p]), 0.1)) if width else plain[p]
+    if regression.random and regression.family.is_linear:
+        _share_by_moments(regression, x, plain[p])
     return x
+
+
+def _share_by_moments(regression: Regression, x: Array, phi: float) -> None:
+    """For a linear model, each effect's share from the spread of its groups' own regressions."""
+    data, total = regression.data, np.exp(2 * phi)
+    rest = data.y - regression.offset - regression.columns @ x[: regression.n_coef]
+    places, variances, sizes = [], [], []
+    for term in regression.random:
+        for place, column in zip(term.root.diagonal, term.columns.T, strict=True):
+            squares = np.bincount(term.codes, data.mass * column**2)
+            sums = np.bincount(term.codes, data.mass * column * rest)[squares > 0]
+            explained = np.sum(sums**2 / squares[squares > 0]) - len(sums) * total
+            places.append(place)
+            sizes.append(squares.sum() / data.counts.sum())
+            variances.append(explained / max(data.counts.sum() - len(sums), 1))
+    shares = np.maximum(np.array(variances) / total, 0.02)
+    shares *= min(1, 0.9 / shares.sum())
+    x[places], x[-1] = np.sqrt(shares * total / sizes), phi + np.log1p(-shares.sum()) / 2
 
 
 def _alone(chain: Chain, step: Step) -> Array:

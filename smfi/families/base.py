@@ -27,7 +27,7 @@ class Observations:
         return self.weights * self.counts
 
     @cached_property
-    def constants(self) -> dict[str, Array]:
+    def constants(self) -> dict[str, tuple[Array, Array]]:
         """Where a family without a dispersion keeps its constant, which is slow to compute."""
         return {}
 
@@ -107,9 +107,7 @@ class Family(ABC):
         """At eta (width, ..., rows), with derivatives up to `order`, which is at most 2."""
         kernel = self.kernel(data, eta[0], phi, order)
         if self.dispersion is None:
-            if self.name not in data.constants:
-                data.constants[self.name] = self.constant(data, phi)[0]
-            value = kernel.eta[0] + data.constants[self.name]
+            value = kernel.eta[0] + self.kept_constant(data, phi)[0]
             return Density(value, kernel.eta[1:2], [[-each] for each in kernel.eta[2:]])
         constant, slope = self.constant(data, phi)
         slopes = [kernel.eta[1], kernel.phi[0] + slope] if order else []
@@ -118,6 +116,14 @@ class Family(ABC):
             below, above = (self.density(data, eta, phi + h, 1).slopes[1] for h in (-1e-5, 1e-5))
             curvatures = [[-kernel.eta[2]], [-kernel.phi[1], (below - above) / 2e-5]]
         return Density(kernel.eta[0] + constant, slopes, curvatures)
+
+    def kept_constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
+        """`constant`, computed once if there is no dispersion."""
+        if self.dispersion is not None:
+            return self.constant(data, phi)
+        if self.name not in data.constants:
+            data.constants[self.name] = self.constant(data, phi)
+        return data.constants[self.name]
 
     @abstractmethod
     def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel: ...

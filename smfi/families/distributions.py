@@ -66,6 +66,8 @@ class Binomial(Family):
 
     def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
         n, k = data.weights, data.weights * data.y
+        if (n == 1).all() and not (k * (1 - k)).any():
+            return np.zeros(len(k)), np.zeros(len(n))
         ways = special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
         return data.counts * ways, np.zeros(len(n))
 

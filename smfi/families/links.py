@@ -137,12 +137,12 @@ class Logit(Link):
     def log_mean(self, eta: Array, order: int) -> Derivatives:
         # Accurate to 1e-16 in absolute terms, which is all that a sum of logs can use.
         inside = np.minimum(eta, _LARGEST_LOG)
-        total = 1 + np.exp(inside)
+        total = 1 + (odds := np.exp(inside))
         result = [inside - np.log(total)]
         if order:
             result.append(1 / total)
         if order > 1:
-            mean = np.exp(result[0])
+            mean = odds * result[1]
             result.append(-mean * result[1])
             result.append(result[2] * (result[1] - mean))
         return result[: order + 1]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smfi import limits
-from smfi.data.table import Table
+from smfi.data.table import Table, used_labels
 from smfi.errors import SmfiError
 from smfi.formula.factors import Factor, Training, level_codes
 from smfi.formula.functions import Coded
@@ -34,10 +34,14 @@ class Grouping:
         rows = training.fitted if training.grouped is None else training.grouped
         rows = rows & ~table.gaps(columns_of([term]))
         variables = tuple(Variable.learn(e, table, training.counts, as_labels=True) for e in term)
-        labels = [_labels(each, table, rows)[0].remove_unused_categories() for each in variables]
+        labels = [used_labels(_labels(each, table, rows)[0]) for each in variables]
         codes = np.column_stack([each.codes for each in labels])
-        keys = codes[np.unique(_combine(codes), return_index=True)[1]]
-        return cls(term_name(term), variables, tuple(tuple(x.categories) for x in labels), keys)
+        keys = np.arange(len(labels[0].categories))[:, None]
+        if len(labels) > 1:
+            keys = codes[np.unique(_combine(codes), return_index=True)[1]]
+        return cls(
+            term_name(term), variables, tuple(tuple(x.categories.tolist()) for x in labels), keys
+        )
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -58,6 +62,8 @@ class Grouping:
             known = level_codes(labels, levels)
             key[positions] = np.where(known < 0, len(levels) + labels.codes.astype(int), known)
         keys = keys[rows]
+        if len(self.variables) == 1 and keys.max(initial=0) < len(self):
+            return keys[:, 0]
         shown = (keys != GAP).all(axis=1)
         codes = np.full(len(keys), GAP)
         codes[shown] = pd.factorize(_combine(np.vstack([self.keys, keys[shown]])))[0][len(self) :]

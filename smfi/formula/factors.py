@@ -9,7 +9,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from smfi import limits
-from smfi.data.table import Table, as_labels, label_text
+from smfi.data.table import Table, as_labels, label_text, used_labels
 from smfi.errors import SmfiError, listing
 from smfi.formula.contrasts import resolve_contrasts
 from smfi.formula.expression import Expression
@@ -31,8 +31,11 @@ class Training:
 
 def level_codes(labels: pd.Categorical, levels: tuple[Any, ...]) -> Array:
     """Positions among learnt levels, or -1. As text, so that 2, 2.0 and "2" are one level."""
+    given = labels.categories.tolist()
+    if tuple(given) == levels:
+        return labels.codes.astype(int)
     known = pd.Index([label_text(level) for level in levels], dtype=object)
-    return known.get_indexer([label_text(level) for level in labels.categories])[labels.codes]
+    return known.get_indexer([label_text(level) for level in given])[labels.codes]
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Factor:
                 (name,) if keys in ([None], [0]) else tuple(f"{name}[{k}]" for k in keys)
             )
             return cls(variable, coding, coding)
-        levels = tuple(value.labels.remove_unused_categories().categories)
+        levels = tuple(used_labels(value.labels).categories)
         if len(levels) < 2:
             raise SmfiError(f"{name} has the one level {levels[0]!r}. Remove it from the formula.")
         limits.enforce(
@@ -77,7 +80,7 @@ class Factor:
             f"{name} has {{}} levels",
             f"Make it a random term: (1|{name}).",
         )
-        shown = set(value.labels[training.fitted[positions]].unique())
+        shown = set(used_labels(value.labels[training.fitted[positions]]).categories)
         live = [level for level in levels if level in shown]
         try:
             contrasts = resolve_contrasts(value.contrasts, levels, live)
@@ -95,14 +98,15 @@ class Factor:
             if isinstance(value, Coded):
                 raise SmfiError(f"{name} was numeric in the fit, but here holds labels.")
             if value is not None:
-                numbers[positions] = np.column_stack(list(value.values()))
+                for own, column in zip(numbers.T, value.values(), strict=True):
+                    own[positions] = column
             return numbers
         codes = np.full(len(table), -1)
         if value is not None:
             labels = value.labels if isinstance(value, Coded) else _numbers_as_labels(value)
             codes[positions] = level_codes(labels, self.levels)
-            unseen = (codes[positions] < 0) & (level_codes(labels, self.lost) < 0)
-            if unseen.any():
+            unseen = codes[positions] < 0
+            if unseen.any() and (unseen := unseen & (level_codes(labels, self.lost) < 0)).any():
                 raise SmfiError(
                     f"{name} has the level {labels[int(unseen.argmax())]!r} in "
                     f"{table.row(positions[unseen.argmax()])}, which the fit never saw. "

@@ -38,6 +38,8 @@ def _products(terms: Sequence[Term], factors: Mapping[Expression, Factor]) -> li
     for term in terms:
         _check_width(math.prod(len(factors[e].full.names) for e in term), term_name(term))
     _check_width(sum(math.prod(len(factors[e].reduced.names) for e in term) for term in terms))
+    if () in terms and max(map(len, terms)) == 1:  # main effects beside an intercept
+        return [tuple((each, each in labelled) for each in term) for term in terms]
     # The choice depends only on which factors are labels, so two stand-in rows settle it.
     aliases = {each: f"v{k}" for k, each in enumerate(factors)}
     stand_in = pd.DataFrame(
@@ -97,8 +99,9 @@ class Terms:
         limits.enforce(
             n * len(self.names), limits.DESIGN_CELLS, "The design has {} cells", "Use fewer terms."
         )
-        values = {each: factor.values(table, rows)[rows] for each, factor in self.factors.items()}
-        result, filled = np.empty((n, len(self.names))), 0
+        some = slice(None) if n == len(rows) else np.flatnonzero(rows)
+        values = {each: factor.values(table, rows)[some] for each, factor in self.factors.items()}
+        result, filled = np.empty((n, len(self.names)), order="F"), 0
         for product in self.products:
             block = multiply_out([self.factors[e].columns(values[e], r) for e, r in product], n)
             result[:, filled : filled + block.shape[1]] = block

@@ -168,6 +168,20 @@ def _take(value: Value, chosen: Array) -> Value:
     return {key: column[chosen] for key, column in value.items()}
 
 
+def _as_it_stands(expression: Expression, table: Table, labelled: bool) -> Value | None:
+    """On all rows, the value of a bare column of numbers, categories or text."""
+
+    def work(column: pd.Series) -> Value | None:
+        numeric = column.dtype.kind in "iuf"
+        if numeric and not labelled:
+            return {None: column.to_numpy(float)}
+        plain = numeric or types.infer_dtype(column) in ("categorical", "string")
+        return Coded(as_labels(column)) if plain else None
+
+    root = expression.root
+    return table.fact(root.name, f"value {labelled}", work) if isinstance(root, Column) else None
+
+
 def _comparable(value: Value) -> Array:
     if isinstance(value, Coded):
         return np.asarray(value.labels, dtype=object)
@@ -212,7 +226,10 @@ class Variable:
             )
             repeated = np.repeat(rows, np.ceil(counts[rows]).astype(int))
         state: dict[Any, Any] = {}
-        _Evaluation(table, repeated, state, learning=True).result(expression, as_labels)
+        if (whole := _as_it_stands(expression, table, as_labels)) is None:
+            _Evaluation(table, repeated, state, learning=True).result(expression, as_labels)
+        elif isinstance(whole, Coded) and not as_labels:
+            table.check_not_misread(expression.columns[0])
         if isinstance(expression.root, Column):
             table.check_no_written_gap(expression.root.name, counts > 0, grouping=as_labels)
         variable = cls(expression, state, as_labels)
@@ -226,6 +243,8 @@ class Variable:
         return variable
 
     def _on(self, table: Table, rows: Array) -> Value:
+        if (whole := _as_it_stands(self.expression, table, self.as_labels)) is not None:
+            return _take(whole, rows)
         evaluation = _Evaluation(table, rows, copy.deepcopy(self.state), learning=False)
         return evaluation.result(self.expression, self.as_labels)
 
@@ -258,7 +277,9 @@ class Variable:
         if isinstance(value, Coded):
             bad[positions] = value.labels.codes < 0
         else:
-            bad[positions] = ~np.isfinite(_comparable(value)).all(axis=1)
+            for column in value.values():
+                if not (finite := np.isfinite(column)).all():
+                    bad[positions] |= ~finite
         if bad.any():
             cells = (f"{c} = {table.column(c)[bad.argmax()]}" for c in self.expression.columns)
             raise SmfiError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from smfi.errors import SmfiError, warn
 from smfi.joint.parameters import Space
-from smfi.numerics.arrays import Array
+from smfi.numerics.arrays import Array, numerical_work
 from smfi.numerics.newton import Optimum, inverse_root, maximize
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
@@ -118,6 +118,29 @@ class Peak:
         )
         warn(note)
         return result, [note]
+
+
+class DeferredPeak(Peak):
+    """One that is climbed when it is first read."""
+
+    _climb: Callable[[], Optimum]
+    _warned: bool
+
+    def __init__(
+        self, objective: Objective, space: Space, climb: Callable[[], Optimum], warned: bool
+    ) -> None:
+        vars(self).update(objective=objective, space=space, _climb=climb, _warned=warned)
+
+    @cached_property
+    def optimum(self) -> Optimum:  # type: ignore[override]
+        with numerical_work():
+            found = self._climb()
+        if not found.converged and not self._warned:
+            warn(
+                "The maximum likelihood fit behind llf, the criteria, likelihood-ratio tests and "
+                "profiles did not converge. Raise maxiter, or simplify the model."
+            )
+        return found
 
 
 def no_maximum() -> SmfiError:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -57,6 +58,12 @@ class Piece:
     blocks: slice  # its place among all blocks, inner groups and outer effects
     groups: slice
     outer: slice
+
+    @cached_property
+    def has_level_loadings(self) -> bool:
+        """Whether each inner effect moves all of its group's rows alike."""
+        inner, pattern = self.random[: self.pattern.q], self.pattern
+        return bool((inner == inner[:, pattern.group_starts][:, pattern.group]).all())
 
 
 class Layout:
@@ -194,7 +201,7 @@ class Layout:
 
     def completed(self, piece: Piece, slopes: Slopes, x: Array) -> Slopes:
         """With the part of the density that is free of eta."""
-        constant, in_phi = self.rows.family.constant(piece.data, self.rows.phi(x))
+        constant, in_phi = self.rows.family.kept_constant(piece.data, self.rows.phi(x))
         values = slopes.values + piece.pattern.block_sums(constant)
         return Slopes(values, slopes.eta, slopes.loadings, slopes.phi + in_phi)
 

@@ -1,6 +1,6 @@
 """The array type, and the setting in which numerical work runs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -40,6 +40,23 @@ def spread_out(counts: Array) -> tuple[Array, Array]:
     """For items repeated `counts` times: each copy's item, and its place among that item's."""
     items = np.repeat(np.arange(len(counts)), counts)
     return items, np.arange(len(items)) - (np.cumsum(counts) - counts)[items]
+
+
+def padded_runs(
+    starts: Array, count: int, most: Callable[[int], int]
+) -> Iterator[tuple[Array, Array]]:
+    """Runs of like length, at most `most(length)` at a time, and their positions (length, runs).
+
+    The runs share `count` positions. A shorter one is padded with the position `count`.
+    """
+    sizes = np.diff(starts, append=count)
+    classes = np.ceil(np.log(sizes) / np.log(1.2)).astype(int)
+    for each in np.flatnonzero(np.bincount(classes)):
+        runs = np.flatnonzero(classes == each)
+        places = np.arange(sizes[runs].max())[:, None]
+        step = max(1, most(len(places)))
+        for some in (runs[first : first + step] for first in range(0, len(runs), step)):
+            yield some, np.where(places < sizes[some], starts[some] + places, count)
 
 
 def run_shares(logs: Array, starts: Array) -> tuple[Array, Array]:

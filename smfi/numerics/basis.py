@@ -29,6 +29,10 @@ class Basis:
 
 def upper_root(matrix: Array) -> Array:
     """The triangle R of a QR decomposition, so that R'R is matrix'matrix."""
+    rows = max(2**16 // max(matrix.shape[1], 1), 8 * matrix.shape[1])
+    if len(matrix) > 2 * rows:  # in parts that fit the cache
+        parts = [upper_root(matrix[first : first + rows]) for first in range(0, len(matrix), rows)]
+        return upper_root(np.vstack(parts))
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 

@@ -16,11 +16,11 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.sparse import csr_array
 
-from smfi.numerics.arrays import Array, run_starts
+from smfi.numerics.arrays import Array, padded_runs, run_starts
+from smfi.numerics.products import Shape, Sparse, products_for
 
-_DENSE_CELLS = 2**21  # the most that a product of F with a dense matrix holds at once
+_LARGE = 24  # from this order up, LAPACK is called on one matrix at a time
 
 
 class Pattern:
@@ -43,6 +43,11 @@ class Pattern:
         self.block_of_effect = np.r_[
             np.tile(self.block_of_group, q), np.repeat(np.arange(self.n_blocks), d)
         ]
+        width, n = self.index.shape
+        self._rows = Shape(
+            self.index.T.ravel(), np.arange(0, width * n + 1, width), self.n_inner + self.n_outer
+        )
+        self._padded: dict[int, list[tuple[Array | slice, Array]]] = {}
         if d:
             # A pair is an inner group and an outer effect that share a row: a non-zero of B.
             keys, pair = np.unique(group * self.n_outer + self.outer, return_inverse=True)
@@ -50,6 +55,11 @@ class Pattern:
             self.pair_group, self.pair_outer = np.divmod(keys, self.n_outer)
             self.pair_starts = run_starts(self.pair_group)
             self.cells = self.outer[:, None] * d + outer  # (w, w, rows), into (blocks, d, d)
+            self.products = products_for(self.pair_group, self.pair_outer, self.first_groups, q, d)
+            starts = (self.pair_starts + len(keys) * np.arange(q)[:, None]).ravel()
+            self._pairs = Shape(
+                np.tile(self.pair_outer, q), np.r_[starts, q * len(keys)], self.n_outer
+            )
 
     def group_sums(self, values: Array) -> Array:
         """Sum the last axis from rows to inner groups."""
@@ -67,41 +77,82 @@ class Pattern:
         """The sum of squared effects in each block."""
         return np.bincount(self.block_of_effect, effects**2, self.n_blocks)
 
-    def matrix(self, loadings: Array) -> csr_array:
-        """A, from its non-zeros (q + w, rows)."""
-        width, n = loadings.shape
-        return csr_array(
-            (loadings.T.ravel(), self.index.T.ravel(), np.arange(0, width * n + 1, width)),
-            shape=(n, self.n_inner + self.n_outer),
-        )
+    def padded(self, rows: int) -> list[tuple[Array | slice, Array]]:
+        """Inner groups in chunks of about this many rows, as `padded_runs` gives them."""
+        rows = 1 << rows.bit_length() - 1
+        if rows not in self._padded:
+            chunks = padded_runs(self.group_starts, len(self.group), lambda size: rows // size)
+            self._padded[rows] = [
+                (slice(runs[0], runs[-1] + 1) if np.ptp(runs) < len(runs) else runs, places)
+                for runs, places in chunks
+            ]
+        return self._padded[rows]
 
-    def coupling(self, values: Array, local: bool = False) -> csr_array:
-        """A matrix shaped as B from its non-zeros (q, pairs); `local` overlays the blocks."""
-        n_pairs = len(self.pair_group)
-        starts = (self.pair_starts + n_pairs * np.arange(self.q)[:, None]).ravel()
-        columns = self.pair_outer % self.d if local else self.pair_outer
-        return csr_array(
-            (values.ravel(), np.tile(columns, self.q), np.r_[starts, values.size]),
-            shape=(self.n_inner, self.d if local else self.n_outer),
-        )
+    @cached_property
+    def _groups(self) -> Shape:
+        n = len(self.group)
+        return Shape(np.arange(n), np.r_[self.group_starts, n], n)
+
+    def summing(self, weights: Array) -> Sparse:
+        """The matrix that takes weighted sums from rows to inner groups."""
+        return Sparse(self._groups, weights)
+
+    def matrix(self, loadings: Array) -> Sparse:
+        """A, from its non-zeros (q + w, rows)."""
+        return Sparse(self._rows, loadings.T.ravel())
+
+    def coupling(self, values: Array) -> Sparse:
+        """A matrix shaped as B, from its non-zeros (q, pairs)."""
+        return Sparse(self._pairs, values.ravel())
+
+
+def _stacked(matrices: list[Array]) -> Array:
+    return matrices[0][None] if len(matrices) == 1 else np.stack(matrices)
+
+
+def _inverse_root(matrix: Array) -> Array:
+    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("not positive definite")
+    return np.asarray(lapack.dtrtri(upper, overwrite_c=True)[0])
 
 
 def _inverse_roots(matrices: Array) -> Array:
-    """Upper triangular M with M M' = inv(matrix), for a stack (count, k, k)."""
+    """Upper triangular M with M M' = inv(matrix), from lower triangles, which are used up."""
     k = matrices.shape[-1]
-    if k == 1:
-        if not (matrices > 0).all():
-            raise np.linalg.LinAlgError("not positive definite")
-        return 1 / np.sqrt(matrices)
-    lower = np.linalg.cholesky(matrices)
-    if k < 24:
-        return np.linalg.inv(lower).transpose(0, 2, 1)
-    return np.stack([lapack.dtrtri(each.T, lower=0)[0] for each in lower])
+    if k >= _LARGE:
+        return _stacked([_inverse_root(each) for each in matrices])
+    if k > 2:
+        return np.linalg.inv(np.linalg.cholesky(matrices)).transpose(0, 2, 1)
+    result = np.zeros_like(matrices)
+    result[:, 0, 0] = matrices[:, 0, 0] ** -0.5
+    if k == 2:
+        slope = matrices[:, 1, 0] / matrices[:, 0, 0]
+        result[:, 1, 1] = (matrices[:, 1, 1] - slope * matrices[:, 1, 0]) ** -0.5
+        result[:, 0, 1] = -slope * result[:, 1, 1]
+    if not np.isfinite(result).all():
+        raise np.linalg.LinAlgError("not positive definite")
+    return result
+
+
+def _squared(root: Array, factor: float) -> Array:
+    """A multiple of M M', for a large upper triangular M."""
+    upper = lapack.dlauum(root)[0]
+    upper *= factor
+    whole = np.add(upper, upper.T, order="C")
+    whole[np.diag_indices(len(root))] /= 2
+    return np.asarray(whole)
 
 
 def _through_root(root: Array, change: Array | None) -> Array:
     """The derivative in a matrix, given that in its inverse root M; log det M is included."""
     transposed = root.transpose(0, 2, 1)
+    if change is None and root.shape[-1] >= _LARGE:
+        return _stacked([_squared(each, -0.5) for each in root])
+    if change is None and root.shape[-1] == 1:
+        return -0.5 * root**2
+    if change is not None and root.shape[-1] == 1:
+        return -0.5 * root**2 * (root * change + 1)
     if change is None:
         return -0.5 * (root @ transposed)
     moment = transposed @ change + np.eye(root.shape[-1])
@@ -151,9 +202,10 @@ class Factor:
         self.slopes = self._inner_times(self.inner_inverse, coupling)  # F, (q, pairs)
         self.slope_matrix = pattern.coupling(self.slopes)
         products = outer[:, None] * (outer * weights)
-        schur = np.bincount(pattern.cells.ravel(), products.ravel(), pattern.n_outer * d)
-        schur -= (self.slope_matrix.T @ pattern.coupling(coupling, local=True)).toarray().ravel()
-        self.outer_root = _inverse_roots(schur.reshape(-1, d, d) + np.eye(d))  # (blocks, d, d)
+        schur = pattern.products.crossed(-self.slopes, coupling)
+        np.add.at(schur.reshape(-1), pattern.cells.ravel(), products.ravel())
+        schur.reshape(-1, d * d)[:, :: d + 1] += 1
+        self.outer_root = _inverse_roots(schur)  # (blocks, d, d)
         self.log_volume = self.log_volume + np.log(np.einsum("bii->bi", self.outer_root)).sum(1)
 
     def _inner_times(self, matrices: Array, by_pair: Array) -> Array:
@@ -178,26 +230,6 @@ class Factor:
         outer = (self.outer_root @ half).reshape(rest.shape)
         return np.vstack([inner - self.slope_matrix @ outer, outer]).reshape(right.shape)
 
-    def _slopes_times(self, dense: Array) -> Array:
-        """F @ dense on the pattern of B, (q, pairs), a few groups at a time."""
-        pattern = self.pattern
-        stacked = dense.reshape(-1, pattern.d)
-        bounds = np.r_[pattern.pair_starts, len(pattern.pair_group)]
-        result = np.empty_like(self.slopes)
-        stride = max(1, _DENSE_CELLS // pattern.d)
-        for first in range(0, pattern.n_groups, stride):
-            starts = bounds[first : first + stride + 1]
-            pairs = slice(starts[0], starts[-1])
-            columns = pattern.pair_outer[pairs]
-            for row, slopes in zip(result, self.slopes, strict=True):
-                part = csr_array(
-                    (slopes[pairs], columns, starts - starts[0]), (len(starts) - 1, len(stacked))
-                )
-                row[pairs] = (part @ stacked)[
-                    pattern.pair_group[pairs] - first, columns % pattern.d
-                ]
-        return result
-
     @cached_property
     def volume_sensitivity(self) -> Sensitivity:
         """The derivative of `log_volume`, which is -inv(H) / 2."""
@@ -217,7 +249,7 @@ class Factor:
         if not self.pattern.d:
             return Sensitivity(self.pattern, inner)
         outer = _through_root(self.outer_root, outer_root)
-        carried = self._slopes_times(outer)
+        carried = self.pattern.products.times(self.slopes, outer)
         direct = 0.0 if slopes is None else self._inner_times(self.inner_inverse, slopes)
         extra = self._times_slopes(carried - direct)
         inner = inner + (extra + extra.transpose(1, 0, 2)) / 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import Objective
+from smfi.numerics.objective import SLIGHT, Objective
 from smfi.numerics.surface import Surface
 
 MAX_ITERATIONS = 200
@@ -87,7 +87,8 @@ def maximize(
 ) -> Optimum:
     """Climb from `start`, which must lie on `surface` if one is given.
 
-    Where the information is costly, it is updated by BFGS and recomputed only when a step
+    Where the information is costly, a rough one steers at first. It is then updated by BFGS, and
+    recomputed only when a step
     disappoints. The search ends when the predicted gain is under `tolerance`; with `confirm`,
     only when the exact information says so and shows no saddle.
     """
@@ -98,7 +99,12 @@ def maximize(
     if objective.cheap_information:
         information = None
     radius, age, iteration, converged, exact = _FIRST_RADIUS, 0, 0, False, False
+    roughly = information is None
     while True:
+        if information is None and roughly:
+            information = objective.rough_information(x)
+            roughly = information is not None and bool(np.isfinite(information).all())
+            information = information if roughly else None
         if information is None:
             information, exact, age = np.nan_to_num(objective.information(x)), True, 0
         if surface is None:
@@ -107,9 +113,10 @@ def maximize(
             bent = information + surface.bending(x, gradient)
             step, convex = _direction(gradient, bent, radius, surface.tangents(x))
         gain = float(gradient @ step)
-        level = gain < (100 * tolerance if exact and age == 0 and iteration else tolerance)
+        sure = exact and age == 0 and iteration
+        level = gain < (max(tolerance, min(100 * tolerance, _CLOSE)) if sure else tolerance)
         if level and not exact and (confirm or convex is not None):
-            information = None
+            information, roughly = None, False
             continue
         if level and convex is None:
             converged = True
@@ -118,6 +125,8 @@ def maximize(
                 reached, slope = objective.evaluate(x + step)
                 if abs(slope @ step) < gain / 100:
                     x, value, gradient, exact = x + step, reached, slope, False
+            elif confirm and surface is None and np.abs(step).max(initial=0) < SLIGHT:
+                x, value, gradient = x + step, value + gain / 2, 0 * gradient  # as the model says
             break
         if iteration >= maxiter:
             break
@@ -128,13 +137,15 @@ def maximize(
             if exact:
                 converged = gain < _CLOSE
                 break
-            information = None
+            information, roughly = None, False
             continue
         trial, reached, slope, share = found
         length = float(np.abs(trial - x).max())
         radius = max(_FIRST_RADIUS, 2 * length)
         iteration, age, exact = iteration + 1, age + 1, False
         stale = objective.cheap_information or share < 0.3 or age > len(x) + 8
+        roughly = roughly and gain > 0.5 and share > 0.1 and iteration < 15
+        stale |= roughly
         information = None if stale else updated(information, trial - x, gradient - slope)
         x, value, gradient = trial, reached, slope
     if confirm and not exact:

@@ -10,6 +10,11 @@ from smfi.numerics.arrays import Array
 
 # Internal parameters are of order one and gradients are analytic, so one absolute step serves.
 DIFFERENCE_STEP = 1e-6
+SLIGHT = 1e-3  # a move in x over which the curvature and the numerical errors stay as they are
+
+
+def is_near(first: Array, second: Array) -> bool:
+    return bool(np.abs(first - second).max(initial=0) <= SLIGHT)
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,10 @@ class Objective(ABC):
         """The negative Hessian."""
         columns = self.differences(x, range(len(x)))
         return (columns + columns.T) / 2
+
+    def rough_information(self, x: Array) -> Array | None:
+        """A cheap stand-in for it that is good enough to steer by, if there is one."""
+        return None
 
     def complete_information(self, x: Array) -> Array | None:
         """What the information would be if the gaps that are integrated over were seen."""

@@ -4,8 +4,10 @@ import multiprocessing
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
+from itertools import chain, islice
 from typing import TypeVar
 
 import numpy as np
@@ -28,20 +30,31 @@ def thread_count() -> int:
     return min(cores or 1, _MOST)
 
 
-def in_threads(work: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+@cache
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, and so needs its own."""
+    return ThreadPoolExecutor(count, "smfi")
+
+
+def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """The results in order. Only a few are ever under way, so an interrupt stops them at once."""
-    if len(items) < 4 or (count := thread_count()) == 1:
-        yield from map(work, items)
+    items = iter(items)
+    first = list(islice(items, 2))
+    if len(first) < 2 or (count := thread_count()) == 1:
+        yield from map(work, chain(first, items))
         return
 
     def quietly(item: T) -> R:
         with np.errstate(all="ignore"):
             return work(item)
 
-    with ThreadPoolExecutor(count) as pool:
-        running: deque[Future[R]] = deque()
-        for item in items:
+    pool, running = _pool(count, os.getpid()), deque[Future[R]]()
+    try:
+        for item in chain(first, items):
             running.append(pool.submit(quietly, item))
             if len(running) > count:
                 yield running.popleft().result()
-        yield from (each.result() for each in running)
+        while running:
+            yield running.popleft().result()
+    finally:  # work that has started may share state with whatever the caller does next
+        wait([each for each in running if not each.cancel()])

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from smfi.engines.climb import Solution
+from smfi.engines.climb import Solution, climb
 from smfi.engines.effects import Effects
 from smfi.engines.gaussian import Gaussian
 from smfi.engines.options import Options
@@ -17,7 +17,7 @@ from smfi.families.censored import Censored
 from smfi.inference.covariance import Covariance, conditional_on_variances, invert, sandwich
 from smfi.inference.degrees import Degrees, Satterthwaite
 from smfi.inference.diagnostics import diagnose
-from smfi.inference.peak import Peak
+from smfi.inference.peak import DeferredPeak, Peak
 from smfi.joint.base import Joint
 from smfi.joint.chain import Chain
 from smfi.joint.regression import Regression
@@ -166,6 +166,17 @@ def assemble(
     )
 
 
+def _restricted(chain: Chain, options: Options, cov_type: str) -> Estimate:
+    """A linear mixed model by REML. Its maximum likelihood fit waits until something reads it."""
+    solution = solve(chain, options, reml=True)
+    assert isinstance(solution.objective, Gaussian)
+    objective, space, top = Gaussian(solution.objective.layout), chain.space, solution.optimum
+    start = space.off_boundary(top.x, top.information)
+    later = partial(climb, objective, space, start, top.information, options.maxiter)
+    found = assemble(chain, options, replace(solution, objective=objective), cov_type, top)
+    return replace(found, peak=DeferredPeak(objective, space, later, not found.converged))
+
+
 def estimate(chain: Chain, options: Options, reml: bool | None, cov_type: str) -> Estimate:
     """Fit a chain."""
     check_choice("cov_type", cov_type, ("observed", "sandwich"))
@@ -176,6 +187,8 @@ def estimate(chain: Chain, options: Options, reml: bool | None, cov_type: str) -
                 "method='laplace' cannot be combined with other regressions. Use 'auto'."
             )
         chain = Chain.of(replace(chain.spec, family=Censored(family.base, not family.approximate)))
+    if reml and chain.has_random and not chain.is_joint:
+        return _restricted(chain, options, cov_type)
     solution = solve(chain, options)
     restricted = solve_reml(chain, solution, options.maxiter) if reml else None
     return assemble(chain, options, solution, cov_type, restricted)

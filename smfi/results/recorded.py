@@ -158,12 +158,12 @@ class Recorded(Results):
     ) -> pd.Series | pd.DataFrame:
         """As `Results.predict`."""
         chain = self._estimate.joint
-        if (
-            effects == "average"
-            and isinstance(chain, Chain)
-            and chain.terms[len(chain.main.random) :]
+        # The points that average over the covariates' effects follow the signs of the roots, and
+        # the file does not hold what the data say of group-level gaps.
+        if isinstance(chain, Chain) and (
+            (effects == "average" and chain.terms[len(chain.main.random) :])
+            or (effects == "group" and any(step.level for step in chain.steps))
         ):
-            # The points that average over the covariates' effects follow the signs of the roots.
             return self._refit.results.predict(new, effects, scale)
         return super().predict(new, effects, scale)
 

@@ -173,6 +173,9 @@ class LinearMixed(Gaussian):
     def information(self, x: Array) -> Array:
         return Objective.information(self, x)
 
+    def rough_information(self, x: Array) -> None:
+        return None
+
 
 class LinearEffects(ChainEffects):
     def __init__(self, layout: Equations) -> None:

@@ -17,7 +17,7 @@ from smfi.errors import SmfiError, counted
 from smfi.joint.base import Joint
 from smfi.joint.unobserved import Unobserved
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import Accuracy, Objective
+from smfi.numerics.objective import Accuracy, Objective, is_near
 
 T = TypeVar("T")
 _GRID_DIMENSIONS, _GRID_POINTS = (3, 11_000)  # past these, draws cost less than a product grid
@@ -54,7 +54,7 @@ def distance_from(joint: Joint, centre: Array, x: Array) -> float:
 
 
 def _remembered(stratum: Stratum, name: str, x: Array, work: Callable[[], T]) -> T:
-    if name not in stratum.checks or np.abs(stratum.checks[name][0] - x).max() > 1e-3:
+    if name not in stratum.checks or not is_near(stratum.checks[name][0], x):
         stratum.checks[name] = x.copy(), work()
     return cast(T, stratum.checks[name][1])
 
