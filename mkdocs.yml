@@ -1,0 +1,82 @@
+site_name: smfi
+site_description: Exact likelihood inference with random effects and missing data
+strict: true
+use_directory_urls: false  # so that the built pages open from a folder, with no server
+
+theme:
+  name: material
+  font: false  # the theme's own are fetched from the network
+  features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [style.css]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - toc: {permalink: true, toc_depth: 4}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            # Some docstrings describe a parameter and give it no type.
+            docstring_options: {warn_missing_types: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Start:
+      - Tutorial: tutorial.md
+      - Coming from R: from-r.md
+      - Coming from statsmodels: from-statsmodels.md
+      - In the classroom: classroom.md
+  - Models:
+      - Formulas: formulas.md
+      - Data: data.md
+      - Files: files.md
+      - Missing data: missing-data.md
+      - Mixed models with gaps: mixed-gaps.md
+      - Gaps not at random: nonignorable.md
+      - Censoring and imputation: censoring.md
+      - Empirical likelihood: empirical.md
+      - Your own likelihood: latent.md
+  - After the fit:
+      - Results: results.md
+      - Predictions: predictions.md
+      - Tables: tables.md
+      - Plots: plots.md
+      - Many fits: resampling.md
+      # - Saving a fit: saving.md
+  - Methods:
+      - The likelihoods: likelihoods.md
+      - Numerical methods: methods.md
+      # - Replication: replication.md
+      # - Performance: performance.md
+  - Look-up:
+      - Reference: reference.md
+      - Command: command.md
+      - Limits: limits.md
+      - Architecture: architecture.md
