@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
 
 import smfi
 
@@ -15,6 +15,13 @@ def _one(work, seed):
         warnings.simplefilter("always", smfi.SmfiWarning)
         rows = work(np.random.default_rng(seed))
     return rows.assign(warned=any("missing='drop'" not in str(each.message) for each in caught))
+
+
+def simulate(work, samples, jobs, cache=None):
+    """The rows of `work(rng)` for each sample. Those in the folder `cache` are not made again."""
+    one = Memory(cache, verbose=0).cache(_one) if cache else _one
+    seeds = np.random.SeedSequence(0).spawn(samples)
+    return Parallel(jobs)(delayed(one)(work, seed) for seed in seeds)
 
 
 def intervals(label, fit, truth, method="profile"):
@@ -30,8 +37,7 @@ def run(work, samples, description):
     parser.add_argument("--samples", type=int, default=samples)
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
-    seeds = np.random.SeedSequence(0).spawn(given.samples)
-    rows = pd.concat(Parallel(given.jobs)(delayed(_one)(work, seed) for seed in seeds))
+    rows = pd.concat(simulate(work, given.samples, given.jobs))
     rows["error"] = rows.estimate - rows.truth
     if "covered" not in rows:
         rows["covered"] = 100.0 * rows.truth.between(rows.lower, rows.upper)
