@@ -44,7 +44,7 @@ class Figure:
 
     def text(self, ratio):
         text = f"{self.value:z.{self.digits}f}"
-        if self.error:
+        if round(self.error, self.digits):
             text += f" ({self.error:.{self.digits}f})"
         if self.paper is not None:
             text += f" / **{self.paper}**" if self.differs(ratio) else f" / {self.paper}"

@@ -73,4 +73,4 @@ def table(rows):
     return [lines]
 
 
-STUDIES = [Study("han-lee-kim-2-5", three_means, table, 200)]
+STUDIES = [Study("han-lee-kim-2-5", three_means, table, 100)]

@@ -156,6 +156,18 @@ def logistic(rng):
     return pd.concat(parts).reset_index(names="case")
 
 
+def length(part, paper):
+    """The mean length of the intervals that have two finite ends."""
+    return mean(part.length[np.isfinite(part.length)], paper)
+
+
+def open_ended(rows):
+    return {
+        "Intervals": len(rows),
+        "With a failed or infinite end": (~np.isfinite(rows.length)).sum(),
+    }
+
+
 def table(rows, paper, heading):
     parts, lines = rows.groupby(["n", "case", "method"]), []
     for (n, case, method), theirs in paper.items():
@@ -169,13 +181,65 @@ def table(rows, paper, heading):
                 "SD": sd(part.error, theirs[1]),
                 "MSE": mean(part.error**2, theirs[2], 4 if heading == "Gaps" else 3),
                 "Coverage": share(part.covered, theirs[3]),
-                "Length": mean(part.length, theirs[4]),
+                "Length": length(part, theirs[4]),
             }
         )
-    return [lines]
+    return [lines, [open_ended(rows)]]
+
+
+def calibrations(rng):
+    """Data without gaps get the chi-square cut-off. One row with a gap gets the bootstrap."""
+    pairs = skewed_pairs(rng, 100)
+    pairs = pairs[rng.random(100) < CHANCES["a"](pairs.x)]
+    full, parts = logistic_sample(rng, 150)[0], []
+    for method in ("Chi-square", "Bootstrap"):
+        extra = int(method == "Bootstrap")
+        first, second = (
+            pd.concat([data, data[:extra].assign(y=np.nan)], ignore_index=True)
+            for data in (pairs, full)
+        )
+        fit = smfi.correlation("x", "y", first, n_boot=RESAMPLES)
+        parts.append(judged(method, fit, CORRELATION))
+        fit = smfi.glm("x3 ~ x1 + x2 + y", second, "binomial").fit("empirical", n_boot=RESAMPLES)
+        parts.append(judged(method, fit, COEFFICIENTS))
+    return pd.concat(parts).reset_index(names="case")
+
+
+def lengths(rows):
+    paper = {"cor(x,y)": TABLE_1["100", "a", "complete"][4]}
+    paper |= {name: TABLE_2["150", name, "full"][4] for name in COEFFICIENTS.index}
+    lines = [
+        {"Parameter": f"`{name}`"}
+        | {
+            f"Length: {method}": length(part, theirs)
+            for method, part in rows[rows.case == name].groupby("method", sort=False)
+        }
+        for name, theirs in paper.items()
+    ]
+    return [lines, [open_ended(rows)]]
+
+
+def weights(rng, n=200):
+    """How far weighting falls from the full sample's estimate, under mechanism c."""
+    full = skewed_pairs(rng, n)
+    data = full.assign(y=full.y.where(rng.random(n) < CHANCES["c"](full.x)))
+    seen = data.dropna()
+    known = pd.concat([seen, seen[seen.x > 0]])  # a chance of one half is a weight of two
+    found = {
+        label: smfi.correlation("x", "y", data, method="ipw", bandwidth=width).params.iloc[0]
+        for label, width in {"Cross-validated bandwidth": None, "Bandwidth 0.6": 0.6}.items()
+    }
+    return pd.DataFrame([found | {"True chances": known.x.corr(known.y)}]) - full.x.corr(full.y)
+
+
+def shortfalls(rows):
+    paper = float(TABLE_1["200", "c", "ipw"][0]) - float(TABLE_1["200", "none", "full"][0])
+    return [[{label: mean(rows[label], f"{paper:.4f}") for label in rows.drop(columns="warned")}]]
 
 
 STUDIES = [
     Study("wang-chen-1", correlations, lambda rows: table(rows, TABLE_1, "Gaps"), 80, 1000),
     Study("wang-chen-2", logistic, lambda rows: table(rows, TABLE_2, "Coefficient"), 80, 1000),
+    Study("wang-chen-calibration", calibrations, lengths, 30, 1000),
+    Study("wang-chen-weights", weights, shortfalls, 150, 1000),
 ]

@@ -202,13 +202,13 @@ TABLE_6 = printed("""
 
 
 def table_6(rows):
-    return [
-        [
-            {"Paper's row": label}
-            | dict(zip(salamander.SDS, salamander.beside(rows, "Exact", paper, False), strict=True))
-            for label, paper in TABLE_6.items()
-        ]
-    ]
+    table, names = [], (*salamander.CROSSES, "Female", "Male")
+    for label, paper in TABLE_6.items():
+        squared = label != "MLE"  # that row holds standard deviations, despite its heading
+        cells = salamander.beside(rows, "Exact", paper, squared)
+        row = {"Paper's row": label, "Last two columns": "Variances" if squared else "SDs"}
+        table.append(row | dict(zip(names, cells, strict=True)))
+    return [table]
 
 
 STUDIES = [
