@@ -69,12 +69,12 @@ nav:
       - Tables: tables.md
       - Plots: plots.md
       - Many fits: resampling.md
-      # - Saving a fit: saving.md
+      - Saving a fit: saving.md
   - Methods:
       - The likelihoods: likelihoods.md
       - Numerical methods: methods.md
-      # - Replication: replication.md
-      # - Performance: performance.md
+      - Replication: replication.md
+      - Performance: performance.md
   - Look-up:
       - Reference: reference.md
       - Command: command.md

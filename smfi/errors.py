@@ -72,6 +72,11 @@ def check_choice(option: str, value: Any, choices: Collection[str]) -> None:
 def check_alpha(alpha: Any) -> None:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise SmfiError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha!r}.")
+    if float(alpha) > 0.75:
+        warn(
+            f"alpha={alpha:g} asks for a {100 * (1 - float(alpha)):.4g}% interval. For a "
+            f"{100 * float(alpha):.4g}% one, write alpha={1 - float(alpha):.4g}."
+        )
 
 
 def check_count(option: str, value: Any, least: int, most: float = float("inf")) -> None:

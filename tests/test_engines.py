@@ -7,6 +7,10 @@ from scipy import special, stats
 from simulated import PAIRS, clustered
 
 import smfi
+from smfi.engines import integrand
+from smfi.engines.mode import ModeFinder
+from smfi.engines.quadrature import Quadrature
+from smfi.joint.blocks import Layout
 from smfi.numerics.arrays import numerical_work
 
 
@@ -215,3 +219,52 @@ def test_a_search_that_is_cut_short_says_so(sleep):
         fit = smfi.lm("Reaction ~ Days + (Days|Subject)", sleep).fit(maxiter=1)
     assert not fit.converged
     assert "NO" in str(fit.summary())
+
+
+@pytest.mark.parametrize("structure", ["(1|g)", "(x|g)", "(1|top/g)"])
+@pytest.mark.parametrize(("family", "trials"), [("binomial", 1), ("binomial", 4), ("poisson", 0)])
+def test_the_factored_integrand_is_the_direct_one(family, trials, structure, monkeypatch):
+    data = clustered(family, "logit" if trials else "log", groups=45, slopes=0.5)
+    data = data.sample(frac=0.7, random_state=0)  # groups of many sizes
+    response = f"cbind(y, {trials} - y)" if trials else "y"
+    chain = smfi.glm(f"{response} ~ x + {structure}", data, family)._chain
+    x, found = np.random.default_rng(0).uniform(0.2, 1, chain.size), []
+    for largest in (300, 0):
+        monkeypatch.setattr(integrand, "_LARGEST", largest)
+        grid = Quadrature(ModeFinder(Layout(chain.main.as_rows())), 5, automatic=False)
+        found.append(np.r_[grid.evaluate(x)])
+    np.testing.assert_allclose(*found, rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("reml", [True, False])
+def test_a_sparse_crossed_design_agrees_with_dense_algebra(reml):
+    rng = np.random.default_rng(0)
+    a, b, x = rng.integers(220, size=700), rng.integers(160, size=700), rng.normal(size=700)
+    y = x + rng.normal(size=220)[a] * (1 + x / 2) + rng.normal(size=160)[b] + rng.normal(size=700)
+    fit = smfi.lm("y ~ x + (x||a) + (1|b)", {"y": y, "x": x, "a": a, "b": b}).fit(reml=reml)
+    columns, same = np.c_[np.ones(700), x], a[:, None] == a
+    parts = np.array([same, same * np.outer(x, x), b[:, None] == b, np.eye(700)])
+    sds = fit.all_params.to_numpy()[2:]
+    inverse = np.linalg.inv(np.tensordot(sds**2, parts, 1))
+    covariance = np.linalg.inv(columns.T @ inverse @ columns)
+    projection = inverse - inverse @ columns @ covariance @ columns.T @ inverse
+    rest, traced = projection @ y, projection if reml else inverse
+    np.testing.assert_allclose(fit.params, covariance @ columns.T @ inverse @ y, rtol=1e-6)
+    np.testing.assert_allclose(parts @ rest @ rest, (parts * traced).sum(axis=(1, 2)), rtol=1e-6)
+    products, variates = traced @ parts, parts @ rest
+    information = variates @ projection @ variates.T
+    information -= np.einsum("aij,bji->ab", products, products, optimize=True) / 2
+    errors = np.sqrt(np.diag(np.linalg.inv(information))) / (2 * sds)
+    np.testing.assert_allclose(fit.all_bse.iloc[2:], errors, rtol=1e-4)
+
+
+def test_a_pilot_on_some_blocks_changes_nothing(monkeypatch):
+    data = clustered("binomial", "logit", groups=8200, size=3)
+    data["rare"] = 1.0 * (data.g < 4)
+    models = [smfi.glm(f"y ~ {terms} + (1|g)", data, "binomial") for terms in ("x", "x + rare")]
+    piloted = [each.fit() for each in models]
+    monkeypatch.setattr("smfi.engines.solve._MANY_BLOCKS", 10**9)
+    for first, model in zip(piloted, models, strict=True):
+        second = model.fit()
+        assert ((first.all_params - second.all_params).abs() < 0.004 * second.all_bse).all()
+        np.testing.assert_allclose(first.all_bse, second.all_bse, rtol=1e-3)

@@ -1,5 +1,7 @@
 """Gaps that are not at random: shared-parameter and selection models."""
 
+import warnings
+
 import brute
 import numpy as np
 import pandas as pd
@@ -292,3 +294,20 @@ def test_monte_carlo_errors_are_the_true_ones(together):
 def test_monte_carlo_warns_when_its_weights_collapse(salamander):
     with pytest.warns(smfi.SmfiWarning, match="weights have collapsed"):
         salamander.fit("monte_carlo", draws=2000)
+
+
+def test_a_selection_coefficient_that_can_run_to_infinity():
+    trial = smfi.datasets.load("schizophrenia")
+    wide = trial.pivot(index=["id", "drug"], columns="week", values="severity").add_prefix("week")
+    wide = wide.reset_index().dropna(subset="week0")
+    with pytest.warns(smfi.SmfiWarning, match="runs to infinity"):
+        fit = smfi.lm("week6 ~ drug + week0", wide, missingness="~ drug + week6").fit()
+    assert fit.converged
+    assert np.isfinite(fit.all_bse).all()
+
+    # With the interaction held, a start from gaps at random ends lower, at -806.873.
+    model = smfi.lm("week6 ~ drug + week0", wide, missingness="~ drug * week6")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*runs to infinity")
+        found = model.sensitivity("drug:week6", [0.75]).table
+    assert found.llf[0] == pytest.approx(-806.039, abs=2e-3)  # by brute force

@@ -1,7 +1,9 @@
 """The resampling layer and `screen`: serial, on processes, and on a Dask cluster."""
 
 import io
+import itertools
 import sys
+import threading
 
 import joblib
 import numpy as np
@@ -9,10 +11,12 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
+from simulated import clustered, with_gaps
 
 import smfi
-from smfi.numerics import resample
+from smfi.numerics import progress
 from smfi.numerics.resample import run_tasks
+from smfi.numerics.threads import in_threads, thread_count
 
 GENES = ["H3071E5", "Slc26a8", "Tex9", "Rps16"]
 
@@ -39,7 +43,7 @@ def test_a_bar_shows_on_long_work_on_a_terminal(monkeypatch, terminal, quiet, sh
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(resample, "_QUIET_SECONDS", quiet)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", quiet)
     run_tasks(lambda index, seed: index, 3, seed=0, n_jobs=1, label="Counting")
     assert ("Counting" in stream.getvalue()) == shown
 
@@ -152,3 +156,45 @@ def test_findings_from_few_rows_get_a_warning(eyes):
     data = eyes.assign(**{f"copy{k}": eyes.Tex9 for k in range(20)})
     with pytest.warns(smfi.SmfiWarning, match="20 of the columns.*too small"):
         smfi.screen("eye_weight ~ {}", data, data.columns[-20:], method="ipw")
+
+
+@pytest.mark.parametrize(("terminal", "quiet"), [(True, 0), (True, 60), (False, 0)])
+def test_a_long_fit_shows_progress_to_a_person(terminal, quiet, salamander, monkeypatch):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    monkeypatch.setattr(progress, "QUIET_SECONDS", quiet)
+    salamander.fit("laplace")
+    assert ("smfi: " in stream.getvalue()) == (terminal and not quiet)
+
+
+def test_an_interrupt_stops_the_threads(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    assert thread_count() == 2
+    started = threading.Event()
+
+    def work(k):
+        if k == 0:
+            assert started.wait(20)
+            raise KeyboardInterrupt
+        started.set()
+        return sum(in_threads(abs, itertools.count()))  # it would never end by itself
+
+    with pytest.raises(KeyboardInterrupt):
+        list(in_threads(work, range(100)))
+    assert list(in_threads(abs, [-1, -2, -3])) == [1, 2, 3]
+
+
+def test_the_number_of_threads_changes_no_digit(monkeypatch):
+    crowd, rng = clustered("binomial", "logit", groups=9000), np.random.default_rng(1)
+    models = [
+        smfi.glm("y ~ x + (1|g)", crowd, "binomial"),
+        smfi.lm("y ~ x + (1|g)", crowd.assign(y=crowd.y + rng.normal(size=len(crowd)))),
+        smfi.glm("y ~ x + z", with_gaps("binomial", "logit", 8000, names="xz"), "binomial"),
+    ]
+    for model in models:
+        found = []
+        for count in "13":
+            monkeypatch.setenv("OMP_NUM_THREADS", count)
+            found.append(model.fit().tidy())
+        pd.testing.assert_frame_equal(*found, check_exact=True)

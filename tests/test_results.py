@@ -137,3 +137,14 @@ def test_awkward_labels_fit_80_columns_and_stay_text():
     parser.feed(summary._repr_html_())
     assert f"f[T.{label}]" in texts
     assert "script" not in tags
+
+
+def test_habits_from_elsewhere_are_named(sleep, sleep_fit):
+    with pytest.raises(smfi.SmfiError, match="data comes before the family"):
+        smfi.glm("Days ~ Reaction", "poisson", sleep)
+    with pytest.raises(smfi.SmfiError, match="negative_binomial"):
+        smfi.glm("Days ~ Reaction", sleep, "quasipoisson")
+    with pytest.raises(AttributeError, match=r"fit\(\)\.summary"):
+        smfi.lm("Days ~ Reaction", sleep).summary()
+    with pytest.warns(smfi.SmfiWarning, match="write alpha=0.05"):
+        sleep_fit.conf_int(0.95)

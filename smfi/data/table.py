@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from smfi.data.files import read_data
 from smfi.errors import SmfiError, listing, suggestion
 from smfi.numerics.arrays import Array
 
@@ -113,6 +112,8 @@ def _as_frame(data: Any) -> Any:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, str | os.PathLike):
+        from smfi.data.files import read_data
+
         return read_data(data)
     if isinstance(data, Mapping):
         series = [each for each in data.values() if isinstance(each, pd.Series)]

@@ -15,6 +15,8 @@ from smfi.numerics.threads import in_threads
 class Gaussian(Mixed):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
+        if layout.n_groups > 1000:  # the errors then hardly change over the last, free step
+            self.tolerance = 1e-7
         self._kept: tuple[Array, list[tuple[System, Array, Array]]] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -62,9 +64,23 @@ class Gaussian(Mixed):
         ]
         return with_root_curvature(self.layout, np.sum(parts, axis=0), x, self.evaluate(x)[1])
 
+    def _along_scale(self, x: Array) -> Array:
+        """The information times the direction in which all standard deviations grow alike.
+
+        The determinants do not bend along it, so this needs no new factor.
+        """
+        result, p = self.evaluate(x)[1], self.layout.rows.n_coef
+        result[:p], result[-1] = 2 * result[:p], 0
+        for system, effects, residual in self._systems(x):
+            slope, piece = system.weights * residual, system.piece
+            parts = 0 * slope, slope * effects[piece.pattern.index], slope * residual
+            result += 2 * self.layout.gradient(piece, Slopes(np.empty(0), *parts))
+        return result
+
     def information(self, x: Array) -> Array:
-        p = self.layout.rows.n_coef
-        precision, columns = self.precision(x), self.differences(x, range(p, len(x)))
+        p, precision, along = self.layout.rows.n_coef, self.precision(x), self._along_scale(x)
+        columns = self.differences(x, range(p, len(x) - 1))
+        columns = np.c_[columns, along - columns @ x[p:-1]]
         rest = (columns[p:] + columns[p:].T) / 2
         return np.block([[precision, columns[:p]], [columns[:p].T, rest]])
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from smfi.engines.approach import approach, finish
 from smfi.engines.climb import Solution, climb
 from smfi.engines.gaps.batch import Batch, Points, make_batch
 from smfi.engines.gaps.integral import Gaps
 from smfi.engines.monte_carlo import CELLS, DRAWS, MonteCarlo
 from smfi.engines.options import Options
-from smfi.engines.solve_chain import approach, finish
 from smfi.errors import SmfiError
 from smfi.joint.latent import Latent, LatentUnits
 from smfi.numerics.arrays import Array

@@ -14,6 +14,7 @@ from smfi.errors import counted
 from smfi.joint.blocks import Layout, Piece
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Accuracy, Objective
+from smfi.numerics.progress import tick
 
 DRAWS = 10_000
 CELLS = 2**18
@@ -34,6 +35,7 @@ class MonteCarlo(Objective):
     def _by_block(self, x: Array) -> tuple[Array, Array]:
         values, scores = (np.full(len(self.counts), -1e300), np.zeros((len(self.counts), len(x))))
         for _, blocks, logs, slopes in self._terms(x):
+            tick()
             top = np.maximum(values[blocks], logs.max(axis=0))
             kept, weights = np.exp(values[blocks] - top), np.exp(logs - top)
             total = kept + weights.sum(axis=0)

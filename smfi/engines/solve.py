@@ -11,7 +11,7 @@ from smfi.engines.gaussian import Gaussian, Restricted
 from smfi.engines.importance import Importance, Plan
 from smfi.engines.independent import Independent
 from smfi.engines.laplace import Laplace
-from smfi.engines.mode import ModeFinder
+from smfi.engines.mode import ModeFinder, NoModeError
 from smfi.engines.monte_carlo import DRAWS, PriorDraws
 from smfi.engines.options import Options
 from smfi.engines.solve_chain import solve_chain
@@ -19,13 +19,15 @@ from smfi.engines.start import first_point
 from smfi.errors import Note, SmfiError
 from smfi.joint.blocks import Layout
 from smfi.joint.chain import Chain
-from smfi.joint.merging import merged
+from smfi.joint.merging import merged, thinned
 from smfi.joint.regression import Regression
 from smfi.joint.separation import separated_directions
+from smfi.numerics.arrays import Array
 from smfi.numerics.newton import MAX_ITERATIONS, Optimum, maximize
 from smfi.numerics.objective import Objective
 
 _GRID_DIMENSIONS = 4  # past this, draws cost less than a product grid
+_MANY_BLOCKS = 8000
 
 
 def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objective, list[Note]]:
@@ -66,6 +68,43 @@ def _has_run_away(modes: ModeFinder, rough: Optimum) -> bool:
         return False
     better = quadrature.Quadrature(modes, 7, automatic=False).evaluate(rough.x)[0]
     return not better > rough.value - 0.05 * layout.counts.sum()
+
+
+def _approached(
+    laplace: Laplace, options: Options, start: Array
+) -> tuple[Objective, Optimum, list[Note]]:
+    """The exact integral, and Laplace's estimate to start from."""
+    rough = maximize(laplace, start, tolerance=1e-4, confirm=False, maxiter=options.maxiter)
+    if _has_run_away(laplace.modes, rough):
+        rough = maximize(laplace, start, confirm=False, maxiter=0)
+    objective, notes = _exact(laplace.modes, options, rough)
+    return objective, rough, notes
+
+
+def _piloted(
+    modes: ModeFinder, options: Options, start: Array
+) -> tuple[Objective, Optimum, list[Note]] | None:
+    """With very many blocks, the exact fit of a few is a cheaper and a better start."""
+    layout = modes.layout
+    if layout.n_blocks < _MANY_BLOCKS or options.engine not in ("auto", "quadrature"):
+        return None
+    if quadrature.dimension(layout) > 2 or (layout.counts != 1).any():
+        return None
+    few = ModeFinder(thinned(layout, max(8, layout.n_blocks // 5000)))
+    try:
+        grid, rough, _ = _approached(Laplace(few), options, start)
+    except NoModeError:
+        return None
+    found = maximize(grid, rough.x, rough.information, tolerance=0.1, maxiter=10)
+    # Those few may say nothing of a rare level.
+    if not found.converged or np.linalg.eigvalsh(found.information)[0] < 100:
+        return None
+    if not isinstance(grid, quadrature.Quadrature) or not quadrature.is_affordable(
+        layout, grid.nodes
+    ):
+        return None
+    whole = quadrature.Quadrature(modes, grid.nodes, grid.automatic)
+    return (whole, found, []) if np.isfinite(whole.evaluate(found.x)[0]) else None
 
 
 def _check_grid(layout: Layout, options: Options) -> None:
@@ -113,10 +152,9 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
         raise _impossible(regression)
     notes: list[Note] = []
     if not closed and options.engine != "laplace":
-        rough = maximize(objective, start, tolerance=1e-4, confirm=False, maxiter=maxiter)
-        if _has_run_away(modes, rough):
-            rough = maximize(objective, start, confirm=False, maxiter=0)
-        objective, notes = _exact(modes, options, rough)
+        assert isinstance(objective, Laplace)
+        first_steps = _piloted(modes, options, start) or _approached(objective, options, start)
+        objective, rough, notes = first_steps
         objective, optimum = sharpen(objective, space, rough, maxiter)
     else:
         optimum = climb(objective, space, start, None, maxiter)

@@ -44,6 +44,11 @@ def find_family(family: Any, link: Any = None) -> Family:
     if isinstance(family, type) and family.__module__.startswith("statsmodels."):
         family = family()
     name, link = _name(family), _name(link)
+    if isinstance(name, str) and name.lower().startswith("quasi"):
+        raise SmfiError(
+            f"{name} has no likelihood. For overdispersion use family='negative_binomial', a "
+            "random intercept for each row, or fit(cov_type='sandwich')."
+        )
     if not isinstance(name, str) or name.lower() not in FAMILIES:
         raise SmfiError(f"Unknown family {name!r}. {suggestion(str(name), FAMILIES)}")
     if _from_statsmodels(family):

@@ -132,7 +132,7 @@ class DeferredPeak(Peak):
         vars(self).update(objective=objective, space=space, _climb=climb, _warned=warned)
 
     @cached_property
-    def optimum(self) -> Optimum:  # type: ignore[override]
+    def optimum(self) -> Optimum:
         with numerical_work():
             found = self._climb()
         if not found.converged and not self._warned:

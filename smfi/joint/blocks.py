@@ -102,7 +102,8 @@ class Layout:
         group = np.argsort(np.argsort(block_of_group, kind="stable"))[inner[0].codes]
         self._order = np.argsort(group, kind="stable")
         self._group = group[self._order]
-        self._block = block_of_group[inner[0].codes][self._order]
+        self.block_of_row = block_of_group[inner[0].codes]
+        self._block = self.block_of_row[self._order]
         self._outer = place[effects][:, self._order]
         self._starts = np.r_[run_starts(self._block), len(group)]
         self.sizes = self.dimensions + self.q * np.bincount(block_of_group)  # all effects

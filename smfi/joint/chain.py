@@ -99,6 +99,9 @@ class Chain(Joint):
         ]
         self.means = self._means(sample)
         self.notes += self._never_together()
+        if spec.dropout and (gone := self.counts[~self.rows].sum()):
+            text = f"After dropping out, {counted(gone, 'row')} add nothing to the likelihood."
+            self.notes.append(Note(text, warns=False))
         self.space = self._space()
 
     def _read(self, planned: Planned, sample: Sample) -> tuple[Response, Sample]:

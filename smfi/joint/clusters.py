@@ -57,6 +57,7 @@ class Blocks(Unobserved):
         self.groups = [each[order] for each in groups]
         self.sizes = np.bincount(block)
         self.starts, self.counts = (np.cumsum(self.sizes) - self.sizes, np.ones(len(self.sizes)))
+        self.cost = float(self.sizes.mean())
         self._lay_out_slots(block)
         # Where the search for each unit's effects starts. It is the end of the last search.
         self.warm = np.zeros((sum(term.root.q for term in chain.terms), len(order)))

@@ -1,10 +1,10 @@
-"""Identical blocks, computed once and counted."""
+"""Blocks that stand for others: identical ones, computed once and counted; or a sample."""
 
 import numpy as np
 
 from smfi.joint.blocks import Layout
 from smfi.numerics.arrays import Array
-from smfi.numerics.points import mixed
+from smfi.numerics.points import hashed, mixed
 
 
 def _fingerprints(values: Array) -> Array:
@@ -30,13 +30,12 @@ def merged(layout: Layout) -> Layout:
     if layout.n_blocks < 20 or len(np.unique(sample)) > len(sample) / 2:
         return layout
     prints, kinds = (_fingerprints(np.array(scaled)), np.empty(layout.n_blocks, np.uint64))
-    block = np.empty(len(prints), int)
+    block = layout.block_of_row
     for piece in layout.pieces(2**20):
         pattern = piece.pattern
         places = pattern.outer % max(pattern.d, 1)
         by_group = mixed(pattern.group_sums(mixed(prints[piece.rows], *places)))
         kinds[piece.blocks] = np.add.reduceat(by_group, pattern.first_groups)
-        block[piece.rows] = piece.blocks.start + pattern.block
     _, first, counts = np.unique(kinds, return_index=True, return_counts=True)
     if layout.block_rows[first].sum() > len(block) / 2:
         return layout
@@ -44,3 +43,9 @@ def merged(layout: Layout) -> Layout:
     by_block[first] = counts
     kept = np.flatnonzero(by_block[block])
     return Layout(rows.take(kept), by_block[block[kept]])
+
+
+def thinned(layout: Layout, step: int) -> Layout:
+    """One block in every `step`, each counted that often."""
+    kept = np.flatnonzero(hashed(layout.block_of_row) % step == 0)
+    return Layout(layout.rows.take(kept), np.full(len(kept), float(step)))

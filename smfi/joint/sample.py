@@ -122,7 +122,7 @@ def draw_sample(spec: Spec) -> Sample:
             notes.append(
                 Note(
                     f"{formula.response_name} is missing in {counted(silent, 'row')}. The "
-                    "likelihood integrates over gaps, assuming that they are missing at random.",
+                    "likelihood integrates over all gaps, taking them to be missing at random.",
                     warns=False,
                 )
             )

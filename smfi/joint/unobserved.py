@@ -20,6 +20,7 @@ class Unobserved(ABC):
     high: Array
     trials: Array  # what a discrete value is divided by, to give y
     constant = 0.0  # added to the log-likelihood
+    cost = 1.0  # of a point, beside that of one row
     least_batch = 2**10  # points
 
     def __len__(self) -> int:

@@ -3,7 +3,7 @@
 from collections import ChainMap
 from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NoReturn
 
 from smfi.data.table import Table
 from smfi.engines.options import Options
@@ -17,7 +17,6 @@ from smfi.joint.chain import Chain
 from smfi.joint.sample import read_weights
 from smfi.joint.spec import Spec
 from smfi.models.calls import formula_call
-from smfi.models.empirical import fit_empirical
 from smfi.models.options import (
     check_apart,
     list_models,
@@ -56,6 +55,10 @@ class Model:
     def __repr__(self) -> str:
         family = self._chain.spec.family
         return f"<smfi.Model: {self._chain.text}, {family.name}, {family.link.name} link>"
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = f" Its results have: write .fit().{name}." * hasattr(Results, name)
+        raise AttributeError(f"A model has no {name!r}.{hint}")
 
     @numerical_work()
     def fit(
@@ -117,6 +120,8 @@ class Model:
             "n_jobs": n_jobs,
         }
         if method in ("empirical", "ipw"):
+            from smfi.models.empirical import fit_empirical
+
             others = {
                 "reml": reml,
                 "nodes": nodes,
@@ -284,6 +289,8 @@ def glm(
     >>> fit.method, round(fit.llf, 2)
     ('quadrature', -91.98)
     """
+    if isinstance(data, str) and hasattr(family, "columns"):
+        raise SmfiError("The data comes before the family: glm(formula, data, family).")
     return _build(
         formula,
         data,

@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
+from smfi.numerics.progress import watching
+
 Array = NDArray[Any]
 
 
@@ -22,12 +24,12 @@ def _controller() -> Any:
 
 @contextmanager
 def numerical_work() -> Iterator[None]:
-    """One BLAS thread, and no floating-point warnings.
+    """One BLAS thread, no floating-point warnings, and a line of progress if it lasts.
 
     Small stacked matrices lose from threads, and the last digits would depend on their number.
     Trial points may overflow; the optimiser reads a non-finite value as a refusal.
     """
-    with _controller().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with _controller().limit(limits=1, user_api="blas"), np.errstate(all="ignore"), watching():
         yield
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import SLIGHT, Objective
+from smfi.numerics.progress import tick
 from smfi.numerics.surface import Surface
 
 MAX_ITERATIONS = 200
@@ -148,6 +149,7 @@ def maximize(
         stale |= roughly
         information = None if stale else updated(information, trial - x, gradient - slope)
         x, value, gradient = trial, reached, slope
+        tick(value)
     if confirm and not exact:
         information = np.nan_to_num(objective.information(x))
     return Optimum(x, value, gradient, information, converged, iteration)

@@ -1,7 +1,6 @@
 """Many independent tasks, with the same answers on one core, on several, or on a cluster."""
 
-import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Generic, TypeVar
@@ -10,9 +9,9 @@ import numpy as np
 
 from smfi.errors import SmfiError, check_count
 from smfi.numerics.arrays import numerical_work
+from smfi.numerics.progress import watching, with_bar
 
 T = TypeVar("T")
-_QUIET_SECONDS = 3.0  # work that ends sooner shows no bar
 
 
 @dataclass(frozen=True)
@@ -31,26 +30,12 @@ def _attempt(
     work: Callable[[int, np.random.SeedSequence], T], index: int, seed: int
 ) -> tuple[T | None, str | None]:
     try:
-        with numerical_work():
+        with watching(shown=False), numerical_work():
             return work(index, np.random.SeedSequence(seed, spawn_key=(index,))), None
     except SmfiError as error:
         return None, str(error)
     except Exception as error:  # whatever one task meets must not lose the others
         return None, f"{type(error).__name__}: {error}"
-
-
-def _is_watched() -> bool:
-    """Whether a person would see a bar: on a terminal or in a notebook, but not in a log."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def _with_progress(answers: Iterable[T], count: int, label: str) -> Iterator[T]:
-    if not _is_watched():
-        return iter(answers)
-    from tqdm import tqdm
-
-    return iter(tqdm(answers, label, count, leave=False, delay=_QUIET_SECONDS))
 
 
 def run_tasks(
@@ -77,6 +62,6 @@ def run_tasks(
     # Held here as well, since tasks on threads would restore one another's BLAS setting.
     with numerical_work():
         running = parallel(delayed(_attempt)(work, index, int(seed)) for index in range(count))
-        answers = list(_with_progress(running, count, label))
+        answers = list(with_bar(running, count, label))
     failures = {index: text for index, (_, text) in enumerate(answers) if text is not None}
     return Outcome([result for result, _ in answers], failures)

@@ -5,16 +5,19 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from functools import cache
 from itertools import chain, islice
 from typing import TypeVar
 
 import numpy as np
 
+from smfi.numerics.progress import tick
+
 T = TypeVar("T")
 R = TypeVar("R")
 _MOST = 4  # past this, threads wait for the interpreter more than they work
+_own = threading.local()  # `stop` is set when nobody waits for this thread's work any more
 
 
 def thread_count() -> int:
@@ -38,23 +41,35 @@ def _pool(count: int, process: int) -> ThreadPoolExecutor:
 
 def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """The results in order. Only a few are ever under way, so an interrupt stops them at once."""
-    items = iter(items)
+    items, stop = iter(items), getattr(_own, "stop", None)
     first = list(islice(items, 2))
     if len(first) < 2 or (count := thread_count()) == 1:
-        yield from map(work, chain(first, items))
+        for item in chain(first, items):
+            if stop is not None and stop.is_set():
+                raise CancelledError
+            tick()
+            yield work(item)
         return
 
     def quietly(item: T) -> R:
+        _own.stop = ended
         with np.errstate(all="ignore"):
             return work(item)
 
-    pool, running = _pool(count, os.getpid()), deque[Future[R]]()
+    def answer() -> R:
+        while not wait([running[0]], timeout=0.5).done:
+            tick()
+        tick()
+        return running.popleft().result()
+
+    pool, running, ended = _pool(count, os.getpid()), deque[Future[R]](), threading.Event()
     try:
         for item in chain(first, items):
             running.append(pool.submit(quietly, item))
             if len(running) > count:
-                yield running.popleft().result()
+                yield answer()
         while running:
-            yield running.popleft().result()
+            yield answer()
     finally:  # work that has started may share state with whatever the caller does next
+        ended.set()
         wait([each for each in running if not each.cancel()])

@@ -11,6 +11,7 @@ from smfi.empirical.calibration import Reference, bootstrap, limit
 from smfi.errors import SmfiError, warn
 from smfi.inference.hypothesis import Hypothesis
 from smfi.inference.peak import Peak
+from smfi.inference.profile import End, profile_ends
 from smfi.inference.testing import HypothesisTest
 from smfi.joint.parameters import Parameter
 from smfi.numerics.arrays import Array
@@ -93,6 +94,26 @@ class Ratio:
         pvalue = reference.pvalue(statistic)
         return HypothesisTest(title, statistic, hypothesis.df, pvalue, reference.text, (*notes,))
 
+    def _far_end(self, parameter: Parameter, side: int, cutoff: float) -> End:
+        """By the search in stages, for a large cut-off at which the usual one loses its way."""
+        from scipy.optimize import brentq
+
+        def excess(working: float) -> float:
+            return float(np.minimum(self.statistic(parameter.fixed_at(working)), 1e6)) - cutoff
+
+        inner, gradient = parameter.working(self.estimate.x)
+        step = side * np.linalg.norm(gradient @ self.estimate.peak.metric)
+        for _ in range(50):
+            if not (over := excess(inner + step)) < 0:
+                break
+            inner += step
+        try:
+            end = brentq(excess, inner, inner + step, xtol=1e-6 * abs(step)) if over >= 0 else inner
+        except ValueError:  # the statistic is NaN somewhere between
+            end = inner
+        met = abs(excess(end)) < 1e-2
+        return End(parameter.report(end)[0], "found") if met else End(math.nan, "failed")
+
     def _ends(
         self, parameter: Parameter, cutoff: float
     ) -> tuple[list[float], list[str], list[str]]:
@@ -114,6 +135,15 @@ class Ratio:
             ends = quantile.ends(cutoff)
             status = ["boundary" if end in quantile.levels[[0, -1]] else "found" for end in ends]
             return [*ends], status, []
+        if (key := (parameter.name, alpha)) not in self.profiles:
+            pair, notes = self.estimate.peak.explore(
+                lambda top: profile_ends(top, parameter, alpha)
+            )
+            low, high = (
+                self._far_end(parameter, side, cutoff) if end.status == "failed" else end
+                for side, end in zip((-1, 1), pair, strict=True)
+            )
+            self.profiles[key] = (low, high), notes
         found = tables.intervals(self.estimate, [parameter], "profile", alpha, self.profiles)
         return ([*found.iloc[0]], found.attrs["status"][parameter.name], found.attrs["notes"])
 

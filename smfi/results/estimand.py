@@ -118,7 +118,8 @@ class Evaluated:
         sums = [np.bincount(block, each * self.shares * total, len(repeats)) for each in deviations]
         influence = np.array(sums) / repeats + slopes @ covariance.matrix @ scores.T
         influence -= (influence @ repeats / repeats.sum())[:, None]
-        return (influence * repeats) @ influence.T / total**2
+        count = repeats.sum() if self.estimate.joint.groups else np.inf
+        return (influence * repeats) @ influence.T / total**2 / (1 - 1 / count)
 
 
 def _answer(values: Array, variance: Array, labels: Any) -> Quantity:

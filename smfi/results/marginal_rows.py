@@ -12,12 +12,11 @@ from smfi.families.links import LINKS, Link
 from smfi.joint.chain import Chain
 from smfi.joint.regression import Regression
 from smfi.numerics.arrays import Array
-from smfi.results.empirical_estimate import EmpiricalEstimate
 from smfi.results.estimate import Estimate
 
 
 def check_likelihood(estimate: Estimate, member: str) -> None:
-    if isinstance(estimate, EmpiricalEstimate):
+    if estimate.peak.objective.method in ("empirical", "ipw"):
         raise SmfiError(
             f"{member} is not available for empirical likelihood or inverse probability "
             "weighting. Fit by likelihood, with method='auto'."

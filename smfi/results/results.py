@@ -17,7 +17,7 @@ from smfi.inference.testing import HypothesisTest
 from smfi.joint.chain import Chain
 from smfi.numerics.arrays import numerical_work
 from smfi.report.table import Summary
-from smfi.results import bootstrap, fractional, storable, tables
+from smfi.results import bootstrap, fractional, tables
 from smfi.results.bootstrap import N_BOOT
 from smfi.results.call import Call
 from smfi.results.estimate import Estimate
@@ -324,7 +324,9 @@ class Results(Unseen, Marginal, Interop):
         table = self._table(list(space.shown), ci, alpha)
         return summarize(self._estimate, table, criteria, ci, alpha)
 
-    def _record(self) -> storable.Record:
+    def _record(self) -> dict[str, Any]:
+        from smfi.results import storable  # few fits are saved, and it is slow to import
+
         return storable.likelihood_record(self)
 
     @numerical_work()
@@ -348,4 +350,6 @@ class Results(Unseen, Marginal, Interop):
         ...     smfi.load(pathlib.Path(folder, "sleep.smfi")).params.equals(fit.params)
         True
         """
+        from smfi.results import storable
+
         storable.save(self._call, self._record(), path)

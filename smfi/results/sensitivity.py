@@ -98,6 +98,7 @@ class _Held:
                 self.problems[f"The fit did not converge at {self.parameter.name} = {value:g}."] = (
                     None
                 )
+            self.problems |= {note.text: None for note in solution.notes if "infinity" in note.text}
             if estimate.accuracy.shortfall:
                 self.problems[
                     f"At {self.parameter.name} = {value:g}: {estimate.accuracy.shortfall}"

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import re
 import statistics
 import subprocess
@@ -14,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from cases import CASES
 
-LIBRARIES = "numpy, scipy.linalg, scipy.sparse, scipy.special, pandas, formulaic"
+LIBRARIES = "numpy, scipy, pandas, formulaic"
 
 
 def serve(name, contestant, share):
@@ -99,11 +100,15 @@ def against_peer(name, runs, rscript):
 
 def imports(runs):
     times = {"smfi": [], LIBRARIES: []}
-    for _ in range(3 * runs + 1):
-        for modules, found in times.items():
-            start = time.perf_counter()
-            subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
-            found.append(time.perf_counter() - start)
+    with tempfile.TemporaryDirectory() as folder:  # for bytecode, which an installed package has
+        compiled = {**os.environ, "PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        for _ in range(3 * runs + 1):
+            for modules, found in times.items():
+                start = time.perf_counter()
+                subprocess.run(
+                    [sys.executable, "-c", f"import {modules}"], check=True, env=compiled
+                )
+                found.append(time.perf_counter() - start)
     ours, theirs = (statistics.median(each[1:]) for each in times.values())
     print(
         f"| `import smfi` | {ours:.3g} | numpy, scipy, pandas and formulaic | {theirs:.3g} "

@@ -26,14 +26,14 @@ _SHARP = 12.0  # how many of its own standard deviations a gap moves for a unit 
 NEAR = 0.05  # in x: points that are centred this close serve as well as new ones
 
 
-def first_rule(shape: Shape, count: int, options: Options) -> Rule:
+def first_rule(shape: Shape, count: int, options: Options, cost: float = 1) -> Rule:
     """The cheapest rule that may do for this many units; a finer one while that costs little."""
     d, engine = shape.d, options.engine
     smooth = d <= (1 if shape.many else _GRID_DIMENSIONS) and not shape.jumps
     nodes = options.nodes or 0
     if d and not nodes and (engine == "quadrature" or (engine == "auto" and smooth)):
         least = (16, 9, 7, 5)[min(d, 4) - 1] if shape.curved else 5 if d < 3 else 3
-        cheap = [n for n in NODE_LADDER if n <= 16 and count * n**d <= 4000]
+        cheap = [n for n in NODE_LADDER if n <= 16 and cost * count * n**d <= 4000]
         nodes = max([least, *cheap])
     if d and nodes and d * math.log(nodes) > math.log(limits.GRID_POINTS + 0.5):
         raise SmfiError(
@@ -105,8 +105,8 @@ class Gaps(Objective):
     @classmethod
     def first(cls, units: Unobserved, x: Array, options: Options) -> Self:
         strata = [
-            Stratum(units, members, shape, first_rule(shape, len(members), options), x)
-            for shape, members in sort_units(units, np.arange(len(units)))
+            Stratum(units, some, shape, first_rule(shape, len(some), options, units.cost), x)
+            for shape, some in sort_units(units, np.arange(len(units)))
         ]
         return cls(units, strata, x, options)
 

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from smfi.engines.gaps.batch import Batch
 from smfi.engines.gaps.cases import inclusion
 from smfi.engines.gaps.integral import Gaps
 from smfi.engines.gaps.rows import RowBatch
 from smfi.numerics.arrays import Array
 from smfi.numerics.points import hashed, to_uniform
+from smfi.numerics.threads import in_threads
 
 _WORK = 1e10  # points times parameters squared, past which the information takes a sample
 
@@ -22,19 +24,24 @@ class RowGaps(Gaps):
 
     def _both(self, x: Array) -> tuple[Array, Array]:
         if self._louis is None or not np.array_equal(self._louis[0], x):
-            total = np.zeros((2, len(x), len(x)))
             most = max(128, int(_WORK / len(x) ** 2 / len(self.units)))
-            for batch in self.batches():
+
+            def work(batch: Batch) -> Array:
                 assert isinstance(batch, RowBatch)
                 if self.n_points * len(x) ** 2 > _WORK and batch.sizes.max() > 2 * most:
                     uniforms = to_uniform(hashed(self.units.keys[batch.members]))
                     kept, chances = inclusion(batch.weigh(x, 0)[1], batch.starts, most, uniforms)
-                    points = replace(
-                        batch.points, log_weights=batch.points.log_weights - np.log(chances)
-                    )
-                    batch = RowBatch(batch.units, points.take(kept), None, batch.features[:, kept])
+                    logs = batch.points.log_weights - np.log(chances)
+                    points = replace(batch.points, log_weights=logs).take(kept)
+                    batch = RowBatch(batch.units, points, None, batch.features[:, kept])
                 found = batch.weigh(x, 2)[1:]
-                total += (batch.complete_information(*found), batch.missing_information(*found))
+                return np.array(
+                    [batch.complete_information(*found), batch.missing_information(*found)]
+                )
+
+            total = np.zeros((2, len(x), len(x)))
+            for part in in_threads(work, self.batches()):
+                total += part
             self._louis = x.copy(), total[0], total[1]
         return self._louis[1:]
 

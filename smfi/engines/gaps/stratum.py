@@ -1,8 +1,9 @@
 """Units whose gaps are alike, and so share one rule for their integral."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,7 +15,10 @@ from smfi.joint.units import Units
 from smfi.joint.unobserved import Unobserved
 from smfi.numerics import points as rules
 from smfi.numerics.arrays import Array, cuts, run_shares, run_starts, spread_out
+from smfi.numerics.progress import tick
+from smfi.numerics.threads import in_threads
 
+T = TypeVar("T")
 _KEPT_CELLS = 6e7  # a stratum's batches are kept between evaluations up to this size
 MANY = 64  # combinations of discrete gaps
 
@@ -173,9 +177,20 @@ class Stratum:
             self._kept = list(made)
         return made if self._kept is None else iter(self._kept)
 
+    def each_batch(self, work: Callable[[Batch], T], keep: bool = True) -> Iterator[T]:
+        """On all cores for a chain's rows. Other batches call the user, or use the cores within."""
+        if isinstance(self.units, Units):
+            yield from in_threads(work, self.batches(keep))
+            return
+        for batch in self.batches(keep):
+            tick()
+            yield work(batch)
+
     def evaluate(self, x: Array, keep: bool = True) -> tuple[Array, Array]:
         """Each member's log-likelihood, and the gradient of their total."""
-        values, gradients = zip(*(each.evaluate(x) for each in self.batches(keep)), strict=True)
+        values, gradients = zip(
+            *self.each_batch(lambda batch: batch.evaluate(x), keep), strict=True
+        )
         return np.concatenate(values), np.sum(gradients, axis=0)
 
     def noise(self, x: Array) -> Noise:

@@ -1,0 +1,128 @@
+"""Climbing a likelihood whose points are placed near the parameters, and must keep up with them."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from smfi.engines.climb import sharpen
+from smfi.engines.clusters.integral import Clusters
+from smfi.engines.gaps.following import Following
+from smfi.engines.gaps.integral import NEAR, Gaps, distance_from
+from smfi.engines.gaps.louis import RowGaps
+from smfi.errors import Note, SmfiError, listing
+from smfi.joint.chain import Chain
+from smfi.numerics.arrays import Array
+from smfi.numerics.newton import Optimum, maximize
+from smfi.numerics.objective import Objective
+from smfi.numerics.surface import Surface
+
+Placed = Gaps | Clusters
+Climbed = tuple[Placed, Optimum]
+_STARTS = (-2.5, -1.0, 1.0, 2.5)  # of a selection coefficient, for a standard deviation of y
+
+
+def approach(
+    objective: Placed, start: Array, maxiter: int, surface: Surface | None = None
+) -> Climbed:
+    """A few steps at a time, since points that are centred far away would mislead a long climb."""
+    information: Array | None = None
+    steps = 3 if isinstance(objective, Gaps) else 8
+    if isinstance(objective, Clusters) and len(objective.blocks) > 5 * len(start):
+        scores = objective.scores(start)[0]  # their spread is a free estimate of the information
+        information = np.cov(scores.T) * len(scores) if np.isfinite(scores).all() else None
+    for _ in range(40):
+        if distance_from(objective.joint, objective.centre, start) > NEAR:
+            objective = objective.centred(start)
+        limit = min(steps, maxiter)
+        rough = maximize(
+            objective,
+            start,
+            information,
+            surface=surface,
+            tolerance=1e-3,
+            confirm=False,
+            maxiter=limit,
+        )
+        if not np.isfinite(rough.value):
+            raise SmfiError(
+                "The fit cannot start: some rows are impossible under a link that bounds the "
+                "mean, or have terms that overflow. Use each family's default link."
+            )
+        start, information = (
+            rough.x,
+            None if isinstance(objective, RowGaps) else rough.information,
+        )
+        near = distance_from(objective.joint, objective.centre, start) < steps * NEAR
+        if (rough.converged and near) or maxiter < steps:
+            break
+    return objective, rough
+
+
+def finish(
+    objective: Placed, rough: Optimum, maxiter: int, surface: Surface | None = None
+) -> tuple[Objective, Optimum]:
+    """From where `approach` ended to the maximum, under an accurate integral."""
+    final: Objective = objective
+    if isinstance(objective, Gaps) and objective.is_sharp():
+        final = Following(objective)
+    if not isinstance(final, Gaps):  # while it is cheap, and to save steps once it is not
+        rough = replace(rough, information=final.information(rough.x))
+    return sharpen(final, objective.joint.space, rough, maxiter, surface)
+
+
+def _distinct(found: list[Climbed]) -> list[Climbed]:
+    """Highest first."""
+    peaks: list[Climbed] = []
+    for each, optimum in sorted(found, key=lambda pair: -pair[1].value):
+        if all(np.abs(optimum.x - other.x).max() > 0.2 for _, other in peaks):
+            peaks.append((each, optimum))
+    return peaks
+
+
+def best_start(
+    chain: Chain, objective: Placed, start: Array, maxiter: int, surface: Surface | None
+) -> tuple[Placed, Optimum, list[Note]]:
+    """A selection model may have several maxima, so climb from both sides of gaps at random."""
+    found, step = [approach(objective, start, maxiter, surface)], chain.steps[-1]
+    if step.role != "missingness":
+        return *found[0], []
+    tied = [
+        each
+        for each, reads in zip(chain.parameters_of(step), chain.reads_response(step), strict=False)
+        if reads and (surface is None or not np.allclose(surface.rows, each.working(start)[1]))
+    ]
+    if not tied:
+        return *found[0], []
+    rows, name, notes = np.array([each.working(start)[1] for each in tied]), tied[0].name, []
+    sizes = np.linalg.norm(rows, axis=1) * (np.arange(len(rows)) == 0)
+    for value in _STARTS:
+        side = Surface(rows, value * sizes * np.sqrt(step.regression.data.y.mean()))
+        side = side if surface is None else side & surface
+        held = approach(objective, np.asarray(side.project(start)), min(maxiter, 20), side)
+        found.append(approach(held[0], held[1].x, maxiter, surface))
+
+    # At infinity the integrand has a step, and no grid gives its height.
+    is_away = [np.linalg.norm(rows @ top.x / np.linalg.norm(rows, axis=1)) > 15 for _, top in found]
+    peaks = _distinct(
+        [each for each, away in zip(found, is_away, strict=True) if each[1].converged and not away]
+    )
+    if peaks and any(is_away):
+        text = (
+            f"From another start, {name} runs to infinity, where a response is missing exactly "
+            "when it is past a threshold. The likelihood may be higher there, as it often is for "
+            "a bounded or skewed response. This is the highest finite maximum."
+        )
+        notes.append(Note(text))
+    if len(peaks) > 1:  # their heights must be compared under accurate integrals
+        sharp = [sharpen(each, chain.space, top, maxiter, surface) for each, top in peaks]
+        peaks = _distinct(cast(list[Climbed], sharp))
+    if len(peaks) > 1:
+        falls = [(rows[0] @ top.x, peaks[0][1].value - top.value) for _, top in peaks[1:]]
+        others = listing(f"{value:.3g} (lower by {fall:.2f})" for value, fall in falls)
+        text = (
+            f"The likelihood has several maxima. This is the highest found; others have {name} at "
+            f"{others}. Wald errors and intervals describe this one alone: see sensitivity()."
+        )
+        notes.append(Note(text, warns=falls[0][1] < 3))
+    return *(peaks or found)[0], notes
