@@ -6,39 +6,41 @@ The names in `__all__` are the public interface. The subpackages are internal.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from smfi import datasets
 from smfi.errors import SmfiError, SmfiWarning
-from smfi.models.normal import mvn
-from smfi.models.options import Regression
-from smfi.models.regression import Model, glm, lm
-from smfi.results.comparison import compare, lrt
-from smfi.results.results import Results
 
 if TYPE_CHECKING:
-    from smfi import plots
+    from smfi import datasets, plots
     from smfi.data.files import read_data
     from smfi.data.patterns import missing_patterns
     from smfi.data.visits import complete_visits
     from smfi.models.empirical import correlation, estimating_equations, quantile
     from smfi.models.latent import LatentModel
+    from smfi.models.normal import mvn
+    from smfi.models.options import Regression
+    from smfi.models.regression import Model, glm, lm
     from smfi.models.saving import load
     from smfi.models.screen import screen
     from smfi.models.selection import select
+    from smfi.results.comparison import compare, lrt
+    from smfi.results.results import Results
     from smfi.results.side_by_side import table
 
-# What a plain fit does not need is imported when it is first used.
-_LATER = {
-    "LatentModel": "models.latent",
-    "complete_visits": "data.visits",
-    "correlation": "models.empirical",
-    "estimating_equations": "models.empirical",
-    "load": "models.saving",
-    "missing_patterns": "data.patterns",
-    "quantile": "models.empirical",
-    "read_data": "data.files",
-    "screen": "models.screen",
-    "select": "models.selection",
-    "table": "results.side_by_side",
+# Each name is imported when it is first used.
+_HOMES = {
+    "data.files": ("read_data",),
+    "data.patterns": ("missing_patterns",),
+    "data.visits": ("complete_visits",),
+    "models.empirical": ("correlation", "estimating_equations", "quantile"),
+    "models.latent": ("LatentModel",),
+    "models.normal": ("mvn",),
+    "models.options": ("Regression",),
+    "models.regression": ("Model", "glm", "lm"),
+    "models.saving": ("load",),
+    "models.screen": ("screen",),
+    "models.selection": ("select",),
+    "results.comparison": ("compare", "lrt"),
+    "results.results": ("Results",),
+    "results.side_by_side": ("table",),
 }
 
 __version__ = "0.1.0"
@@ -70,11 +72,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return import_module("smfi.plots")
-    if name not in _LATER:
-        raise AttributeError(f"module 'smfi' has no attribute {name!r}")
-    return getattr(import_module(f"smfi.{_LATER[name]}"), name)
+    if name in ("datasets", "plots"):
+        return import_module(f"smfi.{name}")
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"smfi.{home}"), name)
+    raise AttributeError(f"module 'smfi' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

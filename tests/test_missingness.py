@@ -108,7 +108,7 @@ def test_estimates_have_errors_by_cluster():
     )
     found = fit.estimate(lambda d: d.y < 1)
     assert found.estimate == pytest.approx(totals(point).sum() / 180, abs=5e-4)
-    assert found.std_error == pytest.approx(influence.std() * np.sqrt(30) / 180, rel=0.005)
+    assert found.std_error == pytest.approx(influence.std(ddof=1) * np.sqrt(30) / 180, rel=0.005)
     long = fit.fractional_data(200)
     np.testing.assert_allclose(long.groupby(".row")[".weight"].sum(), np.ones(180))
     assert np.average(long.y < 1, weights=long[".weight"]) == pytest.approx(

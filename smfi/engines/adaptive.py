@@ -209,7 +209,7 @@ class Adaptive(Mixed):
         )
         values = total.log_total + mode.factor.log_volume
         held = Slopes(values, total.eta, total.loadings, total.phi)
-        in_effects = np.r_[total.inner.ravel(), total.outer.T.ravel()]
+        in_effects = np.concatenate([total.inner.ravel(), total.outer.T.ravel()])
         return mode.carried(held, in_effects, sensitivity)
 
     def _slopes(self, x: Array) -> Iterator[tuple[Piece, Slopes]]:

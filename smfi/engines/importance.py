@@ -276,13 +276,12 @@ class Importance(Adaptive):
         """With the proposal fitted at x if that helps, and with enough nodes and draws."""
         plain = self._with_enough_nodes(x)
         tilted = plain.tilted(x)
-        excess = tilted._excess(x, covariance)
+        error = tilted.noise(x).error
         # One or two replicates can hide a heavy tail, so only a clear loss undoes the tilt.
-        if not tilted.noise(x).error <= 2 * plain.noise(x).error:
+        if not error <= 2 * plain.noise(x).error:
             return plain.sharpened(x, covariance)
-        if excess <= 2:  # the top is where the error counts, and it is measured again there
-            return tilted._finer(x, covariance) or tilted
-        return tilted.sharpened(x, covariance)
+        # If this may do, the estimates' errors are measured once, at the top.
+        return tilted if error <= self._bound else tilted.sharpened(x, covariance)
 
     def _finer(self, x: Array, covariance: Array | None) -> "Importance | None":
         """With more draws or heavier tails; None if that is not needed, or not possible."""

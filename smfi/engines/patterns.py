@@ -38,7 +38,7 @@ def _patterns(missing: Array) -> tuple[Array, Array]:
 
 def summed_squares(vectors: Array, counts: Array, codes: Array) -> Array:
     """For each code, the weighted sum of v v' over its vectors (size, units)."""
-    order = np.argsort(codes, kind="stable")
+    order = np.argsort(codes.astype(np.min_scalar_type(codes.max())), kind="stable")
     scaled, starts = (vectors * np.sqrt(counts)).T[order], run_starts(codes[order])
     sizes = np.diff(starts, append=len(codes))
     result = np.empty((len(starts), len(vectors), len(vectors)))

@@ -55,9 +55,9 @@ def _alone(chain: Chain, step: Step) -> Array:
     if step.role == "missingness" and (tied := chain.reads_response(step)).any():
         surface = Surface.flat(regression.transform[tied])  # start from gaps at random
         start = np.zeros(len(start))
-    x = first_point(
-        regression, maximize(plain, start, surface=surface, tolerance=0.05, confirm=False).x
-    )
+    if not (regression.family.is_linear and (regression.data.weights == 1).all()):
+        start = maximize(plain, start, surface=surface, tolerance=0.05, confirm=False).x
+    x = first_point(regression, start)
     if (
         not regression.random
         or regression.family.name == "multinomial"

@@ -192,12 +192,13 @@ class _Planner:
         """Whether a column holds labels, or a formula takes its numbers as labels."""
         calls = (node for each in self.expressions for node in walk(each.root))
         coded = (algebra.coded_column(n) for n in calls if algebra.called(n) in algebra.CODERS)
-        return name in coded or is_label(self.table.column(name).dropna())
+        return name in coded or self.table.fact(name, "labels", lambda c: is_label(c.dropna()))
 
     def distinct(self, name: str) -> int:
         """The number of observed values, counted no further than three."""
-        column = self.table.column(name)[self.sample.counts > 0].dropna()
-        return 3 if column.iloc[:50].nunique() > 2 else min(column.nunique(), 3)
+        column = self.table.column(name)
+        rows = np.flatnonzero((self.sample.counts > 0) & ~self.table.gaps([name]))
+        return 3 if column.take(rows[:50]).nunique() > 2 else min(column.take(rows).nunique(), 3)
 
     def main_effects(self, name: str) -> list[Expression]:
         """How a column enters other variables' regressions."""

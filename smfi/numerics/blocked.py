@@ -222,13 +222,16 @@ class Factor:
         m = columns.shape[1]
         first = columns[: pattern.n_inner]
         by_group = first.reshape(pattern.q, pattern.n_groups, m)
-        inner = np.einsum("abg,bgm->agm", self.inner_inverse, by_group).reshape(first.shape)
+        if pattern.q == 1:
+            inner = self.inner_inverse[0, 0, :, None] * first
+        else:
+            inner = np.einsum("abg,bgm->agm", self.inner_inverse, by_group).reshape(first.shape)
         if not pattern.d:
             return inner.reshape(right.shape)
         rest = columns[pattern.n_inner :] - self.slope_matrix.T @ first
         half = self.outer_root.transpose(0, 2, 1) @ rest.reshape(pattern.n_blocks, pattern.d, m)
         outer = (self.outer_root @ half).reshape(rest.shape)
-        return np.vstack([inner - self.slope_matrix @ outer, outer]).reshape(right.shape)
+        return np.concatenate([inner - self.slope_matrix @ outer, outer]).reshape(right.shape)
 
     @cached_property
     def volume_sensitivity(self) -> Sensitivity:

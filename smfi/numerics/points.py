@@ -97,7 +97,8 @@ def t_log_weight(squares: Array, dimension: Array, degrees: Array) -> Array:
 def log_sum_exp(logs: Array) -> tuple[Array, Array]:
     """Over the first axis: the log of the sum of exponentials, and each one's share of it."""
     top = np.maximum(logs.max(axis=0), -1e300)
-    shares = np.exp(logs - top)
+    shares = logs - top
+    np.exp(shares, out=shares)
     total = shares.sum(axis=0)
-    shares /= np.maximum(total, 1e-300)
+    shares *= 1 / np.maximum(total, 1e-300)
     return top + np.log(total), shares

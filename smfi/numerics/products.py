@@ -3,7 +3,6 @@
 A *pair* is one such non-zero. Pairs are sorted by group, and values on them are (q, pairs).
 """
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -25,12 +24,17 @@ class Shape:
         self.transposed = self.plain.T
 
 
+def _filled(template: Any, values: Array) -> Any:
+    matrix = object.__new__(type(template))
+    vars(matrix).update(vars(template), data=values)
+    return matrix
+
+
 class Sparse:
     """A matrix that only multiplies."""
 
     def __init__(self, shape: Shape, values: Array) -> None:
-        self._plain, self.T = copy.copy(shape.plain), copy.copy(shape.transposed)
-        self._plain.data = self.T.data = values
+        self._plain, self.T = _filled(shape.plain, values), _filled(shape.transposed, values)
 
     def __matmul__(self, right: Array) -> Any:
         return self._plain @ right

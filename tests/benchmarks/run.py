@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from cases import CASES
 
-LIBRARIES = "numpy, scipy, pandas, formulaic"
+LIBRARIES = "import numpy, scipy, pandas, formulaic"
 
 
 def serve(name, contestant, share):
@@ -99,21 +99,21 @@ def against_peer(name, runs, rscript):
 
 
 def imports(runs):
-    times = {"smfi": [], LIBRARIES: []}
+    times = {"import smfi": [], "from smfi import lm": [], LIBRARIES: []}
     with tempfile.TemporaryDirectory() as folder:  # for bytecode, which an installed package has
         compiled = {**os.environ, "PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
-        for _ in range(3 * runs + 1):
-            for modules, found in times.items():
+        for _ in range(4 * runs + 1):
+            for code, found in times.items():
                 start = time.perf_counter()
-                subprocess.run(
-                    [sys.executable, "-c", f"import {modules}"], check=True, env=compiled
-                )
+                subprocess.run([sys.executable, "-c", code], check=True, env=compiled)
                 found.append(time.perf_counter() - start)
-    ours, theirs = (statistics.median(each[1:]) for each in times.values())
-    print(
-        f"| `import smfi` | {ours:.3g} | numpy, scipy, pandas and formulaic | {theirs:.3g} "
-        f"| {theirs / ours:.3g} | {1 / 1.3:.2g} | | |"
-    )
+    seconds = {code: statistics.median(found[1:]) for code, found in times.items()}
+    theirs = seconds.pop(LIBRARIES)
+    for code, ours in seconds.items():
+        print(
+            f"| `{code}` | {ours:.3g} | numpy, scipy, pandas and formulaic | {theirs:.3g} "
+            f"| {theirs / ours:.3g} | {1 / 1.3:.2g} | | |"
+        )
 
 
 def growth(name, runs):
