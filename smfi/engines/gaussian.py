@@ -16,7 +16,7 @@ class Gaussian(Mixed):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         if layout.n_groups > 1000:  # the errors then hardly change over the last, free step
-            self.tolerance = 1e-7
+            self.tolerance = min(1e-9 * layout.n_groups, 1e-4)
         self._kept: tuple[Array, list[tuple[System, Array, Array]]] | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -104,8 +104,8 @@ class Restricted(Gaussian):
                 gradient[-1] -= np.vdot(pulled, fixed.effects)
                 for position, i, j in self.layout.entries:
                     loadings = np.zeros_like(system.loadings)
-                    loadings[j] = piece.random[i]
-                    sums = piece.pattern.matrix(loadings).T @ fixed.weighted
+                    loadings[j] = piece.random[i] * system.weights
+                    sums = piece.pattern.matrix(loadings).T @ fixed.residuals
                     gradient[position] += np.vdot(pulled, sums)
             gradient[-1] += len(precision)
             self._adjusted = x.copy(), -np.linalg.slogdet(precision)[1] / 2, gradient

@@ -23,14 +23,15 @@ class System:
 
     def regress(self, columns: Array) -> "Regressed":
         """On the random effects, with their prior as a ridge penalty."""
-        matrix, weights = self.matrix, self.weights[:, None]
-        effects = self.factor.solve(matrix.T @ (columns * weights))
-        residuals = columns - matrix @ effects
+        weighted = self.piece.pattern.matrix(self.loadings * self.weights).T
+        effects = self.factor.solve(weighted @ columns)
+        residuals = self.matrix @ -effects
+        residuals += columns
         if self.factor.inner_root.diagonal(0, 1, 2).min() < 0.03:
             # Large, precise groups multiply the rounding in these small residuals. Refine once.
-            correction = self.factor.solve(matrix.T @ (residuals * weights) - effects)
-            effects, residuals = effects + correction, residuals - matrix @ correction
-        return Regressed(effects, residuals, residuals * weights)
+            correction = self.factor.solve(weighted @ residuals - effects)
+            effects, residuals = effects + correction, residuals - self.matrix @ correction
+        return Regressed(effects, residuals, self.weights)
 
     @cached_property
     def fixed(self) -> "Regressed":
@@ -41,12 +42,16 @@ class System:
 class Regressed:
     effects: Array  # (effects, columns)
     residuals: Array  # (rows, columns)
-    weighted: Array  # those times the weights, which is inv(V) columns
+    weights: Array  # (rows,): times the residuals, they give inv(V) columns
 
     @cached_property
     def products(self) -> Array:
         """columns' inv(V) columns, as a sum of squares, in which nothing cancels."""
-        return self.weighted.T @ self.residuals + self.effects.T @ self.effects
+        total, step = self.effects.T @ self.effects, 2**15 // max(self.effects.shape[1], 1) + 256
+        for first in range(0, len(self.weights), step):  # in parts that stay in the cache
+            some = self.residuals[first : first + step]
+            total += (some.T * self.weights[first : first + step]) @ some
+        return total
 
 
 def average_information(layout: Layout, system: System, slope: Array, effects: Array) -> Array:
