@@ -11,7 +11,7 @@ import pytest
 
 import smfi
 from smfi import SmfiError, SmfiWarning
-from smfi.report.table import fixed
+from smfi.report.table import Summary, Table, fixed
 
 AWKWARD = {"Intercept": "a_b & <c> 50%", "Days": "=1+1", "sigma": "[x](y) | *z* \\ β\n"}
 
@@ -61,6 +61,13 @@ def test_ratios_leave_variance_components_alone(herd_fit):
     ends = np.exp(herd_fit.conf_int().loc[name])
     found = cells(smfi.table(herd_fit, exponentiate=True, ci="wald"))
     assert found[name][1] == [f"[{ends[0]:.3f}, {ends[1]:.3f}]"]
+
+
+def test_no_ratio_is_rounded_to_one():
+    data = {"events": [100, 200], "income": [0, 20_000]}  # the rate doubles, by 2^(1/20,000) a unit
+    fit = smfi.glm("events ~ income", data, "poisson").fit()
+    found = cells(smfi.table(fit, exponentiate=True, ci="wald"))["income"]
+    assert found == (["1.000035"], ["[1.000023, 1.000047]"])
 
 
 def test_ratios_follow_the_link(herds):
@@ -152,6 +159,33 @@ def test_latex(awkward):
     assert r"{[}x{]}(y) \textbar{} {*}z{*} \textbackslash{} $\beta$" in text
     assert "Log-likelihood & $-$897.039 & $-$875.970" in text
     assert text.count(r"\midrule") == 3
+
+
+@pytest.mark.parametrize(("terms", "fits"), [(3, 14), (24, 2), (70, 1), (40, 9)])
+def test_latex_cuts_a_large_table_to_the_page_and_loses_no_cell(terms, fits):
+    rows = [
+        [label, *(f"{k}.{j}{end}" for j in range(fits))]
+        for k in range(terms)
+        for label, end in ((f"x{k}", "5"), ("", "0000000007"))
+    ]
+    table = Table(["", *(f"M{j}" for j in range(fits))], rows, [4], True)
+    text = Summary("Title", [], [], [table], ["A note."] * 9).as_latex()
+    assert sorted(re.findall(r"\d+\.\d+", text)) == sorted(c for row in rows for c in row[1:])
+    assert text.count("caption") == 1 and "9.~A note." in text
+    for page in text.split(r"\end{table}"):
+        lines = [line for line in page.splitlines() if line.endswith(r"\\")]
+        assert len(lines) <= 50 and all(line.count("&") <= 8 for line in lines)
+    assert not re.search(r"M\d+ \\\\\n\\midrule\n &", text)  # no error is cut from its estimate
+
+
+def test_latex_spells_out_what_pdflatex_lacks(pair):
+    text = smfi.table(pair[0], title="CO₂ ≈ 10⁴").as_latex()
+    assert text.isascii() and r"CO$_2$ $\approx$ 10$^4$" in text
+
+
+def test_a_summarys_criteria_stay_together_in_one_column(sleep_fit):
+    labels = [label for label, _ in sleep_fit.summary().pairs]
+    assert labels[labels.index("Log-likelihood") :][:3] == ["Log-likelihood", "AIC", "BIC"]
 
 
 def test_markdown(awkward):

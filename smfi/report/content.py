@@ -86,4 +86,5 @@ class Content:
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
-        return [*self.facts, *self.figures]
+        """In one column, so the figures on the left come before those on the right."""
+        return [*self.facts, *self.figures[::2], *self.figures[1::2]]

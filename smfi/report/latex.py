@@ -4,12 +4,14 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from smfi.report import paging
 from smfi.report.content import Content, Table, printable
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
     "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 )
+_LIKE_LATIN = "Alpha Beta Epsilon Zeta Eta Iota Kappa Mu Nu Omicron Rho Tau Chi omicron"
 
 
 def _letter(name: str) -> str:
@@ -23,6 +25,12 @@ _ESCAPES = str.maketrans(
     | {char: f"{{{char}}}" for char in "[]*"}
     | {_letter(name): f"$\\{name}$" for name in _GREEK.split()}
     | {
+        _letter(name): same
+        for name, same in zip(_LIKE_LATIN.split(), "ABEZHIKMNOPTXo", strict=True)
+    }
+    | {chr(0x2080 + k): f"$_{k}$" for k in range(10)}
+    | {chr(0x2070 + k): f"$^{k}$" for k in (0, *range(4, 10))}
+    | {
         "\\": r"\textbackslash{}",
         "~": r"$\sim$",
         "^": r"\textasciicircum{}",
@@ -34,6 +42,13 @@ _ESCAPES = str.maketrans(
         "\u2212": "$-$",
         "≤": r"$\leq$",
         "≥": r"$\geq$",
+        "≈": r"$\approx$",
+        "≠": r"$\neq$",
+        "∞": r"$\infty$",
+        "√": r"$\surd$",
+        "∆": r"$\Delta$",
+        "⁻": "$^-$",
+        "ς": r"$\varsigma$",
         "\u2009": r"\,",
         "\u202f": r"\,",
     }
@@ -61,22 +76,33 @@ def _tabular(table: Table) -> list[str]:
     for k, (label, *cells) in enumerate(table.rows):
         lines += [r"\midrule"] if k == 0 or k in table.breaks else []
         lines.append(_line([_text(label), *map(_figure, cells)]))
-    return [*lines, r"\bottomrule", r"\end{tabular}", r"\par\medskip"]
+    lines += [r"\bottomrule", r"\end{tabular}"]
+    if paging.width(table) > paging.TEXT_WIDTH:  # it then juts into both margins alike
+        lines = [r"\makebox[\linewidth]{%", *lines[:-1], lines[-1] + "}"]
+    return [*lines, r"\par\medskip"]
+
+
+def _float(page: Content, small: bool, first_note: int, continued: bool) -> list[str]:
+    lines = [r"\begin{table}[htbp]", r"\centering"]
+    lines += [r"\footnotesize", r"\setlength{\tabcolsep}{4pt}"] if small else []
+    lines += [rf"\caption{{{_text(page.title)}}}", r"\smallskip"] if page.title else []
+    lines += [r"(continued)\par\smallskip"] if continued else []
+    if page.pairs:
+        lines.append(r"\begin{tabular}{lp{0.65\linewidth}}")
+        lines += [_line([_text(label), _figure(text)]) for label, text in page.pairs]
+        lines += [r"\end{tabular}", r"\par\medskip"]
+    for table in page.tables:
+        lines += _tabular(table)
+    if page.notes:
+        lines.append(r"\begin{minipage}{\linewidth}\footnotesize\raggedright")
+        lines += [rf"{k}.~{_text(note)}\par" for k, note in enumerate(page.notes, first_note)]
+        lines.append(r"\end{minipage}")
+    return [*lines, r"\end{table}"]
 
 
 def as_latex(content: Content) -> str:
-    lines = [r"\begin{table}[htbp]", r"\centering"]
-    if any(sum(table.lengths()) + 3 * len(table.header) > 75 for table in content.tables):
-        lines += [r"\footnotesize", r"\setlength{\tabcolsep}{4pt}"]  # to fit an article's page
-    lines += [rf"\caption{{{_text(content.title)}}}", r"\smallskip"] if content.title else []
-    if content.pairs:
-        lines.append(r"\begin{tabular}{lp{0.65\linewidth}}")
-        lines += [_line([_text(label), _figure(text)]) for label, text in content.pairs]
-        lines += [r"\end{tabular}", r"\par\medskip"]
-    for table in content.tables:
-        lines += _tabular(table)
-    if content.notes:
-        lines.append(r"\begin{minipage}{\linewidth}\footnotesize\raggedright")
-        lines += [rf"{k}.~{_text(note)}\par" for k, note in enumerate(content.notes, 1)]
-        lines.append(r"\end{minipage}")
-    return "\n".join([*lines, r"\end{table}"])
+    lines, small, first_note = [], paging.needs_small_type(content), 1
+    for k, page in enumerate(paging.pages(content)):
+        lines += _float(page, small, first_note, k > 0)
+        first_note += len(page.notes)
+    return "\n".join(lines)

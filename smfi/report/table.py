@@ -6,7 +6,7 @@ import os
 from smfi.report import latex, plain, saving, web
 from smfi.report.content import Content, Table
 
-__all__ = ["Summary", "Table", "fixed", "number"]
+__all__ = ["Summary", "Table", "fixed", "number", "ratio"]
 
 
 def number(value: float) -> str:
@@ -31,6 +31,14 @@ def fixed(value: float, digits: int) -> str:
     return f"{value:.2e}" if abs(value) >= 1e9 else text
 
 
+def ratio(value: float, digits: int) -> str:
+    """As `fixed`, for a ratio, whose distance from one must not be rounded away either."""
+    text = fixed(value, digits)
+    if value != 1 and text != "." and float(text) == 1:
+        return f"{value:.{min(1 - math.floor(math.log10(abs(value - 1))), 15)}f}"
+    return text
+
+
 class Summary(Content):
     """A printable table: text in a terminal, HTML in a notebook. Labels stay text in every format.
 
@@ -51,7 +59,7 @@ class Summary(Content):
         return web.as_html(self)
 
     def as_latex(self) -> str:
-        """A LaTeX `table` environment, which needs the booktabs package."""
+        """A LaTeX `table` environment, or one for each page. It needs the booktabs package."""
         return latex.as_latex(self)
 
     def as_markdown(self) -> str:

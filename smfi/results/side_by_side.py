@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smfi.errors import SmfiError, check_alpha, check_count, suggestion, warn
-from smfi.report.table import Summary, Table, fixed
+from smfi.report.table import Summary, Table, fixed, ratio
 from smfi.results.comparison import compare
 from smfi.results.results import Results
 
@@ -113,7 +113,11 @@ def _column(
     pvalues = fit.pvalues.reindex(names) if stars else pd.Series(np.nan, names)
     parts: tuple[dict[str, list[str]], ...] = ({}, {})
     for name, row, first in zip(names, values.to_numpy(), is_coefficient, strict=True):
-        estimate, *spread = (fixed(value, digits) for value in row)
+        style = ratio if ratios and first else fixed
+        estimate, spread = (
+            style(row[0], digits),
+            [(style if ci else fixed)(v, digits) for v in row[1:]],
+        )
         marks = "*" * sum(pvalues[name] < level for level in _STARS)
         parts[not first][name] = [estimate, marks, *spread]
     counts = {"Observations": f"{fit.nobs:.10g}"}
@@ -269,7 +273,8 @@ def table(
     labels : dict, optional
         New names for rows, such as ``{"sd(Intercept|id)": "SD between patients"}``.
     digits : int
-        Decimal places. A value that would round to zero keeps two significant digits.
+        Decimal places. A value that would round to zero, or a ratio to one, keeps two digits of
+        the difference.
     title : str
 
     Returns
