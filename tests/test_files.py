@@ -24,6 +24,7 @@ DATA = pd.DataFrame(
 )
 TEXT = DATA.to_csv(index=False, lineterminator="\n")
 GERMAN = DATA.to_csv(index=False, sep=";", decimal=",", lineterminator="\n")
+SPACED = '  x    g\n 1.5   a\n  NA   "b c"\n'
 HEADER, BODY = TEXT.split("\n", 1)
 
 
@@ -117,6 +118,10 @@ REFUSED = {
     "Line 2 .* has 3 fields": "y,x\n1,5,2\n2,5,3\n3,5,4\n",
     "repeats the header": TEXT + TEXT,
     "line of units": f"{HEADER}\nkg,cm,,\n{BODY}",
+    "Line 2 .* 'Age\\?' above": "age,sex\nAge?,Sex?\nQID1,QID2\n23,m\n34,f\n45,m\n",
+    "R's row names": '"x"\t"y"\n"1"\t5\t2\n"2"\t3\t4\n',
+    "separated by spaces": SPACED,
+    "seem to be separated": '"x" "y"\n"1" 5 2\n"2" 3 4\n',
     "labelled 'Total'": f"{TEXT}3,4,Total,\n",
     "Cannot read line 20": f'{TEXT}1,2,"Oslo',
     "Cannot read line 1": "y" * 200_000,
@@ -133,6 +138,7 @@ def test_a_doubtful_file_is_refused(read, message):
 
 
 def test_options_settle_what_the_file_does_not(read):
+    same(read(SPACED, sep=" "), pd.DataFrame({"x": [1.5, np.nan], "g": ["a", "b c"]}))
     assert read("y;x\n1;1.200\n4;950\n", decimal=",").x.tolist() == [1200, 950]
     assert read("y;x\n1;1.200\n4;950\n", decimal=".").x.tolist() == [1.2, 950]
     assert read("y\n1,5\n2,5\n", sep=";").y.tolist() == [1.5, 2.5]
@@ -193,6 +199,7 @@ def test_codes_for_gaps(read):
         ([20, 31, 45, 998, 999], "holds 998"),
         ([1, 2, 3, 4, 5, 9, 9], "holds 9,"),
         ([*range(18, 86), 99, 99, 99], "holds 99,"),
+        ([23, 45, -1, 33, 56], "holds -1,"),
         (["01", "1", "2"], "both 01 and 1"),
         (["male", "Male", "female"], "both 'male' and 'Male'"),
         (["EU", "AS", "AF", "NA"], "two-letter codes"),
@@ -204,7 +211,9 @@ def test_a_suspect_column_warns(read, values, message):
         read("\n".join(map(str, ["x", *values])))
 
 
-@pytest.mark.parametrize("values", [range(100), range(-9, 10), ["AA", "Aa", "aa"]])
+@pytest.mark.parametrize(
+    "values", [range(100), range(-9, 10), range(-1, 5), [-1, 1], ["AA", "Aa", "aa"]]
+)
 def test_an_ordinary_column_does_not(read, values):
     assert read("\n".join(map(str, ["x", *values]))).x.tolist() == list(values)
 

@@ -94,7 +94,8 @@ def _suspected_code(column: pd.Series) -> float | None:
             apart = distance > max(spread, 3) or heaped or (value < 0 <= rest[0] and distance > 0)
         if apart:
             return float(value)
-    return None
+    # Surveys also write -1. Among values that reach down to zero it may well be real.
+    return -1.0 if len(values) > 3 and values[0] == -1 and values[1] >= 1 else None
 
 
 def _near_twins(column: pd.Series) -> tuple[str, str] | None:

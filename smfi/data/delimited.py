@@ -84,11 +84,26 @@ def _separator(text: str) -> str:
     return max(merits, key=merits.__getitem__) if any(merits.values()) else ","
 
 
+def _check_spaces(text: str, name: str) -> None:
+    """Spaces also lie inside labels and numbers, so they separate fields only on request."""
+    lines = [line for line in text[:20_000].splitlines()[:100] if line.strip()]
+    if len(lines) > 1 and not re.search(r"[,;|\t]", "".join(lines)):
+        rows = list(csv.reader(map(str.strip, lines), delimiter=" ", skipinitialspace=True))
+        even = len(rows[0]) > 1 and all(len(row) - len(rows[0]) in (0, 1) for row in rows)
+        if even and any(is_number(cell) for row in rows[1:] for cell in row):
+            raise SmfiError(
+                f"The fields of {name} seem to be separated by spaces. If so, give sep as ' ', "
+                "and if it has one column, as ','."
+            )
+
+
 def read_delimited(raw: bytes, name: str, sep: str | None, encoding: str | None) -> Grid:
     text = _decode(raw, name, encoding)
     if hint := _HINT.match(text):
         sep, text = sep or hint[1], text[hint.end() :]
-    sep = sep or _separator(text)
+    if sep is None:
+        _check_spaces(text, name)
+        sep = _separator(text)
     if sep != " " and '" ' in text:  # a strict reader refuses padding after a closing quote
         quoted = rf'("[^"]*")(?: +(?={re.escape(sep)}|[\r\n]|\Z))?'
         text = re.sub(quoted, r"\1", text)
@@ -104,6 +119,6 @@ def read_delimited(raw: bytes, name: str, sep: str | None, encoding: str | None)
             line = reader.line_num + 1
     except csv.Error as error:
         raise SmfiError(
-            f"Cannot read line {line} of {name}: {error}. Check its quotation marks."
+            f"Cannot read line {line} of {name}: {error}. Check its quotation marks, and sep."
         ) from error
     return Grid(name, rows, sep)

@@ -12,6 +12,7 @@ from smfi.data.cells import GAPS, is_number, is_word
 from smfi.errors import SmfiError, warn
 
 _MOST_TITLE_ROWS = 50
+_MOST_HEADINGS = 3  # under the names; survey programs write two
 _TOTAL = re.compile(
     r"((grand|sub)[ -]?)?(totals?|totale|totaal|sum|summe|somme|gesamt|mean|average|mittelwert)"
     r"( ?\(.*\))?:?",
@@ -57,10 +58,13 @@ def _check_shape(grid: Grid, top: int, header: list[Any], body: dict[int, list[A
     width = max(_filled(header)) + 1
     for line, row in body.items():
         if len(row) < width or (len(row) > len(header) and any(row[len(header) :])):
+            unnamed = all(len(each) == len(header) + 1 for each in body.values())
             raise SmfiError(
                 f"Line {line} of {grid.source} has {len(row)} fields, but the header on line {top} "
                 f"has {width}. Give every line one field for each column name, or give sep or "
                 "skiprows if the separator or the header was mistaken."
+                + " If the first fields are R's row names, write row.names = FALSE."
+                * unnamed
             )
         if row[:width] == header[:width]:
             raise SmfiError(f"Line {line} of {grid.source} repeats the header. Remove that line.")
@@ -79,12 +83,14 @@ def _check_names(cells: pd.DataFrame, header: list[Any], top: int, source: str) 
 
 
 def check_first_row(cells: pd.DataFrame, gaps: set[str], source: str) -> None:
-    """Refuse a second line of headings. `gaps` holds the user's own words for a gap."""
-    if len(cells) < 4 or any(map(is_number, cells.iloc[0])):
+    """Refuse further lines of headings. `gaps` holds the user's own words for a gap."""
+    top = cells.head(_MOST_HEADINGS + 1).to_numpy()
+    count = next((k for k, row in enumerate(top) if any(map(is_number, row))), 0)
+    if not count or len(cells) < count + 3:
         return
-    for k, cell in enumerate(cells.iloc[0]):
+    for k, cell in enumerate(top[0]):
         if is_word(cell) and cell not in gaps and not re.search(r"^#|\d\d|\d\W\d", cell):
-            below = cells.iloc[1:, k]
+            below = cells.iloc[count:, k]
             if not any(map(is_word, below)) and any(map(is_number, below)):
                 raise SmfiError(
                     f"Line {cells.index[0]} of {source} holds {cell!r} above a column of numbers, "
