@@ -51,6 +51,8 @@ def test_a_warning_is_one_line_on_standard_error(capsys):
         (["fit", "tobin"], "formula"),
         (["fit", "absent.csv", "y ~ x"], "neither a file nor"),
         (["fit", "y ~ " + "x + " * 100, "tobin"], "neither a file nor"),
+        (["fit", "tobin", "durable", "~", "age"], "in quotes"),
+        (["patterns", "gaps.csv", "--na-values", "-99,-98"], "once for each code"),
         (["fit", ".", "y ~ x"], "Cannot read"),
         (["fit", "tobin", "durable ~ agee"], "Did you mean 'age'"),
         (["fit", "tobin", "durable ~\n(age"], "closing"),
@@ -74,6 +76,20 @@ def test_a_users_error_is_one_line_and_status_2(capsys, arguments, message):
     out, err = capsys.readouterr()
     assert (out, err.count("\n")) == ("", 1)
     assert err.startswith("smfi: error: ") and message in err
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"smfi {smfi.__version__}\n"
+
+
+def test_an_interruption_leaves_no_traceback(monkeypatch):
+    def interrupted(given):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(commands, "fit", interrupted)
+    assert main(["fit", "tobin", "durable ~ age"]) == 130
 
 
 def test_the_module_passes_on_the_status():

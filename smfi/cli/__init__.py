@@ -41,7 +41,7 @@ def _run(arguments: Sequence[str] | None) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command. The exit status is 0, or 2 after a user's error."""
+    """Run the command. The exit status is 0, 2 after a user's error, or 130 after Ctrl-C."""
     failure = None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SmfiWarning)
@@ -49,6 +49,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _run(arguments)
         except SmfiError as error:
             failure = error
+        except KeyboardInterrupt:
+            return 130  # as a shell reports it
     for text in dict.fromkeys(str(warning.message) for warning in caught):
         _say("warning", text)
     if failure:

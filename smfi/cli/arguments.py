@@ -1,6 +1,7 @@
 """What the command accepts."""
 
 import argparse
+import re
 import unicodedata
 from typing import Any, NoReturn
 
@@ -10,14 +11,20 @@ from smfi.errors import SmfiError
 from smfi.families.links import LINKS
 from smfi.families.lookup import FAMILIES
 from smfi.report.saving import SUFFIXES
+from smfi.results.storable import release
 from smfi.results.tables import INTERVALS
 
 _METHODS = tuple(dict.fromkeys((*METHODS, "monte_carlo", "empirical", "ipw")))
+_HINTS = {
+    "unrecognized arguments: [^-]": "Put each formula in quotes, and the options last. ",
+    "argument --na-values: expected": "Give it once for each code, as in --na-values=-99. ",
+}
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise SmfiError(f"{message}. See '{self.prog} --help'.")
+        hint = next((text for start, text in _HINTS.items() if re.match(start, message)), "")
+        raise SmfiError(f"{message}. {hint}See '{self.prog} --help'.")
 
 
 def _text(given: str) -> str:
@@ -77,6 +84,7 @@ def _add_intervals(command: argparse.ArgumentParser, default: str | None) -> Any
 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="smfi", description="Exact likelihood fits.", allow_abbrev=False)
+    top.add_argument("--version", action="version", version=f"smfi {release()}")
     commands = top.add_subparsers(dest="command", required=True)
 
     fit = _with_data(commands, "fit", "fit a model and print its summary")
