@@ -1,6 +1,6 @@
 """Plots of a fit. Each draws on `ax`, or on a new figure, and returns the axes.
 
-They need matplotlib: ``pip install "smfi[plot]"``.
+They need matplotlib: ``pip install matplotlib``.
 """
 
 from smfi.plots._checks import imputed, missing_patterns, residuals

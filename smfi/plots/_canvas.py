@@ -17,7 +17,7 @@ def check_axes(ax: Any) -> None:
     try:
         from matplotlib.axes import Axes
     except ImportError:
-        raise SmfiError('Plots need matplotlib. Install it: pip install "smfi[plot]".') from None
+        raise SmfiError("Plots need matplotlib. Run: pip install matplotlib") from None
     if not (ax is None or isinstance(ax, Axes)):
         raise SmfiError(f"ax must be one matplotlib Axes, or left out, not {type(ax).__name__}.")
 

@@ -8,7 +8,17 @@ from scipy.special import ndtri
 
 from smfi.errors import SmfiError, check_alpha, suggestion
 from smfi.numerics.arrays import Array
-from smfi.plots._canvas import GUIDE, MOST_LABELS, axes, check_axes, estimate_of, level, pick, text
+from smfi.plots._canvas import (
+    ABOVE,
+    GUIDE,
+    MOST_LABELS,
+    axes,
+    check_axes,
+    estimate_of,
+    level,
+    pick,
+    text,
+)
 from smfi.results.results import Results
 from smfi.results.sensitivity import Sensitivity
 
@@ -98,7 +108,7 @@ def coefficients(
     kind = "Wald" if ci == "wald" else ci
     ax.set(xlabel=f"Estimate and {level(alpha)} {kind} interval", ylim=(len(names) - 0.5, -0.5))
     if len(named) > 1:
-        ax.legend()
+        ax.legend(**ABOVE | {"ncols": 3 if max(len(str(label)) for label in named) < 16 else 1})
     return ax
 
 
