@@ -213,6 +213,26 @@ def test_this_release_agrees_with_a_file_of_format_1(case):
     assert loaded.wald_test(f"{name} = {loaded.params[name]}").statistic < 1e-3
 
 
+@pytest.mark.parametrize("case", ["quadrature", "censored"])
+def test_the_fingerprint_of_format_1_follows_from_the_data_as_documented(case):
+    herds, tobin = smfi.datasets.load("cbpp"), smfi.datasets.load("tobin")
+    columns = {
+        "quadrature": {
+            "(response)": herds.incidence / herds["size"],
+            "(weights)": herds["size"],
+            "period[T.2]": herds.period.astype(int) == 2,
+            "(|herd)": herds.herd.astype(int) - 1,
+        },
+        "censored": {"(response)": tobin.durable, "(censoring)": -1 * (tobin.durable == 0)},
+    }[case]
+    with zipfile.ZipFile(SAVED / "format1" / f"{case}.smfi") as archive:
+        stored = json.loads(archive.read("fit.json"))["results"]["fingerprint"]
+        files = {key.partition(" ~ ")[2]: node["file"] for key, node in stored.items()}
+        for key, v in columns.items():
+            expected = np.sin(np.arange(len(v)) + 1) @ v, np.abs(v).sum()
+            np.testing.assert_allclose(np.load(io.BytesIO(archive.read(files[key]))), expected)
+
+
 def test_a_file_of_format_1_profiles_as_lme4_does():
     loaded = smfi.load(SAVED / "format1" / "reml.smfi")
     ends = loaded.conf_int(method="profile", which=["Days", "sigma"])
