@@ -134,6 +134,11 @@ BY_HAND = {
     "I((Wind > 8) + (Day > 10))": lambda d: 1 * (d.Wind > 8) + 1 * (d.Day > 10),
     "I(m %in% c('May', 'Sep'))": lambda d: d.Month.isin([5, 9]),
     "ifelse(m == 'Jul', Wind, 0)": lambda d: d.Wind * (d.Month == 7),
+    "(Wind - 1 > 8)": lambda d: d.Wind > 9,
+    "asin(sqrt(Day / 31))": lambda d: np.arcsin((d.Day / 31) ** 0.5),
+    "stats::qlogis(Day / 32)": lambda d: np.log(d.Day / (32 - d.Day)),
+    "round(Wind / 7, digits=1)": lambda d: (d.Wind / 7).round(1),
+    "I(Wind > quantile(Wind, probs=0.3))": lambda d: d.Wind > d.Wind.quantile(0.3),
 }
 
 
@@ -144,6 +149,23 @@ def test_a_term_equals_the_column_built_by_hand(air, term):
     assert_allclose(fit.params, peer.params, rtol=1e-8)
     for rows in ([70], [150, 3, 70]):
         assert_allclose(fit.predict(air.iloc[rows]), peer.fittedvalues.iloc[rows], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "last"),
+    [
+        ("c(-Inf, 10, 20, Inf)", {"bins": [0, 10, 20, 40]}, "(20,Inf]"),
+        ("c(1, 10, 31), right=FALSE, include.lowest=TRUE", {"bins": [0, 9, 31]}, "[10,31]"),
+        ("c(1, 10, 31), c('low', 'high'), include.lowest=TRUE", {"bins": [0, 10, 31]}, "high"),
+        ("3", {"bins": 3}, "(21,31.03]"),
+    ],
+)
+def test_cut_makes_the_intervals_of_pandas(air, arguments, options, last):
+    fit = smfi.lm(f"Temp ~ 0 + cut(Day, {arguments})", air).fit()
+    means = air.groupby(pd.cut(air.Day, **options), observed=True).Temp.mean()
+    assert_allclose(fit.params, means)
+    assert fit.params.index[-1].endswith(f"[{last}]")
+    assert_allclose(fit.predict({"Day": [30]}), means.iloc[-1])
 
 
 @pytest.mark.parametrize("term", ["scale(Wind)", "poly(Wind, 2)", "bs(Wind, 5)", "ns(Wind, 3)"])

@@ -160,6 +160,10 @@ def test_nested_terms_match_statsmodels(data):
         ("y ~ C(g, contr.sum(4))", "4 levels"),
         ("y ~ factor(g, levels=c('a', 'b'))", "leave out c"),
         ("y ~ relevel(factor(school), 2)", "may mean"),
+        ("y ~ cut(k, c(1, 2, 4))", "1 is in none of its intervals"),
+        ("y ~ cut(k, 2, c('a', 'a'))", "2 different labels"),
+        ("y ~ ordered(k)", "contr.poly"),
+        ("y ~ factor(k, ordered=TRUE)", "no argument ordered"),
         (None, "must be text"),
     ],
 )

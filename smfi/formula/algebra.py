@@ -188,5 +188,5 @@ def is_affine(node: Node, unknown: Collection[str]) -> bool:
 def has_jumps(node: Node, unknown: Collection[str]) -> bool:
     """Whether a tree compares or rounds the unknown columns."""
     steps = ["<", "<=", ">", ">=", "floor", "ceil", "ceiling", "round", ".round", "around"]
-    steps += ("sign", "digitize", "floor_divide", "remainder", "as.integer", "trunc", "rint")
+    steps += ("sign", "digitize", "floor_divide", "remainder", "as.integer", "trunc", "rint", "cut")
     return any(called(e) in steps and not columns_in(e).isdisjoint(unknown) for e in walk(node))

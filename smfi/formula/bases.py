@@ -11,7 +11,7 @@ from smfi.errors import SmfiError, check_count, listing
 from smfi.numerics.arrays import Array
 
 
-def _width(option: str, value: Any, least: int, x: Array) -> int:
+def column_count(option: str, value: Any, least: int, x: Array) -> int:
     """An argument that sets the number of columns, checked before they are made."""
     value = int(value) if isinstance(value, float) and value.is_integer() else value
     if np.ndim(value):
@@ -28,10 +28,10 @@ def _knots(x: Array, df: Any, least: int, knots: Any, ends: Any) -> list[float]:
         pick(x) if end is None else end for pick, end in zip((np.min, np.max), ends, strict=True)
     )
     if knots is None:
-        count = 0 if df is None else _width("df", df, least, x) - least
+        count = 0 if df is None else column_count("df", df, least, x) - least
         knots = np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, count + 2)[1:-1])
     knots = np.sort(np.ravel(knots))
-    if _width("df", len(knots) + least, least, x) != (df or len(knots) + least):
+    if column_count("df", len(knots) + least, least, x) != (df or len(knots) + least):
         raise SmfiError(f"These knots give {len(knots) + least} columns, not df={df}. Drop df.")
     if low == high or not ((knots > low) & (knots < high)).all():
         raise SmfiError("A knot falls on or past an end of the data. Ask for fewer knots.")
@@ -41,7 +41,7 @@ def _knots(x: Array, df: Any, least: int, knots: Any, ends: Any) -> list[float]:
 @stateful_transform
 def _poly(x: Any, degree: int = 1, raw: bool = False, _state: Any = None) -> Any:
     x = np.asarray(x, float)
-    degree = _width("The degree", degree, 1, x)
+    degree = column_count("The degree", degree, 1, x)
     if not _state and not raw and degree >= len(np.unique(x)):
         raise SmfiError("The degree must be less than the number of distinct values.")
     columns = TRANSFORMS["poly"](x, degree, raw=raw, _state=_state)
@@ -62,7 +62,7 @@ def _bs(
     from scipy.interpolate import BSpline
 
     x = np.asarray(x, float)
-    degree = _width("degree", degree, 0, x)
+    degree = column_count("degree", degree, 0, x)
     intercept = bool(options.pop("include_intercept", intercept))
     ends = options.pop("lower_bound", None), options.pop("upper_bound", None)
     ends = options.pop("Boundary.knots", ends)
@@ -105,7 +105,7 @@ def _cubic(name: str) -> Callable[..., Any]:
     @stateful_transform
     def basis(x: Any, df: Any = None, _state: Any = None, **options: Any) -> Any:
         x = np.asarray(x, float)
-        df = None if df is None else _width("df", df, 1, x)
+        df = None if df is None else column_count("df", df, 1, x)
         return dict(TRANSFORMS[name](x, df=df, _state=_state, **options))
 
     return basis

@@ -46,6 +46,13 @@ _OPERATORS: dict[type, str] = {
 }
 # R binds these more tightly than * and /, and Python does not.
 _SPECIAL = ("%%", "%/%", "%in%")
+_INSTEAD = {
+    "interaction": "Write a:b.",
+    "as.character": "Write factor(x).",
+    "seq": "Write the values out, as c(1, 2, 3).",
+    **dict.fromkeys(("ordered", "as.ordered"), "For R's coding write C(x, contr.poly)."),
+    "ave": "For the means of groups write group_mean(x, g).",
+}
 # A function that the caller has merely imported from one of these is not the caller's own.
 _UNSAFE_PACKAGES = {
     *(sys.stdlib_module_names - {"math", "functools", "__main__"}),
@@ -250,6 +257,7 @@ class _Reader:
         own = callable(found) and "." not in name and not imported
         if own and not isinstance(found, np.ufunc):
             return Own(snapshot(found, self.scope.variables.get("__name__"), {}))
+        name = name.rpartition("::")[2]
         for spelt in (name, name.replace("numpy.", "np.", 1), name.replace("math.", "np.", 1)):
             if spelt in LIBRARY:
                 return spelt
@@ -266,7 +274,7 @@ class _Reader:
             raise self.refuse(f"{name}() is not allowed. Compute that column in the data.")
         near = difflib.get_close_matches(name, LIBRARY, n=1, cutoff=0.75)
         remedy = f"Did you mean {near[0]}()?" if near else "Define it, or compute that column."
-        raise self.refuse(f"there is no function {name}(). {remedy}")
+        raise self.refuse(f"there is no function {name}(). {_INSTEAD.get(name, remedy)}")
 
 
 def read_expression(tokens: Tokens, scope: Scope) -> Expression:

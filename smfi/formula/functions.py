@@ -1,6 +1,7 @@
 """The functions that a formula may call."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable
@@ -10,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
+from scipy import special
 
 from smfi.data.table import as_labels, is_label, label_text, plain_label
 from smfi.errors import SmfiError, listing
-from smfi.formula.bases import BASES
+from smfi.formula.bases import BASES, column_count
 from smfi.formula.contrasts import CONTRASTS, find_level
 from smfi.numerics.arrays import Array
 
@@ -38,7 +40,12 @@ def _categorical(x: Any, contrasts: Any = None, levels: Any = None) -> Coded:
     return Coded(labels, contrasts)
 
 
-def _factor(x: Any, levels: Any = None) -> Coded:
+def _factor(x: Any, levels: Any = None, **options: Any) -> Coded:
+    if options:
+        raise SmfiError(
+            f"factor() has no argument {listing(options)}. Rename levels in the data, and for "
+            "an ordered factor's coding write C(x, contr.poly)."
+        )
     return _categorical(x, levels=levels)
 
 
@@ -61,6 +68,60 @@ def _group_mean(x: Any, group: Any, _state: Any = None) -> Array:
     found = dict(zip(map(label_text, labels.categories), means, strict=True))
     known = _state.setdefault("means", found)
     return np.array([known.get(name, mean) for name, mean in found.items()])[labels.codes]
+
+
+@stateful_transform
+def _cut(
+    x: Any, breaks: Any, labels: Any = None, right: bool = True, _state: Any = None, **options: Any
+) -> Coded:
+    """R's intervals. A value outside them is an error, where R would drop its row."""
+    x, closed = np.asarray(x, float), options.pop("include.lowest", False)
+    if options:
+        raise SmfiError(f"cut() has no argument {listing(options)}.")
+    if not _state:
+        if np.size(breaks) == 1:
+            count = column_count("breaks", np.ravel(breaks)[0].item(), 2, x)
+            _state["open"] = True  # to new and imputed values past the observed ones
+            breaks = np.linspace(x.min(), x.max(), count + 1)
+            breaks[[0, -1]] += np.ptp(x) * np.array([-0.001, 0.001])
+        _state["breaks"] = np.sort(np.asarray(breaks, float))
+    ends = _state["breaks"]
+    if len(np.unique(ends)) < len(ends):
+        raise SmfiError("Its breaks must all differ. Ask for fewer.")
+    codes = np.searchsorted(ends, x, "left" if right else "right") - 1
+    if _state.get("open"):
+        codes = np.clip(codes, 0, len(ends) - 2)
+    elif closed:
+        codes[x == ends[0 if right else -1]] = 0 if right else len(ends) - 2
+    if (outside := (codes < 0) | (codes > len(ends) - 2)).any():
+        raise SmfiError(
+            f"The value {x[outside.argmax()]:g} is in none of its intervals. Widen the breaks, "
+            "as in c(-Inf, 0, Inf), or add include.lowest=TRUE."
+        )
+    if labels is None:
+        labels = _interval_names(ends, right, closed)
+    if np.ndim(labels) != 1 or not len(labels) == len(set(labels)) == len(ends) - 1:
+        raise SmfiError(f"It needs {len(ends) - 1} different labels, or none.")
+    return Coded(pd.Categorical.from_codes(codes, pd.Index(labels, dtype=object)))
+
+
+def _interval_names(ends: Array, right: bool, closed: bool) -> list[str]:
+    for digits in (6, 17):
+        texts = [f"{end:.{digits}g}".replace("inf", "Inf") for end in ends]
+        if len(set(texts)) == len(texts):
+            break
+    names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(texts)]
+    if closed:
+        names[0], names[-1] = f"[{names[0][1:]}", f"{names[-1][:-1]}]"
+    return names
+
+
+def _round(x: Any, digits: int = 0) -> Any:
+    return np.round(x, digits)
+
+
+def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1)) -> Any:
+    return np.quantile(x, probs)
 
 
 def _log(x: Any, base: float | None = None) -> Any:
@@ -137,12 +198,20 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "pmin": lambda *values: functools.reduce(np.minimum, values),
     "pmax": lambda *values: functools.reduce(np.maximum, values),
     "ceiling": np.ceil,
+    "round": _round,
+    "quantile": _quantile,
+    "cut": _cut,
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
+    "plogis": special.expit,
+    "qlogis": special.logit,
+    "pnorm": special.ndtr,
+    "qnorm": special.ndtri,
     **{name: TRANSFORMS[name] for name in ("scale", "center", "standardize")},
     **{
         name: getattr(np, name)
         for name in [
-            *("exp", "sqrt", "log2", "log10", "log1p", "expm1", "abs", "sign", "floor", "round"),
-            *("sin", "cos", "tan", "tanh", "mean", "median", "quantile"),
+            *("exp", "sqrt", "log2", "log10", "log1p", "expm1", "abs", "sign", "floor", "trunc"),
+            *("sin", "cos", "tan", "tanh", "mean", "median"),
         ]
     },
     "min": _pooled(np.min),

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from smfi import limits
 from smfi.errors import SmfiError
 from smfi.formula.expression import Call, Column, Expression, Scope, read_expression, walk
+from smfi.formula.functions import COMPARISONS
 from smfi.formula.special import Censoring, Shared, read_censored, read_shared
 from smfi.formula.tokens import Tokens, inside, outermost, spelling, split, tokenize
 
@@ -179,6 +180,8 @@ class _Expander:
         if not tokens:
             raise SmfiError("The formula has an operator with no term beside it.")
         if (content := inside(tokens)) is not None:
+            if len(split(content, COMPARISONS)) > 1 and not _is_random(content):
+                return [(read_expression(tokens, self.scope),)]  # (x > 0), which needs no I()
             parts = _summands(content)
             if any(spelling(part) in ("0", "1") for _, part in parts) and not _is_random(content):
                 raise SmfiError(f"Move the intercept's 0 or 1 out of the parentheses in {text}.")
