@@ -4,7 +4,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 from simulated import clustered
 
 import smfi
@@ -57,6 +57,17 @@ def test_sandwich_by_cluster(counts):
     information = brute.information(lambda p: loglike(p).sum(), point)
     influence = np.linalg.solve(information, brute.gradient(loglike, point))
     np.testing.assert_allclose(robust.all_bse, np.linalg.norm(influence, axis=1), rtol=2e-3)
+
+
+@pytest.mark.parametrize("random", ["", "+ (1|g)"])
+def test_a_sandwich_that_rests_on_one_block_warns(random):
+    """The one treated block has no residual, so its noise is missing from the error."""
+    rng = np.random.default_rng(0)
+    g = np.arange(120) // (3 if random else 1)
+    data = {"g": g, "t": g == 0, "y": rng.normal(size=120)[g] + rng.normal(size=120)}
+    with pytest.warns(smfi.SmfiWarning, match="errors of t are too small"):
+        smfi.lm(f"y ~ t {random}", data).fit(cov_type="sandwich")
+    smfi.lm(f"y ~ t {random}", data | {"t": g < 10}).fit(cov_type="sandwich")
 
 
 def test_sandwich_needs_blocks(salamander):
@@ -185,6 +196,51 @@ def test_comparison_uses_the_ml_likelihood(sleep, sleep_fit):
     np.testing.assert_allclose(table[["k", "aic", "bic"]], expected, atol=0.06)
     for n, size in (("groups", 18), ("all", 180), (50, 50)):
         assert small.info_criteria("bic", n) == pytest.approx(-2 * small.llf + 4 * np.log(size))
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "reference"),
+    [
+        ("(1|Subject/phase)", "(0 + C(phase)|Subject)", "chi2(4)"),
+        ("(1|Subject:phase)", "(0 + C(phase)||Subject)", "chi2(2)"),
+        ("(1|Subject:phase)", "(1|Subject/phase)", "0.5 chi2(0) + 0.5 chi2(1)"),
+        ("(1|Subject/phase)", "(0 + C(phase)||Subject)", None),
+        ("(1|Subject/phase)", "(Days|Subject)", None),
+    ],
+)
+def test_nested_groups_are_a_special_case_of_a_factors_effects(sleep, small, large, reference):
+    """Equal variances and correlations lie inside the set of all covariance matrices."""
+    data = sleep.assign(phase=sleep.Days // 4)
+    fits = [smfi.lm(f"Reaction ~ Days + {terms}", data).fit(reml=False) for terms in (small, large)]
+    if reference is None:
+        with pytest.raises(smfi.SmfiError, match="not nested"):
+            smfi.lrt(*fits)
+    else:
+        assert smfi.lrt(*fits).distribution == reference
+
+
+def test_a_profile_finds_a_variance_that_hides_behind_a_correlation():
+    """At the peak the intercepts hardly vary. With a smaller sigma they do, uncorrelated."""
+    rng = np.random.default_rng(0)
+    g = np.repeat(np.arange(rng.choice([6, 12, 30])), rng.integers(2, 9, 30))
+    x = rng.normal(size=len(g)) + rng.choice([0, 0, 2, 10])
+    (a, b), u = rng.choice([0, 0.3, 1], 2), rng.normal(size=(2, 30))[:, g]
+    rho = rng.choice([0, 0.9, -0.9])
+    y = x + a * u[0] + b * (rho * u[0] + np.sqrt(1 - rho**2) * u[1]) * (x - x.mean())
+    y += rng.normal(size=len(g))
+    fit = smfi.lm("y ~ x + (x|g)", {"y": y, "x": x, "g": g}).fit()
+    sigma = fit.conf_int(method="profile", which=["sigma"]).iloc[0, 0]
+
+    def loss(p):
+        loadings = np.c_[p[2] + p[3] * x, p[4] * x]
+        root = linalg.cholesky(
+            loadings @ loadings.T * (g == g[:, None]) + sigma**2 * np.eye(len(g))
+        )
+        scaled = linalg.solve_triangular(root, y - p[0] - p[1] * x, trans="T")
+        return np.log(root.diagonal()).sum() - stats.norm.logpdf(scaled).sum()
+
+    found = optimize.minimize(loss, [0, 1, 0.5, 0, 1], tol=1e-3)
+    assert 2 * (fit.llf + found.fun) == pytest.approx(CUT_OFF, abs=0.003)
 
 
 def test_fits_of_different_observations_are_refused(sleep):

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smfi.errors import Note, SmfiError, counted
+from smfi.errors import Note, SmfiError, counted, listing
 from smfi.joint.parameters import Space
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import null_space
@@ -83,8 +83,29 @@ def conditional_on_variances(covariance: Covariance, information: Array, p: int)
     return replace(covariance, matrix=matrix)
 
 
+def _lone_blocks(model: Array, robust: Array, space: Space, x: Array) -> list[Note]:
+    """A coefficient that one block alone informs is fitted to it, and so leaves it no score."""
+    own = space.coefficients
+    spread, axes = np.linalg.eigh(model[np.ix_(own, own)])
+    kept = spread > 1e-13 * spread.max(initial=0)
+    root, inverse = (axes[:, kept] * spread[kept] ** power for power in (0.5, -0.5))
+    ratios, turns = np.linalg.eigh(inverse.T @ robust[np.ix_(own, own)] @ inverse)
+    lone = turns[:, ratios < 1e-6 * ratios.max(initial=0)]
+    names = [
+        each.name
+        for each in space
+        if each.kind == "coef" and touches(each.working(x)[1][own] @ root, lone, 0.1)
+    ]
+    text = (
+        f"The sandwich errors of {listing(names)} are too small: they rest in part on a single "
+        "independent block, such as a level with one row or one group, whose variation cannot be "
+        "seen. Merge such levels, or use cov_type='observed'."
+    )
+    return [Note(text)] if names else []
+
+
 def sandwich(
-    covariance: Covariance, objective: Objective, x: Array
+    covariance: Covariance, objective: Objective, space: Space, x: Array
 ) -> tuple[Covariance, float, list[Note]]:
     """The covariance that is robust to a wrong model, and the number of blocks behind it."""
     scores, counts = objective.scores(x)
@@ -103,4 +124,6 @@ def sandwich(
             )
         )
     influence = scores @ covariance.matrix
-    return replace(covariance, matrix=(influence.T * counts) @ influence), blocks, notes
+    robust = (influence.T * counts) @ influence
+    notes += _lone_blocks(covariance.matrix, robust, space, x)
+    return replace(covariance, matrix=robust), blocks, notes

@@ -46,6 +46,8 @@ class Satterthwaite(Degrees):
         gradients = np.einsum("kci,ci->ck", contrasts @ slopes, contrasts)
         noise = np.einsum("ck,ck->c", gradients @ self.covariance[p:, p:], gradients)
         each = 2 * variances**2 / np.maximum(noise, 1e-300 * variances**2)
+        if (each <= 2).any() and each.max() > (1 + 1e-4) * each.min():
+            return min(2.0, self.most)  # the limit of the formula below, as lmerTest takes it
         if len(each) == 1 or (each <= 2).any():
             return min(float(each.min()), self.most)
         return min(float(2 + len(each) / (1 / (each - 2)).sum()), self.most)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from smfi import limits
 from smfi.errors import SmfiError
 from smfi.joint.blocks import same_groups
 from smfi.joint.chain import Chain
@@ -9,16 +10,35 @@ from smfi.joint.parameters import squeeze
 from smfi.joint.regression import RandomTerm, Regression
 from smfi.joint.sharing import matching_rows
 from smfi.numerics.arrays import Array
-from smfi.numerics.basis import contains
+from smfi.numerics.basis import contains, find_basis
 
 # Families that are special cases of another, and whether that case is on its boundary.
 _SPECIAL_CASES = {("poisson", "negative_binomial"): 1, ("exponential", "gamma"): 0}
 
 
-def _holds(large: RandomTerm, small: RandomTerm, order: Array) -> bool:
-    return same_groups(small.codes[order[0]], large.codes[order[1]]) and contains(
-        large.columns[order[1]], small.columns[order[0]]
-    )
+def _homes(small: RandomTerm, large: list[RandomTerm], order: Array) -> list[tuple[int, Array]]:
+    """Which of the large terms holds each independent part of a small one, and its columns.
+
+    A term is one part, or else (1|g:f) is an effect of g for each level of f, as (0 + f|g) has.
+    Empty if some part has no home.
+    """
+    codes, columns = small.codes[order[0]], small.columns[order[0]]
+    keys = small.design.grouping.keys
+    for labels in (0 * codes, *(keys[codes].T if keys.shape[1] > 1 else ())):
+        levels = np.unique(labels)
+        if len(levels) > limits.RANDOM_COLUMNS:
+            continue
+        hosts = {
+            k: each.columns[order[1]]
+            for k, each in enumerate(large)
+            if each.output == small.output
+            and same_groups(codes, each.codes[order[1]] * len(levels) + levels.searchsorted(labels))
+        }
+        parts = (columns * (labels == level)[:, None] for level in levels)
+        found = [[(k, part) for k in hosts if contains(hosts[k], part)] for part in parts]
+        if all(found):
+            return [each[0] for each in found]
+    return []
 
 
 def _within(small: Regression, large: Regression, order: Array) -> tuple[str, int]:
@@ -35,11 +55,14 @@ def _within(small: Regression, large: Regression, order: Array) -> tuple[str, in
         return "their var_weights differ", 0
     if not contains(large.columns[order[1]], np.column_stack([small.columns[order[0]], shift])):
         return "the smaller has a fixed term or offset that the larger lacks", 0
-    held = all(any(_holds(big, term, order) for big in large.random) for term in small.random)
-    if not held or not shared[0] <= shared[1]:
+    homes = [_homes(term, large.random, order) for term in small.random]
+    if not all(homes) or not shared[0] <= shared[1]:
         return "the smaller has a random term that the larger lacks", 0
-    effects = [sum(term.root.q for term in each.random) for each in (small, large)]
-    return "", max(effects[1] - effects[0], 0) + _SPECIAL_CASES.get(families, 0)
+    zeroed = 0
+    for k, term in enumerate(large.random):
+        used = [part for each in homes for home, part in each if home == k]
+        zeroed += term.root.q - (find_basis(np.hstack(used)).rank if used else 0)
+    return "", zeroed + _SPECIAL_CASES.get(families, 0)
 
 
 def boundaries_between(small: Chain, large: Chain) -> int:

@@ -56,7 +56,17 @@ class Peak:
     def restricted(self, surface: Surface, near: Optimum | None = None) -> Optimum:
         """The maximum on a surface, searched from the peak or from another constrained maximum."""
         near = near or self.optimum
-        start = self.space.off_boundary(near.x, self.optimum.information)
+        information = self.optimum.information
+        best = self._search(surface, self.space.off_boundary(near.x, information), near)
+        # Points that were placed for one root would not suit another.
+        if self.objective.centre is None and np.isfinite(best.value):
+            start = self.space.reopened(best.x, information)
+            other = best if start is None else self._search(surface, start, best)
+            if other.value > best.value + 1e-6:
+                return other
+        return best
+
+    def _search(self, surface: Surface, start: Array, near: Optimum) -> Optimum:
         best = Optimum(start, -np.inf, near.gradient, near.information, False, 0)
         for metric in (self.metric, None):
             if (x := surface.project(start, metric)) is not None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from smfi.errors import SmfiError, suggestion
 from smfi.numerics.arrays import Array
+from smfi.numerics.basis import upper_root
 from smfi.numerics.surface import Surface
 
 
@@ -257,6 +258,10 @@ class Root:
     def diagonal(self) -> Array:
         return self.first + np.cumsum(np.arange(1, self.q + 1)) - 1
 
+    def clearance(self, information: Array) -> Array:
+        """How far from zero each diagonal entry must be for a search to feel its slope."""
+        return 0.3 / np.sqrt(np.maximum(abs(information.diagonal()[self.diagonal]), 1.0))
+
     def shifted(self, by: int) -> "Root":
         return Root(self.first + by, self.q)
 
@@ -313,7 +318,21 @@ class Space:
         """x with variances moved off zero, where the gradient vanishes and a search sticks."""
         x = x.copy()
         for root in self.roots:
-            for j in root.diagonal:
-                clear = 0.3 / math.sqrt(max(abs(information[j, j]), 1.0))
-                x[j] = math.copysign(max(abs(x[j]), clear), x[j])
+            own = x[root.diagonal]
+            x[root.diagonal] = np.copysign(np.maximum(abs(own), root.clearance(information)), own)
         return x
+
+    def reopened(self, x: Array, information: Array) -> Array | None:
+        """Another start, if a root at x has a zero early on its diagonal.
+
+        The column under that zero can then turn into the later ones at no cost, and the variance
+        may be able to rise only after such a turn, so a search sees no way up. Adding a little to
+        the covariance itself, and factoring it again, makes the turn.
+        """
+        moved = x.copy()
+        for root in self.roots:
+            clear = root.clearance(information)
+            if (abs(x[root.diagonal]) < clear)[:-1].any():
+                wider = np.vstack([root.matrix(x).T, clear.min() * np.eye(root.q)])
+                root.store(moved, upper_root(wider).T)
+        return None if np.array_equal(moved, x) else moved

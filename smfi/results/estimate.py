@@ -123,12 +123,12 @@ def assemble(
     notes += [Note(accuracy.shortfall)] if accuracy.shortfall else []
     covariance, blocks = observed, np.inf
     if cov_type == "sandwich":
-        covariance, blocks, remarks = sandwich(observed, objective, optimum.x)
+        covariance, blocks, remarks = sandwich(observed, objective, space, optimum.x)
         notes += remarks
     if objective.method == "monte_carlo":
         text = "The standard errors hold a sampling part and a Monte Carlo part; tidy() shows both."
         if cov_type != "sandwich" and objective.scores(optimum.x)[1].sum() > joint.size:
-            covariance, blocks, remarks = sandwich(observed, objective, optimum.x)
+            covariance, blocks, remarks = sandwich(observed, objective, space, optimum.x)
             notes += [
                 replace(each, text=each.text.partition(" Compare")[0], warns=False)
                 for each in remarks
