@@ -260,3 +260,10 @@ def test_wholly_empty_rows_change_nothing(data, missing):
 def test_long_identifiers_stay_distinct(data):
     ids = pd.array([None, *(2**60 + data.id[1:])], "Int64")
     assert_same(dropping(FORMULA, data.assign(id=ids)), smfi.lm(FORMULA, data.iloc[1:]).fit())
+
+
+def test_tuples_can_label_groups(sleep):
+    data = sleep.assign(pair=[divmod(int(each), 10) for each in sleep.Subject])
+    fit, plain = (smfi.lm(f"Reaction ~ Days + (1|{g})", data).fit() for g in ("pair", "Subject"))
+    assert fit.random_effects["pair"].index[0] == (30, 8)
+    np.testing.assert_allclose(fit.random_effects["pair"], plain.random_effects["Subject"])

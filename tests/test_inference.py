@@ -59,15 +59,17 @@ def test_sandwich_by_cluster(counts):
     np.testing.assert_allclose(robust.all_bse, np.linalg.norm(influence, axis=1), rtol=2e-3)
 
 
-@pytest.mark.parametrize("random", ["", "+ (1|g)"])
-def test_a_sandwich_that_rests_on_one_block_warns(random):
+@pytest.mark.parametrize(
+    ("family", "random"), [("gaussian", ""), ("gaussian", "+ (1|g)"), ("poisson", "+ (1|g)")]
+)
+def test_a_sandwich_that_rests_on_one_block_warns(family, random):
     """The one treated block has no residual, so its noise is missing from the error."""
     rng = np.random.default_rng(0)
     g = np.arange(120) // (3 if random else 1)
-    data = {"g": g, "t": g == 0, "y": rng.normal(size=120)[g] + rng.normal(size=120)}
-    with pytest.warns(smfi.SmfiWarning, match="errors of t are too small"):
-        smfi.lm(f"y ~ t {random}", data).fit(cov_type="sandwich")
-    smfi.lm(f"y ~ t {random}", data | {"t": g < 10}).fit(cov_type="sandwich")
+    data = {"g": g, "t": g == 0, "y": rng.poisson(np.exp(2 + rng.normal(0, 0.5, 120)[g]))}
+    with pytest.warns(smfi.SmfiWarning, match="errors of t may be far too small"):
+        smfi.glm(f"y ~ t {random}", data, family).fit(cov_type="sandwich")
+    smfi.glm(f"y ~ t {random}", data | {"t": g < 10}, family).fit(cov_type="sandwich")
 
 
 def test_sandwich_needs_blocks(salamander):
@@ -85,6 +87,13 @@ def test_satterthwaite_is_lmertests(sleep):
     test = fit.wald_test("C(phase)[T.1] = 0, C(phase)[T.2] = 0")
     assert test.statistic == pytest.approx(47.30476, rel=1e-6)
     assert test.distribution == "F(2, 106.2)"
+
+
+def test_a_joint_test_has_two_degrees_of_freedom_where_one_contrast_has_fewer(sleep):
+    """lmerTest's rule. Two subjects leave the intercept about one."""
+    fit = smfi.lm("Reaction ~ center(Days) + (1|Subject)", sleep[:20]).fit()
+    assert fit.tidy().df["Intercept"] == pytest.approx(1, abs=1e-3)
+    assert fit.wald_test("Intercept = 0, center(Days) = 0").distribution == "F(2, 2)"
 
 
 def test_anova_is_type_two():

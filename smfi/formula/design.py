@@ -49,7 +49,7 @@ class Grouping:
     @property
     def index(self) -> pd.Index:
         if len(self.levels) == 1:
-            return pd.Index(list(self.levels[0]), name=self.name)
+            return pd.Index(list(self.levels[0]), name=self.name, tupleize_cols=False)
         parts = [np.array(list(map(str, levels)), object) for levels in self.levels]
         columns = [part[key] for part, key in zip(parts, self.keys.T, strict=True)]
         return pd.Index([":".join(row) for row in zip(*columns, strict=True)], name=self.name)

@@ -83,13 +83,13 @@ def conditional_on_variances(covariance: Covariance, information: Array, p: int)
     return replace(covariance, matrix=matrix)
 
 
-def _lone_blocks(model: Array, robust: Array, space: Space, x: Array) -> list[Note]:
+def _lone_blocks(model: Array, squares: Array, space: Space, x: Array) -> list[Note]:
     """A coefficient that one block alone informs is fitted to it, and so leaves it no score."""
     own = space.coefficients
     spread, axes = np.linalg.eigh(model[np.ix_(own, own)])
     kept = spread > 1e-13 * spread.max(initial=0)
-    root, inverse = (axes[:, kept] * spread[kept] ** power for power in (0.5, -0.5))
-    ratios, turns = np.linalg.eigh(inverse.T @ robust[np.ix_(own, own)] @ inverse)
+    root = axes[:, kept] * np.sqrt(spread[kept])
+    ratios, turns = np.linalg.eigh(root.T @ squares[np.ix_(own, own)] @ root)
     lone = turns[:, ratios < 1e-6 * ratios.max(initial=0)]
     names = [
         each.name
@@ -97,9 +97,9 @@ def _lone_blocks(model: Array, robust: Array, space: Space, x: Array) -> list[No
         if each.kind == "coef" and touches(each.working(x)[1][own] @ root, lone, 0.1)
     ]
     text = (
-        f"The sandwich errors of {listing(names)} are too small: they rest in part on a single "
-        "independent block, such as a level with one row or one group, whose variation cannot be "
-        "seen. Merge such levels, or use cov_type='observed'."
+        f"The sandwich errors of {listing(names)} may be far too small: part of their variation "
+        "does not show between independent blocks, as when a level has only one row or one "
+        "group. Merge such levels, or use cov_type='observed'."
     )
     return [Note(text)] if names else []
 
@@ -124,6 +124,5 @@ def sandwich(
             )
         )
     influence = scores @ covariance.matrix
-    robust = (influence.T * counts) @ influence
-    notes += _lone_blocks(covariance.matrix, robust, space, x)
-    return replace(covariance, matrix=robust), blocks, notes
+    notes += _lone_blocks(covariance.matrix, (scores.T * counts) @ scores, space, x)
+    return replace(covariance, matrix=(influence.T * counts) @ influence), blocks, notes
