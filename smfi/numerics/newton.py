@@ -11,6 +11,7 @@ from smfi.numerics.surface import Surface
 
 MAX_ITERATIONS = 200
 _FIRST_RADIUS = 2.0
+_CRAWLING = 20  # steps, more than any well-shaped likelihood needs
 _CLOSE = 1e-6  # a predicted gain this small passes where rounding stops further progress
 
 
@@ -76,6 +77,30 @@ def _line_search(
     return None
 
 
+def _along_valley(
+    objective: Objective, x: Array, value: float, step: Array, gain: float, information: Array
+) -> tuple[Array, float, Array, float] | None:
+    """A step that follows a narrow, bent ridge, by climbing back on to it from the side.
+
+    One arises where an early variance of a Cholesky factor is small beside a later one.
+    """
+    curvature, axes = np.linalg.eigh(information)
+    stiff = curvature > max(1.0, 1e-3 * curvature[-1])
+    if stiff.all():
+        return None
+    across = (axes[:, stiff] / curvature[stiff]) @ axes[:, stiff].T
+    for share in 0.35 ** np.arange(4):
+        trial = x + share * step
+        for _ in range(5):
+            reached, slope = objective.evaluate(trial)
+            if not np.isfinite(reached + slope.sum()):
+                break
+            if reached > value and slope @ across @ slope < 1e-6 * gain:
+                return trial, reached, slope, 0.0  # which asks for new information
+            trial = trial + across @ slope
+    return None
+
+
 def maximize(
     objective: Objective,
     start: Array,
@@ -133,7 +158,10 @@ def maximize(
             break
         if level and convex is not None:  # a saddle, such as a variance that sits at zero
             step, gain = convex / 2, 0.0
-        found = _line_search(objective, surface, x, value, step, gain)
+        found = None
+        if iteration >= _CRAWLING and surface is None and exact and gain < 1:
+            found = _along_valley(objective, x, value, step, gain, information)
+        found = found or _line_search(objective, surface, x, value, step, gain)
         if found is None:
             if exact:
                 converged = gain < _CLOSE
