@@ -70,6 +70,11 @@ def _is_blank(cell: Any) -> bool:
     return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
 
 
+def _texts(levels: pd.Index) -> list[str]:
+    numeric = levels.dtype.kind in "biuf"
+    return [] if numeric else [each for each in levels.tolist() if isinstance(each, str)]
+
+
 def _from_dictionary(column: pd.Series) -> pd.Series:
     """Arrow's categories. Unless marked as ordered, their order is an accident of reading."""
     return (
@@ -83,7 +88,7 @@ def _plain(column: pd.Series) -> pd.Series:
     """A copy as bool, int, float, category or object values, with NaN for every kind of gap."""
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        blanks = [each for each in column.dtype.categories.tolist() if _is_blank(each)]
+        blanks = [each for each in _texts(column.dtype.categories) if not each.strip()]
         return column.cat.remove_categories(blanks) if blanks else column.copy()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.copy()
@@ -275,6 +280,9 @@ class Table:
         """Refuse text such as "NA", which no output would show as a group or a reference level."""
         column = self.column(name)
         words = _WRITTEN_GAPS + _DOUBTFUL_GAPS * grouping
+        declared = isinstance(column.dtype, pd.CategoricalDtype)
+        if declared and set(words).isdisjoint(_texts(column.dtype.categories)):
+            return
         if is_label(column) and (found := rows & column.isin(words).to_numpy()).any():
             raise SmfiError(
                 f"Column {name!r} holds {column[found.argmax()]!r} in {self.first(found)}, and a "

@@ -64,7 +64,8 @@ class Results(Unseen, Marginal, Interop):
 
     def _series(self, table: pd.DataFrame, column: str, which: str) -> pd.Series:
         names = [each.name for each in tables.choose(self._estimate, which)]
-        return table.loc[names, column].rename(None).copy()
+        places = [table.index.get_loc(name) for name in names]
+        return pd.Series(table[column].to_numpy()[places], table.index[places])
 
     @property
     def params(self) -> pd.Series:
