@@ -74,7 +74,7 @@ def test_with_an_incomplete_covariate():
 
 def test_with_an_auxiliary():
     data = with_gaps(n=60, names=())
-    fit = smfi.lm("censored(y, upper=12.5) ~ 1", data, auxiliary=["w"]).fit()
+    fit = smfi.lm("censored(y, upper=12.5) ~ 1", data, auxiliary=["w"]).fit(draws=8192)
     grid = np.arange(12.505, 20, 0.01)
     (w,), (y, weights) = (columns(data, "w"), over(data.y.where(data.y < 12.5), grid, 0.01))
 
@@ -168,6 +168,17 @@ def test_a_missing_gaussian_response_gets_the_prediction_interval():
     np.testing.assert_allclose(
         (table.upper - table.value) / errors, stats.t.ppf(0.975, fit.nobs - 2), atol=0.01
     )
+
+
+def test_a_far_extrapolation_counts_the_error_in_the_slope():
+    data = with_gaps(n=100, names=())
+    data.loc[0, ["x", "y"]] = 60, np.nan
+    fit = smfi.lm("y ~ x", data).fit()
+    cell, row = fit.impute(draws=512).iloc[0], np.array([1, 60])
+    error = np.sqrt(fit.all_params["sigma"] ** 2 + row @ fit.cov_params().to_numpy() @ row)
+    assert cell.std_error == pytest.approx(error, rel=1e-3)
+    margins = [cell.value - cell.lower, cell.upper - cell.value]
+    assert margins == pytest.approx([1.96 * error] * 2, rel=0.05)
 
 
 def test_covariates_are_imputed_on_their_own_scale():

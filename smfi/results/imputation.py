@@ -1,10 +1,14 @@
 """One value for each gap, with its prediction error (Han, Lee and Kim)."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from smfi.engines.completed import Completed, CompletedClusters, completed
+from smfi.engines.gaps.batch import Points
 from smfi.engines.gaps.cases import Search
 from smfi.engines.gaps.completion import enough_draws
 from smfi.engines.gaps.proposal import find_modes
@@ -23,6 +27,8 @@ from smfi.results.fractional import (
     row_names,
 )
 from smfi.results.groups import group_effects, place_in_groups
+
+_FEWEST = 32  # draws for one cell
 
 
 def _parameter_draws(estimate: Estimate, work: float, seed: int) -> Array:
@@ -47,15 +53,17 @@ def _best_values(unit: Array, y: Array, weights: Array, count: int) -> tuple[Arr
     return best[0], best[1]
 
 
-def _quantiles(unit: Array, values: Array, weights: Array, level: float, smooth: bool) -> Array:
-    """For each unit that occurs, in order."""
+def _quantiles(
+    unit: Array, values: Array, weights: Array, levels: Sequence[float], smooth: bool
+) -> Array:
+    """For each level, and each unit that occurs, in order."""
     order = np.lexsort((values, unit))
     unit, values = unit[order], values[order]
     distinct = np.flatnonzero(np.r_[True, (np.diff(unit) != 0) | (np.diff(values) != 0)])
     starts, values = run_starts(unit[distinct]), values[distinct]
     weights, sizes = np.add.reduceat(weights[order], distinct), np.diff(starts, append=len(values))
     weights = weights / np.add.reduceat(weights, starts).repeat(sizes)
-    ends, wanted = np.cumsum(weights), np.arange(len(starts)) + level
+    ends, wanted = np.cumsum(weights), np.add.outer(levels, np.arange(len(starts)))
     if not smooth:
         return values[np.clip(np.searchsorted(ends, wanted), starts, starts + sizes - 1)]
     middles = ends - weights / 2
@@ -67,9 +75,11 @@ class Imputation:
         units = completion_units(estimate)
         budget = 2e5 if estimate.joint.groups else 1e6
         self.estimate, self.seed = estimate, seed
-        self.found = completed(
-            units, estimate.x, draws or enough_draws(units, budget, 4096, 128), seed
+        self.given, self.draws = (
+            units,
+            max(draws or enough_draws(units, budget, 4096, 128), _FEWEST),
         )
+        self.found = completed(units, estimate.x, self.draws, seed)
         assert isinstance(self.found.units, RowUnits)
         self.units, self.weights = self.found.units, self.found.weights(estimate.x)
         self.y, self.chances = self._modes(self.found)
@@ -131,23 +141,61 @@ class Imputation:
             parts.append(part)
         return parts
 
-    def table(self, alpha: float) -> pd.DataFrame:
+    def _placed_anew(self, x: Array, marked: Array, seed: int) -> tuple[Points, Array]:
+        """New completions of the marked units under these parameters, and their weights."""
+        units, which = self.given, np.arange(len(marked))
+        if isinstance(units, Units) and not units.chain.has_random:
+            units, which = units.take(which[marked]), which[marked]
+        found = completed(units, x, max(self.draws // 32, _FEWEST), seed)
+        points = replace(found.points, unit=which[found.points.unit])
+        return points.take(marked[points.unit]), found.weights(x)[marked[points.unit]]
+
+    def _numbers(self, j: int, points: Points) -> Array:
+        return self._column(j, points.y[j], points.unit)[1].astype(float)
+
+    def _predictive(self, slots: list[int]) -> tuple[Points, Array, dict[int, Array]]:
+        """The predictive distribution over draws of the parameters, as weighted points.
+
+        Also each slot's prediction variance: that at the estimate, plus how far its mean moves.
+        """
         found, unit, count = self.found, self.found.points.unit, len(self.units)
-        slots = np.flatnonzero((found.filled & found.is_row).any(axis=1)).tolist()
-        numeric = {j: self._column(j, found.points.y[j], unit)[1] for j in slots}
-        numeric = {j: each.astype(float) for j, each in numeric.items() if each.dtype.kind in "fiu"}
-        # Over draws of the parameters: the predictive distribution, and how far its mean moves.
-        draws = _parameter_draws(self.estimate, found.work, self.seed)[: None if numeric else 0]
-        means = {j: np.bincount(unit, self.weights * each, count) for j, each in numeric.items()}
-        mixture, moves = np.zeros(len(unit)), dict.fromkeys(numeric, np.zeros(count))
-        for x in draws:
+        values = {j: self._numbers(j, found.points) for j in slots}
+        means = {j: np.bincount(unit, self.weights * values[j], count) for j in slots}
+        variances: dict[int, Array] = {
+            j: np.bincount(unit, self.weights * (values[j] - means[j][unit]) ** 2, count)
+            for j in slots
+        }
+        draws = _parameter_draws(self.estimate, found.work, self.seed)[: None if slots else 0]
+        wanted = found.filled[slots].any(axis=0) & found.is_row
+        parts, masses = [found.points], [np.zeros(len(unit))]
+        for k, x in enumerate(draws, 1):
             weights = found.weights(x)
             weights = np.where(np.isfinite(weights), weights, self.weights)
-            mixture += weights
-            for j, each in numeric.items():
-                moves[j] = moves[j] + (
-                    np.bincount(unit, weights * each, count) - means[j]
-                ) ** 2 / len(draws)
+            moved: dict[int, Array] = dict.fromkeys(slots, np.zeros(count))
+            # New weights cannot carry a distribution far past its points, as extrapolation needs.
+            losses = np.bincount(unit, weights**2 / np.maximum(self.weights, 1e-300), count)
+            if (far := wanted & (losses > 2)).any():
+                points, own = self._placed_anew(x, far, self.seed + k)
+                far &= np.isfinite(np.bincount(points.unit, own, count))
+                points, own = points.take(far[points.unit]), own[far[points.unit]]
+                parts, masses, weights = [*parts, points], [*masses, own], weights * ~far[unit]
+                moved = {
+                    j: np.bincount(points.unit, own * self._numbers(j, points), count)
+                    for j in slots
+                }
+            masses[0] += weights
+            for j in slots:
+                mean = moved[j] + np.bincount(unit, weights * values[j], count)
+                variances[j] += (mean - means[j]) ** 2 / len(draws)
+        return Points.joined(parts), np.concatenate(masses), variances
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        found = self.found
+        slots = np.flatnonzero((found.filled & found.is_row).any(axis=1)).tolist()
+        kinds = {
+            j: self._column(j, found.points.y[j], found.points.unit)[1].dtype.kind for j in slots
+        }
+        points, mixture, variances = self._predictive([j for j in slots if kinds[j] in "fiu"])
         columns = ["row", "variable", "value", "std_error", "lower", "upper", "probability"]
         parts = []
         for j in slots:
@@ -156,19 +204,11 @@ class Imputation:
             part = {"row": self.units.rows[cells], "variable": name, "value": values}
             if self._is_labelled(j):
                 part["probability"] = self.chances[j, cells]
-            if j in numeric:
-                variance = np.bincount(
-                    unit, self.weights * (numeric[j] - means[j][unit]) ** 2, count
-                )
-                part["std_error"], own = (np.sqrt(variance + moves[j])[cells], np.isin(unit, cells))
-                for end, level in (("lower", alpha / 2), ("upper", 1 - alpha / 2)):
-                    part[end] = _quantiles(
-                        unit[own],
-                        numeric[j][own],
-                        mixture[own],
-                        level,
-                        not self.units.is_discrete[j],
-                    )
+            if j in variances:
+                part["std_error"], own = np.sqrt(variances[j][cells]), np.isin(points.unit, cells)
+                sample = points.unit[own], self._numbers(j, points)[own], mixture[own]
+                levels, smooth = (alpha / 2, 1 - alpha / 2), not self.units.is_discrete[j]
+                part["lower"], part["upper"] = _quantiles(*sample, levels, smooth)
             parts.append(pd.DataFrame(part))
         table = pd.concat(parts) if parts else pd.DataFrame({"row": [], "variable": []})
         parts = [each for each in (*parts, *self._unmodelled(table)) if len(each)]
