@@ -144,6 +144,15 @@ def test_complete_visits_restores_the_missed_rows():
         smfi.complete_visits(data, "id", "drug")
 
 
+def test_complete_visits_keeps_the_order_of_categories():
+    order = ["pre", "mid", "end"]
+    data = pd.DataFrame({"id": [1, 1, 2], "visit": pd.Categorical(["pre", "mid", "pre"], order)})
+    assert list(smfi.complete_visits(data, "id", "visit", order).visit) == order * 2
+    for visits, message in ((3, "list of times"), (["pre", "late"], "no category late")):
+        with pytest.raises(smfi.SmfiError, match=message):
+            smfi.complete_visits(data, "id", "visit", visits)
+
+
 def selected(family, link, n=250):
     data = with_gaps(family, link, n, 1, ())
     if family == "gaussian":
@@ -227,6 +236,8 @@ def test_sensitivity():
     at = model.sensitivity("y", [found.tipping_point["Intercept"]]).table.iloc[0]
     assert at.pvalue == pytest.approx(0.05, abs=1e-3)
     assert "tips at" in repr(found)
+    with pytest.raises(smfi.SmfiError, match="all or nothing"):
+        smfi.lm("y ~ x", data.assign(y=1e4 * data.y), missingness="~ y").sensitivity("y", [0, 1])
 
 
 def test_a_fit_without_missingness_gets_the_ignorable_model():

@@ -50,15 +50,19 @@ def complete_visits(
     if subject == time or (twice := frame.duplicated(keys).to_numpy()).any():
         where = f", but {table.first(twice)} repeats one" if subject != time else ""
         raise SmfiError(f"Each pair of {subject} and {time} must have at most one row{where}.")
-    planned = (
-        frame[time].drop_duplicates()
-        if visits is None
-        else pd.Series(list(visits)).drop_duplicates()
-    )
+    if visits is not None and (isinstance(visits, str) or not isinstance(visits, Iterable)):
+        raise SmfiError(f"visits must be a list of times, such as [0, 1, 3], not {visits!r}.")
+    planned = (frame[time] if visits is None else pd.Series(list(visits))).drop_duplicates()
     if not frame[time].isin(planned).any():
         raise SmfiError(
             f"No row is at a planned visit. {time} holds {listing(frame[time].unique())}."
         )
+    if isinstance(kind := frame[time].dtype, pd.CategoricalDtype):  # it orders the visits
+        if len(unknown := planned[~planned.isin(kind.categories)]):
+            raise SmfiError(
+                f"{time} has no category {listing(unknown)}. Add it in its place in time."
+            )
+        planned = planned.astype(kind)
     grid = pd.MultiIndex.from_product([frame[subject].drop_duplicates(), planned], names=keys)
     added = grid[~grid.isin(pd.MultiIndex.from_frame(frame[keys]))].to_frame(index=False)
     result = pd.concat([frame, added], ignore_index=True) if len(added) else frame

@@ -19,6 +19,8 @@ from smfi.report.table import Table, number
 from smfi.results import tables
 from smfi.results.estimate import assemble
 
+_STEEPEST = 300  # in the linear predictor, for a standard deviation of the held term
+
 
 @dataclass(frozen=True, repr=False)
 class Sensitivity:
@@ -100,9 +102,11 @@ class _Held:
                 )
             self.problems |= {note.text: None for note in solution.notes if "infinity" in note.text}
             if estimate.accuracy.shortfall:
-                self.problems[
-                    f"At {self.parameter.name} = {value:g}: {estimate.accuracy.shortfall}"
-                ] = None
+                text = (
+                    f"At {self.parameter.name} = {value:g} the integral is rough, with an error of "
+                    f"{estimate.accuracy.error:.2g} or more in llf. Try values nearer to zero."
+                )
+                self.problems[text] = None
             points, chosen = (tables.point_estimates(estimate), tables.choose(estimate, "coef"))
             ends = tables.intervals(estimate, chosen, "wald", self.alpha, {})
             table = points.loc[ends.index, ["estimate", "std_error"]].assign(
@@ -139,6 +143,12 @@ def sensitivity(
     grid = sorted({tables.checked_working(parameter, each) for each in given})
     if not grid:
         raise SmfiError("sensitivity needs a list of values, such as [-1, -0.5, 0, 0.5, 1].")
+    if (farthest := max(map(abs, grid))) > _STEEPEST * parameter.unit:
+        raise SmfiError(
+            f"At {farthest:g}, {parameter.name} makes being observed all or nothing. Values are "
+            f"for one unit of that term: try some between {-2 * parameter.unit:.1g} and "
+            f"{2 * parameter.unit:.1g}."
+        )
     held = _Held(chain, parameter, options, alpha)
     for value in sorted(grid, key=abs):
         held.at(value)
