@@ -6,7 +6,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 from simulated import clustered
 
 import smfi
@@ -16,7 +16,7 @@ MIXTURE = {"p": (0.5, 0, 1), "low": 900, "high": 1300, "sd": (150, 0, None)}
 
 def mixture(data, k, theta):
     means, chances = (
-        np.where(k, theta["high"], theta["low"]),
+        np.array([theta["low"], theta["high"]])[k],
         np.where(k, theta["p"], 1 - theta["p"]),
     )
     return np.log(chances) + stats.norm.logpdf(data.y, means, theta["sd"])
@@ -126,6 +126,8 @@ def test_a_positive_latent_value():
         (lambda d, u, t: (u * t["a"]).sum(), {"dimension": 1}, "wrong shape"),
         (lambda d, u, t: u * t["a"], {"dimension": 2}, "wrong shape"),
         (lambda d, u, t: u * t["b"], {"dimension": 1}, "failed: KeyError"),
+        (lambda d, u, t: np.log(d.y > 1) - (u - t["a"]) ** 2, {"dimension": 1}, "-inf in row 0"),
+        (lambda d, u, t: u, {"proposal": stats.norm(0, -1)}, "impossible parameters"),
         (lambda d, u, t: u, {}, "give dimension, or proposal"),
         (lambda d, u, t: u, {"proposal": "t"}, "scipy.stats distribution"),
         (lambda d, u, t: u, {"dimension": 1, "parameters": {"a": (0, 0, 1)}}, "strictly between"),
@@ -149,3 +151,85 @@ def test_latent_values_that_the_data_all_but_determine(start):
     for end in fit.conf_int(method="profile").loc["b"]:
         fall = fit.llf - stats.norm.logpdf(y, 0, np.hypot(end, noise)).sum()
         assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.005)
+
+
+def normal(y, mean=0, sd=1):
+    return -(((y - mean) / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+
+def noisy(data, u, theta):
+    return normal(u) + normal(data.y.to_numpy(), theta["mu"] + theta["sd"] * u)
+
+
+NOISY = {"mu": 0, "sd": (1, 0, None)}
+
+
+def test_a_bound_can_be_tested():
+    y = np.random.default_rng(0).normal(2, 1.3, 40)
+    fit = smfi.LatentModel(noisy, {"y": y}, NOISY, dimension=1).fit()
+    null, test = normal(y, y.mean()).sum(), fit.lr_test("sd = 0")
+    statistic = 2 * (normal(y, y.mean(), y.std()).sum() - null)
+    assert (test.statistic, test.pvalue) == pytest.approx(
+        (statistic, stats.chi2.sf(statistic, 1) / 2), abs=1e-4
+    )
+    assert fit.loglike({"sd": 0}) == pytest.approx(null, abs=1e-4)
+
+    def centred(data, b, theta):
+        return normal(b, theta["mu"], theta["sd"]) + normal(data.y.to_numpy(), b)
+
+    with pytest.raises(smfi.SmfiError, match="undefined on the bound sd = 0"):
+        smfi.LatentModel(centred, {"y": y}, NOISY, dimension=1).fit().loglike({"sd": 0})
+
+
+def test_an_estimate_on_its_bound_is_a_valid_fit(tmp_path):
+    y = np.random.default_rng(0).normal(2, 0.8, 40)
+    fit = smfi.LatentModel(noisy, {"y": y, "latent": y}, NOISY, dimension=1).fit()
+    assert (fit.params.sd, fit.lr_test("sd = 0").pvalue) == (0, 1)
+    assert fit.notes[0].startswith("On the boundary: sd = 0")
+    end = optimize.brentq(
+        lambda sd: fit.llf - normal(y, y.mean(), np.hypot(1, sd)).sum() - 3.841459 / 2, 0, 3
+    )
+    assert list(fit.conf_int(method="profile").loc["sd"]) == pytest.approx([0, end], abs=1e-4)
+    assert list(fit.fractional_data(2).columns[-2:]) == ["latent", "(latent)"]
+    fit.save(tmp_path / "fit.smfi")
+    pd.testing.assert_frame_equal(smfi.load(tmp_path / "fit.smfi", noisy).tidy(), fit.tidy())
+
+
+def test_a_covariate_in_years():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"year": rng.integers(2019, 2025, 60), "y": rng.normal(0, 2, 60)})
+
+    def density(data, u, theta):
+        return noisy(data, u, theta | {"mu": theta["mu"] + theta["b"] * data.year.to_numpy()})
+
+    fit = smfi.LatentModel(density, data, {"b": 0} | NOISY, dimension=1).fit()
+    exact = smfi.lm("y ~ year", data).fit(reml=False)
+    np.testing.assert_allclose(
+        [fit.params[["mu", "b"]], fit.bse[["mu", "b"]]], [exact.params, exact.bse], rtol=1e-3
+    )
+
+
+def test_a_stochastic_frontier_needs_no_draws():
+    rng = np.random.default_rng(0)
+    y = rng.normal(1, 0.4, 100) - np.abs(rng.normal(size=100))
+
+    def density(data, u, theta):
+        noise = normal(data.y.to_numpy() + u, theta["top"], theta["noise"])
+        return np.log(2) + normal(u, 0, theta["gap"]) + noise
+
+    start = {"top": 1, "gap": (1, 0, None), "noise": (0.5, 0, None)}
+    fit = smfi.LatentModel(density, {"y": y}, start, proposal=stats.halfnorm()).fit()
+    assert fit.method == "quadrature"
+    brute.assert_is_maximum(
+        lambda p: stats.skewnorm.logpdf(y, -p[1] / p[2], p[0], np.hypot(p[1], p[2])).sum(), fit
+    )
+
+
+def test_counts_far_above_the_proposal():
+    y = np.array([90, 104, 111, 95])
+
+    def density(data, n, theta):
+        return stats.poisson.logpmf(n, theta["mean"]) + stats.binom.logpmf(data.y, n, 0.8)
+
+    fit = smfi.LatentModel(density, {"y": y}, {"mean": (100, 0, None)}, proposal=stats.poisson(3))
+    assert fit.fit().params["mean"] == pytest.approx(y.mean() / 0.8, rel=1e-5)

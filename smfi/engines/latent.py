@@ -6,15 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from smfi.engines.approach import approach, finish
+from smfi.engines.approach import Placed, approach, finish
 from smfi.engines.climb import Solution, climb
 from smfi.engines.gaps.batch import Batch, Points, make_batch
 from smfi.engines.gaps.integral import Gaps
 from smfi.engines.monte_carlo import CELLS, DRAWS, MonteCarlo
 from smfi.engines.options import Options
 from smfi.errors import SmfiError
-from smfi.joint.latent import Latent, LatentUnits
+from smfi.joint.latent import Latent, LatentUnits, SoftUnits
 from smfi.numerics.arrays import Array
+from smfi.numerics.newton import Optimum
+from smfi.numerics.objective import Objective
 
 _STEP = 1e-4
 
@@ -77,14 +79,59 @@ class ProposalDraws(MonteCarlo):
             yield (slice(first, first + count), slice(start, start + width), values, slopes)
 
 
-def solve_latent(joint: Latent, options: Options) -> Solution:
+def _row_information(objective: Gaps, x: Array) -> Array:
+    """One row's complete-data and observed information, from the spread of its scores."""
+    total = np.zeros((2, len(x), len(x)))
+    for batch in objective.batches():
+        _, weights, scores = batch.weigh(x, 1)
+        means = batch.unit_sums(scores * weights)
+        total[0] += (scores * weights * batch.counts) @ scores.T
+        total[1] += (means * objective.units.counts[batch.members]) @ means.T
+    return total / objective.joint.nobs
+
+
+def _check_possible(first: Gaps, joint: Latent) -> None:
+    if (lost := ~np.isfinite(first.by_unit(joint.start)[0])).any():
+        raise SmfiError(
+            f"The log-density is -inf in row {joint.frame.index[lost.argmax()]} at the starting "
+            "values, for every latent value tried. Check that row, the starts and the proposal."
+        )
+
+
+def _approached(joint: Latent, options: Options) -> tuple[Latent, Placed, Optimum]:
+    """Near the maximum, in coordinates that suit the parameters and the latent values there."""
+    first = Gaps.first(LatentUnits(joint), joint.start, options)
+    _check_possible(first, joint)
+    placed, rough = approach(first, joint.start, options.maxiter)
+    assert isinstance(placed, Gaps)
+    better = joint.conditioned(rough.x, *_row_information(placed, rough.x))
+    x, soft = rough.x if better is joint else better.start, SoftUnits(better)
+    if better is joint and not soft.differs:
+        return joint, placed, rough
+    tried = [Gaps.first(each, x, options) for each in (LatentUnits(better), *[soft] * soft.differs)]
+    first = min(tried, key=lambda each: each.accuracy(x, np.zeros((len(x), len(x)))).error)
+    return better, *approach(first, x, options.maxiter)
+
+
+def solve_latent(joint: Latent, options: Options) -> tuple[Latent, Solution]:
+    """The maximum, and the model in the coordinates that it was found in."""
     if options.engine == "laplace" or (options.nodes or 3) < 3:
         raise SmfiError("A LatentModel has no Laplace approximation, and needs at least 3 nodes.")
-    units, none, maxiter = (LatentUnits(joint), np.empty((joint.size, 0)), options.maxiter)
+    units, maxiter = LatentUnits(joint), options.maxiter
+    objective: Objective
     if options.engine == "monte_carlo":
-        drawn = ProposalDraws(
+        objective = ProposalDraws(
             units, options.draws or DRAWS, options.shared_draws is not False, options.seed
         )
-        return Solution(drawn, climb(drawn, joint.space, joint.start, None, maxiter), none)
-    first, rough = approach(Gaps.first(units, joint.start, options), joint.start, maxiter)
-    return Solution(*finish(first, rough, maxiter), none)
+        optimum = climb(objective, joint.space, joint.start, None, maxiter)
+        if not np.isfinite(optimum.value):
+            raise SmfiError(
+                "In some row every draw is impossible at the starting values. Choose a proposal "
+                "that covers the likely latent values, or use method='auto'."
+            )
+    else:
+        joint, placed, rough = _approached(joint, options)
+        objective, optimum = finish(placed, rough, maxiter)
+    if optimum.converged:
+        joint = joint.settled(optimum.x, optimum.information)
+    return joint, Solution(objective, optimum, np.empty((joint.size, 0)))

@@ -61,6 +61,8 @@ def _read_proposals(dimension: Any, proposal: Any) -> list[Any]:
             "proposal must be a scipy.stats distribution of one number, such as "
             "stats.bernoulli(0.5), or a list with one for each latent value."
         )
+    if any(np.isnan(each.support()).any() for each in proposal):
+        raise SmfiError("A proposal has impossible parameters, such as a negative scale.")
     if any(hasattr(each, "pmf") and math.isinf(each.support()[0]) for each in proposal):
         raise SmfiError("A discrete proposal must have a least value.")
     return list(proposal)
@@ -75,7 +77,7 @@ class LatentModel:
         ``log_density(data, latent, theta)`` gives, for each row of the frame `data`, the log of
         the joint density of that row and its latent values. Rows are repeated, once for each
         trial value. `latent` has the shape (rows,), or (rows, dimension) if there are several.
-        `theta` is a dict of the parameters.
+        It holds integers if every proposal is discrete. `theta` is a dict of the parameters.
     data : pandas or polars frame, Arrow table, or dict of columns
         One row for each independent unit.
     parameters : dict
@@ -152,7 +154,8 @@ class LatentModel:
         """Maximise the likelihood. The options are those of `Model.fit`, without "laplace"."""
         check_choice("cov_type", cov_type, ("observed", "sandwich"))
         options = Options(method, nodes, draws, proposal, seed, maxiter, shared_draws)
+        joint, solution = solve_latent(self._joint, options)
         return announced(
-            assemble(self._joint, options, solve_latent(self._joint, options), cov_type),
+            assemble(joint, options, solution, cov_type),
             self._call.fitted(**asdict(options), cov_type=cov_type),
         )
