@@ -257,6 +257,15 @@ def test_a_fit_without_missingness_gets_the_ignorable_model():
         smfi.lrt(other, fit)
 
 
+def test_a_refit_keeps_rows_that_show_only_that_they_are_missing():
+    data = selected("gaussian", "identity", 60)
+    data = data.assign(x=data.x.mask(data.index < 12))
+    fit = smfi.lm("y ~ x", data, missingness="~ x").fit()
+    table = smfi.compare([smfi.lm("y ~ x", data).fit(), fit])
+    assert list(table.n) == [60, 60]
+    assert list(table.llf) == pytest.approx([fit.llf] * 2, abs=1e-3)
+
+
 def test_a_column_called_observed_keeps_its_name():
     data = selected("gaussian", "identity").rename(columns={"x": "observed"})
     assert (

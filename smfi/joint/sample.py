@@ -75,6 +75,7 @@ def draw_sample(spec: Spec) -> Sample:
             raise SmfiError(f"{name} is empty in every row. Remove it from the formula.")
     # With one column, an empty row is how a missing response is written.
     blank = np.logical_and.reduce(list(gaps.values())) & (len(data.names) > 1)
+    blank &= not spec.peers  # a refit has only the rows that were kept, and not all their columns
     present = ~data.wholly_empty(blank)
     for option, values in (("freq_weights", counts), ("var_weights", weights)):
         if values is not None:
