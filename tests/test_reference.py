@@ -96,8 +96,7 @@ def test_shared_parameter_model():
 
 def test_selection_model(outside):
     missingness = "~ educ + exper + age + kids5 + nwifeinc + log(wage)"
-    with pytest.warns(smfi.SmfiWarning, match="shape of its assumed distribution"):
-        fit = smfi.lm("log(wage) ~ educ + exper", outside("mroz"), missingness=missingness).fit()
+    fit = smfi.lm("log(wage) ~ educ + exper", outside("mroz"), missingness=missingness).fit()
     assert_agrees(fit, VALUES["mroz"])
 
 

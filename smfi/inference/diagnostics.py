@@ -35,11 +35,13 @@ def _binary_groups(regression: Regression) -> list[Note]:
 
 
 def _identification(chain: Chain) -> list[Note]:
-    """A selection model with no covariate that shifts the response but not its being observed."""
+    """A selection model with no covariate that shifts only the response, or only its being seen."""
     step = chain.steps[-1]
     if step.role != "missingness" or not (tied := chain.reads_response(step)).any():
         return []
     own, main, name = step.regression, chain.main, chain.main.response.name
+    if set(own.design.formula.covariates) - set(main.design.formula.columns):
+        return []  # Heckman's exclusion restriction
     rows = main.sample.fitted & own.sample.fitted
     others = own.design.fixed.matrix(chain.filled, rows)[:, ~tied]
     others = others @ find_basis(others).transform
@@ -49,7 +51,7 @@ def _identification(chain: Chain) -> list[Note]:
         Note(
             f"Every covariate of {name} is also in missingness, so how being observed depends on "
             f"{name} is identified by the shape of its assumed distribution alone, which the data "
-            "cannot check. Leave out of missingness a covariate that does not affect it, or "
+            "cannot check. Find a covariate that belongs in only one of the two formulas, or "
             "report sensitivity()."
         )
     ]
