@@ -252,6 +252,7 @@ def test_a_fit_without_missingness_gets_the_ignorable_model():
     assert fit.lr_test("observed ~ ranef(g) = 0").statistic == pytest.approx(
         test.statistic, abs=2e-3
     )
+    assert fit.lr_test("sd(Intercept|g) = 0").df == 2  # the coefficient of ranef(g) goes too
     other = smfi.lm("y ~ x + (1|g)", data, missingness="~ I(x^2)").fit()
     with pytest.raises(smfi.SmfiError, match="not nested: in missingness"):
         smfi.lrt(other, fit)

@@ -11,7 +11,7 @@ from functools import reduce
 import numpy as np
 
 from smfi.errors import SmfiError, suggestion
-from smfi.joint.parameters import Correlation, Linear, Parameter, Space, squeeze
+from smfi.joint.parameters import Correlation, Linear, Loading, Parameter, Space, squeeze
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import find_basis, null_space
 from smfi.numerics.surface import Surface
@@ -50,7 +50,7 @@ class Restriction:
     def surface(self, size: int) -> Surface:
         if (pin := self.pin) is not None:
             return pin[0].fixed_at(pin[1])
-        if all(type(each) is Linear for each in self.weights):
+        if all(type(each) in (Linear, Loading) for each in self.weights):
             return Surface(self.residual(np.zeros(size))[1][None], np.array([self.value]))
         return Surface(np.empty((0, size)), np.empty(0), (self.residual,))
 
@@ -59,7 +59,7 @@ class Restriction:
 class Hypothesis:
     text: str
     restrictions: tuple[Restriction, ...]  # independent of one another
-    vanishing: int  # correlations that cease to exist because a variance is zero
+    vanishing: int  # correlations and loadings that cease to exist because a variance is zero
 
     @property
     def df(self) -> int:
@@ -191,6 +191,10 @@ def parse_hypothesis(given: str | Sequence[str], space: Space) -> Hypothesis:
         for each in restriction.weights:
             each.check_estimated()
     zeros = {each for r in restrictions if r.on_boundary for each in r.weights}
-    gone = {p for p in space if isinstance(p, Correlation) and {p.first, p.second} & zeros}
+    gone: set[Parameter] = {
+        p for p in space if isinstance(p, Correlation) and {p.first, p.second} & zeros
+    }
+    names = {squeeze(each.name) for each in zeros}
+    gone |= {p for p in space if isinstance(p, Loading) and p.sd in names}
     kept = tuple(r for r in restrictions if not r.weights.keys() & gone)
     return Hypothesis(text, kept, len(gone))

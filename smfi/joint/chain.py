@@ -159,7 +159,7 @@ class Chain(Joint):
             )
         if self.main.family.name == "multinomial":
             raise SmfiError("ranef() cannot be combined with a multinomial response.")
-        return SharedTerm(wanted.name, *effects[key])
+        return SharedTerm(wanted.name, *effects[key], f"sd({key[1]}|{key[0]})")
 
     def _regression(
         self, planned: Planned, response: Response, sample: Sample, joint: bool

@@ -107,6 +107,13 @@ class Linear(Parameter):
         return Surface(self.row[None], np.array([working]))
 
 
+@dataclass(frozen=True, eq=False)
+class Loading(Linear):
+    """The coefficient of a random effect, which means nothing if that effect's `sd` is zero."""
+
+    sd: str = ""
+
+
 class Positive(Linear):
     """`exp(row @ x)`: sigma, or a gamma shape."""
 

@@ -24,6 +24,7 @@ from smfi.joint.parameters import (
     InverseSquare,
     Length,
     Linear,
+    Loading,
     Parameter,
     Positive,
     Root,
@@ -56,6 +57,7 @@ class SharedTerm:
     name: str
     term: int  # among the response's
     direction: Array  # (q,)
+    sd: str  # the name of its standard deviation
 
 
 class Regression:
@@ -226,7 +228,7 @@ class Regression:
             found += term.parameters(size, first, prefixes[term.output])
         for position, effect in self.shared.items():
             row = np.eye(1, size, first + position)[0] / np.linalg.norm(effect.direction)
-            found.append(Linear(prefix + effect.name, row, "other"))
+            found.append(Loading(prefix + effect.name, row, "other", effect.sd))
         if (name := self.family.dispersion) is not None:
             last = np.eye(1, size, first + self.size - 1)
             shown = prefix + (f"({name})" if name in self.design.formula.columns else name)
