@@ -158,6 +158,29 @@ def test_the_kernel_is_a_product_and_of_fourth_order_from_four_variables(count):
     assert ("fourth order" in str(fit.summary())) == (count == 4)
 
 
+def test_the_bias_from_unlike_donors_is_sized_and_named():
+    """With no noise to speak of, all that the slopes miss is that bias."""
+    rng = np.random.default_rng(10)
+    data = pd.DataFrame(rng.normal(size=(400, 4)), columns=list("abcd"))
+    data["y"] = (data.sum(axis=1) + rng.normal(0, 0.01, 400)).mask(rng.random(400) < 0.4)
+    with pytest.warns(smfi.SmfiWarning, match="enough to bias .*a, b, c, d") as caught:
+        fit = smfi.lm("y ~ a + b + c + d", data).fit(**QUICK)
+    said = float(str(caught[0].message).partition("about ")[2].split()[0])
+    assert said == pytest.approx(((1 - fit.params) / fit.bse)[1:].max(), rel=0.2)
+
+
+def test_that_bias_is_sized_for_a_binary_response():
+    """A bandwidth so wide that donors are drawn at random shrinks the slope by the gaps' share."""
+    rng = np.random.default_rng(11)
+    x = rng.normal(size=1000)
+    data = {"x": x, "y": np.where(rng.random(1000) < 0.4, np.nan, rng.binomial(1, expit(x)))}
+    model = smfi.glm("y ~ x", data, "binomial")
+    with pytest.warns(smfi.SmfiWarning, match="enough to bias x,") as caught:
+        fit = model.fit(bandwidth=100, **QUICK)
+    said = float(str(caught[0].message).partition("about ")[2].split()[0])
+    assert said == pytest.approx((model.fit().params.x - fit.params.x) / fit.bse.x, rel=0.3)
+
+
 def test_the_default_bandwidth_is_half_of_cross_validations():
     data = sample(200)[["y", "x"]]
     fit = smfi.lm("y ~ x", data).fit(**QUICK)

@@ -124,3 +124,15 @@ def test_a_gap_in_an_auxiliary_alone_needs_no_imputation():
 def test_a_prediction_is_nan_at_a_gap():
     found = fit("y ~ x")
     np.testing.assert_allclose(found.predict(DATA), found.params.iloc[0] + found.params.x * DATA.x)
+
+
+@pytest.mark.parametrize(
+    ("formula", "bandwidth", "message"),
+    [
+        ("y ~ z", 1, "no gaps to fill"),
+        ("w ~ g", 1, "matched exactly"),
+        ("y ~ x", {"x": 1, "y": 0.3}, "No row with gaps shows x"),
+    ],
+)
+def test_a_bandwidth_that_is_not_used_gets_a_note(formula, bandwidth, message):
+    assert message in " ".join(fit(formula, bandwidth=bandwidth).notes)

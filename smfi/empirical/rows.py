@@ -1,6 +1,6 @@
 """The rows of a distribution-free fit: who gives values, who receives them, and on what terms."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -119,11 +119,15 @@ class Rows:
             patterns.append(Pattern(own, absent, matched, smoothed, strata))
         return patterns
 
-    def completed(self, receivers: Array, donors: Array) -> Table:
-        """The needed columns of each receiver, with its gaps filled from the donor beside it."""
+    def completed(self, receivers: Array, donors: Array | Mapping[str, Array]) -> Table:
+        """The needed columns of each receiver, with its gaps filled from the donor beside it.
+
+        Each column may have donors of its own.
+        """
         columns = {}
         for name in self.needed:
-            source = np.where(np.isnan(self.numbers[name][receivers]), donors, receivers)
+            own = donors[name] if isinstance(donors, Mapping) else donors
+            source = np.where(np.isnan(self.numbers[name][receivers]), own, receivers)
             columns[name] = self.table.column(name).take(source).reset_index(drop=True)
         labels = self.table.index.take(receivers)
         return Table.of(columns, pd.Index(labels.to_flat_index()))

@@ -10,6 +10,7 @@ from smfi.empirical.completion import Completion, Imputation, Weighting
 from smfi.empirical.equations import ONE, Equations, Whitened, whitener
 from smfi.empirical.kernel import read_bandwidths
 from smfi.empirical.likelihood import Distance, Likelihood
+from smfi.empirical.mismatch import matched_points
 from smfi.empirical.rows import Rows
 from smfi.errors import SmfiError, check_choice, check_count
 from smfi.numerics.arrays import Array
@@ -59,6 +60,7 @@ class Solution:
     covariance: Array  # Sigma / n
     nominal: Array  # V / n, which the likelihood's curvature would suggest
     noise: Array  # the part of `covariance` that comes from the draws
+    bias: Array  # roughly, what x owes to imputing from donors that are only alike
     surplus: Array  # the chi-square weights of the test of over-identifying equations
 
 
@@ -102,6 +104,11 @@ def solve(equations: Equations, completion: Completion, maxiter: int) -> Solutio
     if not weighted:  # Theorem 2 takes the mean square at the estimate
         again = whitener(spread(values), equations.degenerate)
         values, whitened = values @ again, Whitened(moments, whitening @ again)
+    shortfall = np.zeros(len(whitening))
+    if isinstance(completion, Imputation) and any(k.bandwidths for k in completion.kernels):
+        moves = equations.at_points(matched_points(completion), x) @ whitened.matrix - values
+        # A moved point at which the equations are undefined stays where it was.
+        shortfall = stack.matrix.sum(axis=0) @ np.where(np.isfinite(moves), moves, 0)
     jacobian = whitened.jacobian(x[None], ONE)[0]
     lever = np.linalg.pinv(jacobian, rcond=1e-13)
     influence = completion.influence(values)
@@ -115,5 +122,6 @@ def solve(equations: Equations, completion: Completion, maxiter: int) -> Solutio
         covariance=lever @ influence.T @ influence @ lever.T,
         nominal=stack.n * lever @ lever.T,
         noise=lever @ completion.noise(values) @ lever.T,
+        bias=lever @ shortfall,
         surplus=np.linalg.eigvalsh(spare.T @ spare / stack.n),
     )

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +23,8 @@ from smfi.joint.parameters import Linear, Parameter, Space
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Accuracy
 from smfi.results.estimate import Estimate
+
+_MOST_BIAS = 0.75  # in standard errors; a 95% interval then covers 88%
 
 
 def no_likelihood(method: str, what: str) -> SmfiError:
@@ -100,6 +104,39 @@ class EmpiricalEstimate(Estimate):
         )
 
 
+def _unused_bandwidths(completion: Completion, given: Any) -> list[Note]:
+    used = {name for kernel in completion.kernels for name in kernel.bandwidths}
+    if given is None:
+        return []
+    if not completion.kernels:
+        text = "There are no gaps to fill, so bandwidth is not used."
+    elif not used:
+        text = "Rows with gaps are matched exactly on all that they show, so bandwidth is not used."
+    elif not isinstance(given, Real) and (idle := [n for n in dict(given) if n not in used]):
+        text = f"No row with gaps shows {listing(idle)}, so that bandwidth is not used."
+    else:
+        return []
+    return [Note(text, warns=False)]
+
+
+def _bias_notes(solution: Solution, parameters: Sequence[Parameter]) -> list[Note]:
+    sizes = {}
+    for each in (each for each in parameters if each.is_estimated):
+        row = each.working(solution.optimum.x)[1]
+        size = abs(row @ solution.bias) / np.sqrt(row @ solution.covariance @ row)
+        if size > _MOST_BIAS:
+            sizes[each.name] = size
+    if not sizes:
+        return []
+    text = (
+        f"Donors differ from the rows that they fill by enough to bias {listing(sizes)}, by up to "
+        f"about {max(sizes.values()):.1f} standard errors. Intervals and tests do not allow for "
+        "that. Use fewer continuous variables or a smaller bandwidth, or compare with "
+        "method='ipw' and the likelihood fit."
+    )
+    return [Note(text)]
+
+
 def _notes(solution: Solution, settings: Settings) -> list[Note]:
     completion, optimum = solution.completion, solution.optimum
     rows = completion.rows
@@ -124,8 +161,7 @@ def _notes(solution: Solution, settings: Settings) -> list[Note]:
             "that agree with what a row shows."
         )
         notes.append(Note(text, warns=False))
-    elif settings.bandwidth is not None:
-        notes.append(Note("There are no gaps to fill, so bandwidth is not used.", warns=False))
+    notes += _unused_bandwidths(completion, settings.bandwidth)
     whole = int((~rows.lacks).sum())
     if whole < max(30, 10 * len(optimum.x)):
         text = (
@@ -170,7 +206,7 @@ def empirical_estimate(
     quantile: Quantile | None = None,
 ) -> EmpiricalEstimate:
     shown, notes = _for_quantile(solution, quantile) if quantile else (solution, [])
-    x = shown.optimum.x
+    x, notes = shown.optimum.x, [*_bias_notes(solution, parameters), *notes]
     space = Space(
         tuple(parameters), len(x), np.arange(len(x)), (), tuple(each.name for each in parameters)
     )
