@@ -74,3 +74,26 @@ def test_a_root_is_simulated_on_its_own_scale():
     data = {"x": x, "root": (root := np.abs(0.7 + 0.5 * x + rng.normal(0, 0.5, 60))), "y": root**2}
     fits = [smfi.lm(f"{response} ~ x", data).fit() for response in ("sqrt(y)", "root")]
     np.testing.assert_allclose(*(each.conf_int(method="bootstrap", n_boot=39) for each in fits))
+
+
+def test_the_order_of_the_rows_changes_nothing():
+    data = with_gaps(n=30, names="y").assign(w=np.linspace(1, 2, 30), g=list("abcde") * 6)
+
+    def figures(frame):
+        small, large = (
+            smfi.lm(f"y ~ x{more}", frame, var_weights="w").fit() for more in ("", " + (1|g)")
+        )
+        ends = large.conf_int(0.4, "bootstrap", "all", n_boot=4)
+        larger = smfi.lm("y ~ x + b", frame, var_weights="w").fit()
+        return np.r_[ends.stack(), smfi.lrt(small, larger, "bootstrap", n_boot=9).pvalue]
+
+    np.testing.assert_allclose(figures(data[::-1]), figures(data), atol=1e-5)
+
+
+def test_a_separated_fit_says_that_it_has_no_interval():
+    with pytest.warns(smfi.SmfiWarning, match="Separation"):
+        fit = smfi.glm(
+            "y ~ x", {"x": [1, 2, 3, 4, 5, 6], "y": [0, 0, 0, 1, 1, 1]}, "binomial"
+        ).fit()
+    with pytest.warns(smfi.SmfiWarning, match="no interval for Intercept, x.*profile"):
+        fit.conf_int(0.4, "bootstrap", n_boot=4)

@@ -8,11 +8,14 @@ import pandas as pd
 
 from smfi import limits
 from smfi.data.table import Table
-from smfi.errors import SmfiError, check_alpha, check_count, counted, warn
+from smfi.errors import SmfiError, check_alpha, check_count, counted, listing, warn
+from smfi.formula.parse import columns_of
 from smfi.joint.chain import Chain
 from smfi.joint.parameters import Linear, Parameter
 from smfi.joint.sharing import share
 from smfi.joint.simulation import check_simulable, respecified, simulated_data
+from smfi.joint.spec import Spec
+from smfi.joint.units import content_ranks
 from smfi.numerics.arrays import Array
 from smfi.numerics.resample import Outcome, run_tasks
 from smfi.results.estimate import Estimate, estimate
@@ -20,21 +23,44 @@ from smfi.results.estimate import Estimate, estimate
 N_BOOT = 1000
 
 
-def _repeated(chain: Chain) -> Chain:
-    """With frequency weights written out, since each repeat must be simulated on its own."""
-    check_simulable(chain)
-    counts, spec = chain.counts, chain.spec
-    if np.isin(counts, (0, 1)).all():
-        return chain
+def _present(data: Table) -> Table:
+    """So that a row with a gap in each of the model's columns does not pass for an empty one."""
+    return data.assign({"`shown": np.ones(len(data))})
+
+
+def _written_out(chains: list[Chain]) -> list[Chain]:
+    """Models of the same rows, with each repeat of a row on its own and in a standard order.
+
+    Random numbers go to the rows in turn, so the order must depend on their values alone.
+    """
+    for chain in chains:
+        check_simulable(chain)
+    counts, spec = chains[0].counts, chains[0].spec
     if (counts != np.round(counts)).any():
         raise SmfiError("The bootstrap needs freq_weights that are whole numbers.")
-    limits.enforce(
-        counts.sum(), limits.REPEATED_ROWS, "The bootstrap needs {} rows", "Use profiles."
-    )
-    rows = np.repeat(np.arange(len(counts)), counts.astype(int))
-    weights = None if spec.var_weights is None else spec.var_weights[rows]
-    data = spec.data.select(spec.columns).take(rows)
-    return Chain.of(replace(spec, data=data, freq_weights=None, var_weights=weights))
+    if (counts > 1).any():
+        limits.enforce(
+            counts.sum(), limits.REPEATED_ROWS, "The bootstrap needs {} rows", "Use profiles."
+        )
+    regressions = [step.regression for chain in chains for step in chain.steps]
+    variables = [v for r in regressions for v in (*r.design.variables(), r.response.variable) if v]
+    if all(each.replays for each in variables):
+        names = sorted(spec.columns, key=columns_of([spec.formula.response]).__contains__)
+        weights = [each.spec.var_weights for each in chains if each.spec.var_weights is not None]
+        ranks = content_ranks([*map(spec.data.column, names), *weights])
+        order = np.argsort(ranks, kind="stable")
+    elif (counts <= 1).all():  # a term such as a running sum makes the order part of the model
+        return chains
+    else:
+        order = np.arange(len(counts))
+    rows = np.repeat(order, counts[order].astype(int))
+    data = _present(spec.data.select(spec.columns).take(rows))
+
+    def rebuilt(own: Spec) -> Chain:
+        weights = None if own.var_weights is None else own.var_weights[rows]
+        return Chain.of(replace(own, data=data, freq_weights=None, var_weights=weights))
+
+    return [rebuilt(each.spec) for each in chains]
 
 
 def _carried(source: Estimate, x: Array, chain: Chain) -> Array:
@@ -58,12 +84,8 @@ def _finished(outcome: Outcome[Array], count: int) -> tuple[Array, list[str]]:
 
 
 def _refit(chain: Chain, data: Table, like: Estimate, reml: bool) -> Estimate:
-    again = estimate(
-        Chain.of(respecified(chain, data)),
-        like.options,
-        reml,
-        like.cov_type,
-    )
+    drawn = Chain.of(respecified(chain, _present(data)))
+    again = estimate(drawn, like.options, reml, like.cov_type)
     if not again.converged:
         raise SmfiError("It did not converge.")
     if again.joint.space.names != chain.space.names:
@@ -85,7 +107,7 @@ def intervals(
     """Studentised where the working scale has no boundary, and else by percentiles."""
     check_alpha(alpha)
     check_count("n_boot", count, int(np.ceil(2 / alpha - 1)), limits.DRAWS)
-    chain, names = _repeated(fit.chain), [each.name for each in chosen]
+    (chain,), names = _written_out([fit.chain]), [each.name for each in chosen]
     work = partial(_working_values, fit, chain, _carried(fit, fit.x, chain), names)
     found, notes = _finished(
         run_tasks(work, count, seed=seed, n_jobs=n_jobs, label="Bootstrap"), count
@@ -104,6 +126,13 @@ def intervals(
         ends = np.where(np.abs(ends) > 1e200, ends * np.inf, ends)
         rows.append(sorted(each.report(end)[0] for end in ends))
     table = pd.DataFrame(rows, names, [0, 1], dtype=float)
+    empty = table.isna().to_numpy().any(axis=1) & [each.is_estimated for each in chosen]
+    if empty.any():
+        notes.append(
+            f"The bootstrap gives no interval for {listing(table.index[empty])}, for want of a "
+            "finite estimate and standard error. Use method='profile'."
+        )
+        warn(notes[-1])
     table.attrs["notes"] = notes
     return table
 
@@ -123,7 +152,7 @@ def ratio_pvalue(
 ) -> tuple[float, str, list[str]]:
     """The p-value, what it rests on, and any notes."""
     check_count("n_boot", count, 1, limits.DRAWS)
-    chains = [_repeated(each) for each in share([small.chain, large.chain], always=True)]
+    chains = _written_out(share([small.chain, large.chain], always=True))
     work = partial(
         _statistic, [small, large], chains, _carried(small, small.peak.optimum.x, chains[0])
     )
