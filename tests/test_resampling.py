@@ -111,6 +111,13 @@ def test_a_screen_of_responses_and_a_given_hypothesis(eyes):
     for text, same in ((None, "Tex9"), ("{} = 4", "Tex9 = 4"), ("{} = 0", "Tex9")):
         found = smfi.screen("eye_weight ~ {}", data, [0], hypothesis=text)
         assert found.pvalue[0] == pytest.approx(fit.lr_test(same).pvalue)
+        assert found.estimate[0] == pytest.approx(fit.params["Tex9"])
+
+
+def test_a_sandwich_gives_the_screens_test_too(eyes):
+    found = smfi.screen("eye_weight ~ {}", eyes.dropna(), ["Tex9"], cov_type="sandwich", reml=False)
+    other = smf.ols("eye_weight ~ Tex9", eyes).fit(cov_type="HC0")
+    assert found.statistic.iloc[0] == pytest.approx(other.tvalues["Tex9"] ** 2)
 
 
 def test_a_failed_fit_loses_no_other(eyes):
@@ -134,6 +141,8 @@ def test_a_failed_fit_loses_no_other(eyes):
         ("eye_weight ~ {}", ["Tex8"], {}, "Did you mean 'Tex9'"),
         ("eye_weight ~ {}", ["Tex9", "Tex9"], {}, "twice"),
         ("eye_wieght ~ {}", GENES, {}, "Every fit failed.*Did you mean 'eye_weight'"),
+        ("eye_weight ~ Tex9 + offset({})", ["Rps16"], {"missing": "drop"}, "in no fixed term"),
+        ("{} ~ 1", ["Rps16"], {}, "no term to test"),
         ("eye_weight ~ {}", GENES, {"famly": "gamma"}, "Did you mean 'family'"),
         ("eye_weight ~ {}", GENES, {"adjust": "none"}, "adjust must be"),
     ],

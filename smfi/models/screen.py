@@ -16,9 +16,12 @@ import pandas as pd
 
 from smfi.data.table import Table
 from smfi.errors import SmfiError, SmfiWarning, caller, check_choice, suggestion, warn
-from smfi.formula.terms import Terms
+from smfi.formula.parse import columns_of
+from smfi.inference.hypothesis import parse_hypothesis
+from smfi.joint.chain import Chain
 from smfi.models.regression import Model, glm
 from smfi.numerics.resample import run_tasks
+from smfi.results.results import Results
 
 _ADJUSTMENTS = ("fdr_bh", "fdr_by", "holm", "bonferroni")
 _FIGURES = ["estimate", "std_error", "statistic", "df", "pvalue", "nobs", "n_seen"]
@@ -30,15 +33,31 @@ def _relay(_function: Any, _arguments: Any, _options: Any) -> Any:
     return _function(*_arguments, **_options)
 
 
-def _coefficients(terms: Terms, column: str) -> list[str]:
-    """Those of the terms that read the column; if none does, all but the intercept."""
+def _tested(fit: Results, chain: Chain, column: str) -> list[str]:
+    """The coefficients of the column's terms; for a response, all but the intercept."""
+    terms, response = chain.main.design.fixed, columns_of([chain.spec.formula.response])
     names, own, others = iter(terms.names), [], []
     for product in terms.products:
         codings = (terms.factors[e].reduced if r else terms.factors[e].full for e, r in product)
         taken = list(itertools.islice(names, math.prod(len(each.names) for each in codings)))
         own += taken if any(column in each.columns for each, _ in product) else []
         others += taken if product else []
-    return own or others
+    if not own and column not in response:
+        raise SmfiError(
+            "It is in no fixed term, so it has no coefficient to test. Say what to test with "
+            "hypothesis."
+        )
+    labelled, chosen = chain.main.family.name == "multinomial", own or others
+    estimated = fit.params.dropna().index
+    found = [n for n in estimated if (n.partition("] ~ ")[2] if labelled else n) in chosen]
+    if not found:
+        raise SmfiError(
+            "It has no coefficient that can be estimated and tested: it is constant, or repeats "
+            "other terms. Leave it out."
+            if own
+            else "The formula has no term to test. Add one, or give a hypothesis."
+        )
+    return found
 
 
 @dataclass(frozen=True)
@@ -70,20 +89,19 @@ class _Screen:
         row: dict[str, Any] = {"nobs": fit.nobs}
         row["n_seen"] = chain.counts @ ~chain.table.gaps([column])
         if self.hypothesis is None:
-            own = _coefficients(chain.main.design.fixed, column)
-            params = fit.params.dropna()
-            labelled = chain.main.family.name == "multinomial"
-            names = [n for n in params.index if (n.partition("] ~ ")[2] if labelled else n) in own]
-            if not names:
-                raise SmfiError("It has no coefficient that can be estimated and tested.")
+            equations = names = _tested(fit, chain, column)
         else:
             text = self.hypothesis
             if column.isdigit():  # so that the 0 of "{} = 0" is not read as a column called 0
                 text = re.sub(rf"(?<![^\s=*+-]){column}(?![^\s,*=+-])", f"{column}.0", text)
-            names = [text.replace("{}", f"`{column}`")]
-        if len(names) == 1 and names[0] in fit.all_params:
+            equations = [text.replace("{}", f"`{column}`")]
+            parsed = parse_hypothesis(equations, fit._estimate.joint.space)
+            names = [each.name for part in parsed.restrictions for each in part.weights]
+        if len(names) == 1:
             row |= {"estimate": fit.all_params[names[0]], "std_error": fit.all_bse[names[0]]}
-        test = fit.wald_test(names) if fit.method == "ipw" else fit.lr_test(names)
+        # A likelihood ratio would stay model-based beside a sandwich's standard error.
+        wald = fit.method == "ipw" or self.fit_options.get("cov_type") == "sandwich"
+        test = fit.wald_test(equations) if wald else fit.lr_test(equations)
         remarks = [note.text for note in fit._estimate.notes if note.warns] + list(test.notes)
         row |= {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
         return row | {"warning": " ".join(remarks)}
@@ -175,8 +193,9 @@ def screen(
     DataFrame
         A row for each column, in the order given: `estimate` and `std_error` if one coefficient
         is tested; `statistic`, `df` and `pvalue` of the likelihood-ratio test (Wald's for
-        method="ipw"); `pvalue_adjusted`; `nobs`; `n_seen`, the rows that show the column; and
-        the text of any `warning`, or of the `error` that left the row empty.
+        method="ipw" and for cov_type="sandwich"); `pvalue_adjusted`; `nobs`; `n_seen`, the rows
+        that show the column; and the text of any `warning`, or of the `error` that left the row
+        empty.
 
     Examples
     --------
