@@ -1,6 +1,5 @@
 """The joint model: a chain of regressions, each on the variables before it."""
 
-import itertools
 import math
 from collections.abc import Container, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -24,6 +23,7 @@ from smfi.formula.special import Shared
 from smfi.formula.variable import Variable
 from smfi.joint.base import Joint
 from smfi.joint.levels import Level
+from smfi.joint.overlap import overlap_notes
 from smfi.joint.parameters import Parameter, Space, squeeze
 from smfi.joint.plan import Plan, Planned, make_formula, make_plan
 from smfi.joint.regression import Regression, SharedTerm
@@ -98,7 +98,7 @@ class Chain(Joint):
             for term in step.regression.random
         ]
         self.means = self._means(sample)
-        self.notes += self._never_together()
+        self.notes += overlap_notes(self.steps, self.counts)
         if spec.dropout and (gone := self.counts[~self.rows].sum()):
             text = f"After dropping out, {counted(gone, 'row')} add nothing to the likelihood."
             self.notes.append(Note(text, warns=False))
@@ -273,19 +273,6 @@ class Chain(Joint):
                 len(c.names) for c in codings
             )
         return np.array(marks, bool) & step.regression.basis.kept
-
-    def _never_together(self) -> list[Note]:
-        shown = {step: step.shown for step in self.steps if step.has_gaps}
-        pairs = [
-            f"{first.name} and {second.name}"
-            for first, second in itertools.combinations(shown, 2)
-            if not (shown[first] & shown[second]).any()
-        ]
-        text = (
-            f"These are never observed together: {listing(pairs)}. How they are related is not "
-            "identified, nor are the coefficients that depend on it. Leave one of each pair out."
-        )
-        return [Note(text)] if pairs else []
 
     def _space(self) -> Space:
         steps = sorted(self.steps, key=lambda step: step.first)

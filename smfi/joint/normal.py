@@ -29,6 +29,11 @@ class Normal(Chain):
             if is_label(data.column(name).dropna()):
                 data.check_not_misread(name)
                 raise SmfiError(f"mvn takes numeric columns, and {name!r} is not. Leave it out.")
+            if data.column(name).nunique() == 1:
+                raise SmfiError(
+                    f"{name} shows only one value, so its spread and its correlations are not "
+                    "identified. Leave it out."
+                )
         self.names, family = names, find_family("gaussian")
         order = sorted(names, key=lambda name: (data.gaps([name]).sum(), name))
         columns = [Expression.of_column(name) for name in order]
@@ -94,7 +99,7 @@ class Normal(Chain):
 
     def _space(self) -> Space:
         for step in self.steps:
-            if step.regression.is_singular:
+            if not step.regression.basis.kept.all():
                 raise SmfiError(
                     f"In the rows that show {step.name}, some other columns are constant or exact "
                     "sums of one another, so their correlations are not identified. Leave one out."

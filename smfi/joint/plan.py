@@ -14,11 +14,14 @@ from smfi.families.lookup import find_family
 from smfi.formula import algebra
 from smfi.formula.expression import Call, Column, Constant, Expression, Node, walk
 from smfi.formula.parse import Formula, RandomSpec, Term, columns_of, term_name
+from smfi.joint.comparisons import is_equated, misread_term
 from smfi.joint.levels import Level, staying
 from smfi.joint.parameters import squeeze
 from smfi.joint.sample import Sample
 from smfi.joint.spec import OBSERVED, RESPONSE, Spec, Submodel
 from smfi.numerics.basis import find_basis
+
+_MOST_CODES = 10  # values of an incomplete column that `==` makes labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +195,24 @@ class _Planner:
         """Whether a column holds labels, or a formula takes its numbers as labels."""
         calls = (node for each in self.expressions for node in walk(each.root))
         coded = (algebra.coded_column(n) for n in calls if algebra.called(n) in algebra.CODERS)
-        return name in coded or self.table.fact(name, "labels", lambda c: is_label(c.dropna()))
+        if name in coded or self.table.fact(name, "labels", lambda c: is_label(c.dropna())):
+            return True
+        if name in self.incomplete and name not in self.given:
+            shown = self.table.column(name)[self.sample.counts > 0]
+            return is_equated(name, self.expressions) and 2 < shown.nunique() <= _MOST_CODES
+        return False
+
+    def check_continuous(self, name: str) -> None:
+        rows = (self.sample.counts > 0) & ~self.table.gaps([name])
+        values, counts = self.table.column(name).to_numpy()[rows], self.sample.counts[rows]
+        if (term := misread_term(name, self.expressions, values, counts)) is not None:
+            text = (
+                f"{term.name} turns on exact values of {name}, which its continuous model never "
+                "takes, so its gaps are misclassified and the fit is biased. Make that term a "
+                f"column, or give {name} a discrete family in covariate_models, such as "
+                f"smfi.Regression('{name} ~ ...', family='multinomial')."
+            )
+            self.notes.append(Note(text))
 
     def distinct(self, name: str) -> int:
         """The number of observed values, counted no further than three."""
@@ -247,6 +267,8 @@ class _Planner:
             terms = [term for _, model in given for term in model.formula.terms]
             terms += [(each,) for each in predictors if seen.isdisjoint(each.columns)]
             response = given[0][1].formula.response[0]
+        if not family.is_discrete:
+            self.check_continuous(name)
         labelled = family.name in ("binomial", "multinomial")
         if labelled and algebra.coded_column(response.root) != name:
             response = Expression.of_column(name)

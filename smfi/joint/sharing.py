@@ -106,9 +106,25 @@ def _equal(first: pd.Series, second: pd.Series) -> bool:
     return np.array_equal(codes[: len(first)], codes[len(first) :])
 
 
-def share(chains: Sequence[Chain], always: bool = False) -> list[Chain]:
+def _with_empty_rows(chains: Sequence[Chain]) -> Sequence[Chain]:
+    """A row may be wholly empty in one fit's frame only because that has fewer columns."""
+    if any(each.spec.missingness for each in chains) or (
+        len({len(each.counts) for each in chains}) > 1
+        or len({np.count_nonzero(each.counts) for each in chains}) == 1
+    ):
+        return chains
+    found = []
+    for spec in (each.spec for each in chains):
+        columns = {name: spec.data.column(name) for name in spec.columns}
+        columns["`given"] = pd.Series(np.ones(len(spec.data)))
+        found.append(Chain.of(replace(spec, data=Table.of(columns, spec.data.index))))
+    return found
+
+
+def share(given: Sequence[Chain], always: bool = False) -> list[Chain]:
     """The chains on the union of their variables. If none changes, these, unless `always`."""
-    joint = any(each.is_joint for each in chains)
+    joint = any(each.is_joint for each in given)
+    chains = _with_empty_rows(given) if joint else given
     orders = [matching_rows(chains[0], each, joint) for each in chains]
     if not (joint or always):
         return list(chains)
@@ -139,4 +155,4 @@ def share(chains: Sequence[Chain], always: bool = False) -> list[Chain]:
         shared.append(Chain.of(replace(spec, missing="model", peers=peers)))
     # A covariate's order among the predictors does not change the model.
     same = all(_others(old) == _others(new) for old, new in zip(chains, shared, strict=True))
-    return list(chains) if same and not always else shared
+    return list(given) if same and not always else shared

@@ -172,6 +172,15 @@ class Units(Unobserved):
             response = step.regression.response
             assert response.variable is not None
             y[j] = read_values(response.variable, response.levels, table, marked)[rows]
+            family = step.regression.family
+            # A count may be set between two whole numbers, as at its mean.
+            whole = np.floor(y[j]) if family.is_discrete else y[j]
+            if (bad := ~np.isnan(whole) & ~family.allows(whole)).any():
+                raise SmfiError(
+                    f"{step.name} is {y[j, bad][0]:g} in {table.row(rows[bad][0])}, which its "
+                    f"{family.name} model rules out, so the gaps there have no distribution. "
+                    "Correct the value, or fill the gaps."
+                )
         units = cls(chain, count, table, rows, y)
         units.active[:-1] = True
         return units

@@ -1,5 +1,6 @@
 """Population quantities from the fractionally imputed data (see docs/missing-data.md)."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from smfi.errors import SmfiError, check_alpha, counted, warn
 from smfi.numerics.arrays import Array
 from smfi.report.table import Table, number
 from smfi.results.estimate import Estimate
-from smfi.results.fractional import completion_units, stacked
+from smfi.results.fractional import completion_units, data_of, rows_left_out, stacked, warn_of_rows
+
+_PROBED = 20_000  # rows on which a function is checked to be row-wise
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,11 +50,17 @@ class Quantity:
         return "\n".join(Table(["", "estimate", "std err", "[0.025", "0.975]"], rows).lines())
 
 
+def _same(first: Any, second: Array) -> bool:
+    slack = 1e-9 * np.abs(first).max()
+    return first.shape == second.shape and np.allclose(first, second, 1e-9, slack)
+
+
 class Evaluated:
     """The completed rows, and the sampling error of weighted means over them."""
 
     def __init__(self, estimate: Estimate, draws: int | None, seed: int) -> None:
-        self.estimate, units = estimate, completion_units(estimate)
+        self.estimate = estimate
+        self.units = units = completion_units(estimate)
         draws = draws or enough_draws(units, 1e5 if estimate.joint.groups else 5e5, 4096)
         self.found = found = completed(units, estimate.x, draws, seed)
         self.kept = np.flatnonzero(found.is_row[found.points.unit])
@@ -67,8 +76,14 @@ class Evaluated:
             given = function(self.frame.copy(deep=False), *arguments)
         except Exception as error:
             raise SmfiError(f"The function failed on the completed data: {error!r}") from error
-        if isinstance(given, list | tuple) and given and np.ndim(given[0]):
-            given = np.column_stack(given)
+        if isinstance(given, dict | list | tuple):
+            parts = list(given.values() if isinstance(given, dict) else given)
+            if {np.shape(each)[:1] for each in parts} - {()} == {(len(self.frame),)}:
+                whole = (e if np.ndim(e) else np.full(len(self.frame), e) for e in parts)
+                named = isinstance(given, dict) and all(np.ndim(each) < 2 for each in parts)
+                given = pd.DataFrame(np.column_stack([*whole]), None, [*given] if named else None)
+            elif len({np.shape(each) for each in parts}) > 1:
+                given = None
         if np.ndim(given) not in (1, 2) or len(given) != len(self.frame):
             raise SmfiError(
                 f"The function must give a value, or a row of values, for each of the "
@@ -82,25 +97,60 @@ class Evaluated:
             raise SmfiError("The function must give numbers or truth values.") from None
         return values, table.columns if np.ndim(given) == 2 else None
 
-    def check(self, function: Callable[..., Any], *arguments: Any) -> tuple[Array, Any]:
-        """`values`, with a refusal of NaN, and of gaps that a comparison would hide."""
-        values, labels = self.values(function, *arguments)
-        bad, frame = ~np.isfinite(values).all(axis=0), self.frame
-        for k in np.flatnonzero(frame.isna().any().to_numpy()):
-            self.frame = frame.iloc[:, np.arange(frame.shape[1]) != k]
-            try:
-                self.values(function, *arguments)
-            except SmfiError:
-                raise SmfiError(
-                    f"The function reads {frame.columns[k]!r}, which has gaps that the model does "
-                    "not fill. Add it to the formula or to auxiliary."
-                ) from None
-            finally:
-                self.frame = frame
-        if bad.any():
+    def _values_on(self, frame: pd.DataFrame, *call: Any) -> Array | None:
+        """The function's values on another frame, or None if it fails there."""
+        other = copy.copy(self)
+        other.frame = frame
+        try:
+            return other.values(*call)[0]
+        except SmfiError:
+            return None
+
+    def _read(self, marked: Array, *call: Any) -> Any:
+        """The first of the marked columns without which the function fails, or None."""
+        for k in np.flatnonzero(marked):
+            if self._values_on(self.frame.iloc[:, np.arange(len(marked)) != k], *call) is None:
+                return self.frame.columns[k]
+        return None
+
+    def _pools_rows(self, *call: Any) -> bool:
+        """Whether rows' values change once one row is repeated, as a mean or a median does."""
+        some = self.frame.iloc[:: math.ceil(len(self.frame) / _PROBED)]
+        n, alone = len(some), self._values_on(some, *call)
+        for k in () if alone is None else (0, n // 2, n - 1):
+            among = self._values_on(some.take(np.r_[np.full(n + 1, k), :n]), *call)
+            if among is not None and not _same(alone, among[:, -n:]):
+                return True
+        return False
+
+    def check(self, *call: Any) -> tuple[Array, Any]:
+        """`values`, with a refusal of NaN, of gaps that a comparison would hide, and of pooling."""
+        values, labels = self.values(*call)
+        if (name := self._read(self.frame.isna().any().to_numpy(), *call)) is not None:
+            raise SmfiError(
+                f"The function reads {name!r}, which has gaps that the model does not fill. Add "
+                "it to the formula or to auxiliary."
+            )
+        if (bad := ~np.isfinite(values).all(axis=0)).any():
             row = f"row {self.frame.index[bad.argmax()]}"
             raise SmfiError(f"The function is infinite or undefined for a completion of {row}.")
+        if self._pools_rows(*call):
+            raise SmfiError(
+                "The function gives a row a value that depends on the other rows, as a mean or a "
+                "median does. That would ignore the completed rows' weights. Write the number in, "
+                "or make it an unknown, as in equation=lambda d, t: [d.y - t[0], "
+                "(d.y - t[0])**2 - t[1]], start=[0, 1]."
+            )
         return values, labels
+
+    def warn_if_selected(self, *call: Any) -> None:
+        """Rows that are left out do no harm at random, unless they show what the function reads."""
+        if (left := rows_left_out(self.units)).any():
+            shown = data_of(self.units).to_frame()[left].notna().any().to_numpy()
+            marked = np.pad(shown, (0, self.frame.shape[1] - len(shown)))
+            if (name := self._read(marked, *call)) is not None:
+                remedy = f"They show {name!r}, so the answer may be biased. Add it to auxiliary."
+                warn_of_rows(self.units, left, remedy)
 
     def variance(self, values: Array) -> Array:
         """Of the mean of `values`, by linearising in the parameters (the paper's appendix)."""
@@ -141,6 +191,21 @@ def _crossing(function: Callable[[float], float], start: float) -> float:
     raise SmfiError("The equation never changes sign, so it has no root. Check it and start.")
 
 
+def _slopes(mean: Callable[[Array], Array], theta: Array, sizes: Array) -> tuple[Array, bool]:
+    """The equations' derivatives, and whether those exist and determine theta, in any units."""
+    near, far = np.zeros((2, len(theta), len(theta)))
+    for j, axis in enumerate(np.eye(len(theta))):
+        for step in max(1e-5 * abs(theta[j]), 1e-14) * 30.0 ** np.arange(24):
+            change = mean(theta + step * axis) - mean(theta - step * axis)
+            if not (np.abs(change) < 1e-7 * sizes).all():  # it is well clear of rounding
+                break
+        near[:, j] = change / (2 * step)
+        far[:, j] = (mean(theta + 7 * step * axis) - mean(theta - 7 * step * axis)) / (14 * step)
+    scales = np.outer(sizes, np.abs(far / sizes[:, None]).max(axis=0))
+    smooth = bool((scales > 0).all()) and np.allclose(near / scales, far / scales, 1e-4, 1e-5)
+    return near, smooth and np.linalg.matrix_rank(near / scales, 1e-12) == len(theta)
+
+
 def _root(rows: Evaluated, equation: Callable[..., Any], start: Any) -> Quantity:
     from scipy.optimize import root
 
@@ -163,26 +228,29 @@ def _root(rows: Evaluated, equation: Callable[..., Any], start: Any) -> Quantity
         raise SmfiError(
             f"There are {count} equations for {len(theta)} unknowns. Give one for each."
         )
+    rows.warn_if_selected(equation, argument(theta))
     if count == 1:
         theta = np.array([_crossing(lambda t: mean(t)[0], theta[0])])
     else:
         theta = root(mean, theta, tol=1e-11).x
+    sizes = np.sqrt(rows.values(equation, argument(theta))[0] ** 2 @ rows.shares)
+    # An equation in the unknowns alone is zero in every row, so its slopes give its size.
+    sizes += np.abs([mean(theta + h) - mean(theta) for h in np.diag(1e-3 * theta)]).sum(axis=0)
+    sizes[~(sizes > 0)] = 1.0
+    near, smooth = _slopes(mean, theta, sizes)
+    for _ in range(20 if count > 1 else 0):  # the search above stalls where units are far apart
+        if not smooth or (np.abs(off := mean(theta)) < 1e-10 * sizes).all():
+            break
+        theta = theta - np.linalg.solve(near, off)
+        near, smooth = _slopes(mean, theta, sizes)
     variance = rows.variance(rows.check(equation, argument(theta))[0])
-    steps = np.diag(
-        1e-5 * np.maximum(np.abs(theta), 1e-3 * np.abs(theta - first.to_numpy()) + 1e-9)
-    )
-    near, far = (
-        np.column_stack([(mean(theta + h) - mean(theta - h)) / (2 * h.sum()) for h in k * steps])
-        for k in (1, 7)
-    )
-    smooth = np.allclose(near, far, rtol=1e-4, atol=1e-5 * np.abs(far).max()) and near.any()
     if count == 1 and not smooth and np.isfinite(variance).all():
         # A step function, as for a quantile: carry its own interval over (Woodruff's method).
         margin = 1.96 * math.sqrt(variance[0, 0])
         ends = [_crossing(lambda t, m=m: mean(t)[0] + m, theta[0]) for m in (-margin, margin)]  # type: ignore[misc]
         return _answer(theta, np.array([[(np.ptp(ends) / 3.92) ** 2]]), labels)
-    solved = not (np.abs(mean(theta)) > 1e-4 * np.sqrt(np.diag(variance)) + 1e-12).any()
-    if not (smooth and solved and np.linalg.matrix_rank(near) == count):
+    solved = not (np.abs(mean(theta)) > 1e-4 * np.sqrt(np.diag(variance)) + 1e-9 * sizes).any()
+    if not (smooth and solved):
         raise SmfiError(
             "No single root was found. Several equations must be smooth in the unknowns and "
             "independent of one another. Check them, or try another start."
@@ -203,4 +271,5 @@ def estimate_quantity(
     if equation is not None:
         return _root(rows, equation, start)
     values, labels = rows.check(function)
+    rows.warn_if_selected(function)
     return _answer(values @ rows.shares, rows.variance(values), labels)

@@ -8,7 +8,7 @@ from smfi.engines.completed import Completed, completed
 from smfi.engines.gaps.completion import complete, enough_draws, thinned
 from smfi.engines.gaps.rows import RowBatch
 from smfi.engines.gaps.stratum import MANY
-from smfi.errors import SmfiError
+from smfi.errors import SmfiError, counted, warn
 from smfi.inference.covariance import invert
 from smfi.joint.chain import Chain
 from smfi.joint.latent import Latent, LatentUnits
@@ -28,6 +28,22 @@ def completion_units(estimate: Estimate) -> RowUnits:
 
 def data_of(units: RowUnits) -> Table:
     return units.joint.data if isinstance(units, LatentUnits) else units.chain.spec.data
+
+
+def rows_left_out(units: RowUnits) -> Array:
+    """Rows that were given but cannot be completed: they lack what the model conditions on."""
+    if isinstance(units, LatentUnits):
+        return np.zeros(len(units.joint.data), bool)
+    left = units.chain.counts > 0
+    left[units.rows] = False
+    return left
+
+
+def warn_of_rows(units: RowUnits, left: Array, consequence: str) -> None:
+    warn(
+        f"The completed data leave out {counted(left.sum(), 'row')} "
+        f"({data_of(units).first(left)}), with gaps that the model does not fill. {consequence}"
+    )
 
 
 def column_of(step: Step, y: Array, rows: Array) -> tuple[str, Array]:
@@ -93,6 +109,8 @@ def fractional_data(estimate: Estimate, draws: int, seed: int) -> pd.DataFrame:
     units = completion_units(estimate)
     if taken := {".row", ".weight"}.intersection(data_of(units).names):
         raise SmfiError(f"The data already has a column called {taken.pop()!r}. Rename it.")
+    if (left := rows_left_out(units)).any():
+        warn_of_rows(units, left, "To keep them, add a column that they show to auxiliary.")
     found = completed(units, estimate.x, draws, seed)
     assert isinstance(found.units, RowUnits)
     smooth = (found.filled & ~units.is_discrete[:, None]).any(axis=0)

@@ -12,6 +12,7 @@ from smfi.engines.gaps.integral import first_rule, next_nodes
 from smfi.engines.gaps.rows import RowBatch
 from smfi.engines.gaps.stratum import MANY, Rule, Shape, Stratum, sort_units
 from smfi.engines.options import Options
+from smfi.errors import warn
 from smfi.joint.units import Units
 from smfi.joint.unobserved import Unobserved
 from smfi.numerics.arrays import Array, run_starts
@@ -82,9 +83,13 @@ def complete(
 def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Array:
     """Each unit's mean (outputs, units) of a smooth function (outputs, points) of its points."""
 
+    def both(batch: RowBatch) -> Array:
+        weighted = function(batch) * batch.weigh(x, 0)[1]
+        return batch.unit_sums(np.array([weighted, np.abs(weighted)]))
+
     def means(stratum: Stratum) -> Array:
-        batches = (RowBatch(units, each) for each in stratum.points())
-        return np.concatenate([b.unit_sums(function(b) * b.weigh(x, 0)[1]) for b in batches], 1)
+        """Of the function, and of its size."""
+        return np.concatenate([both(RowBatch(units, each)) for each in stratum.points()], 2)
 
     found, order = [], []
     for shape, members in sort_units(units, np.arange(len(units))):
@@ -93,14 +98,25 @@ def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Arr
         stratum = Stratum(
             units, members, shape, replace(rule, width=max(rule.width, draws // 2)), x
         )
-        values = means(stratum)
+        values, sizes = means(stratum)
+        first, change = sizes, 0 * sizes
         while shape.d and rule.nodes and stratum.cells < 10 * _MOST_POINTS:
             if (nodes := next_nodes(stratum)) is None:
                 break
-            stratum = stratum.with_nodes(nodes)
-            values, last = means(stratum), values
-            if np.allclose(values, last, rtol=1e-7, atol=1e-7 * np.abs(values).mean()):
+            stratum, last = stratum.with_nodes(nodes), values
+            values, sizes = means(stratum)
+            if ((change := np.abs(values - last)) <= 2e-7 * sizes).all():
                 break
-        found.append(values)
+        # A mean that grows with the reach of the grid is infinite.
+        settled = (change <= 0.05 * sizes) & (sizes <= 1e3 * first)
+        found.append(np.where(settled | (sizes < 1e-6), values, np.nan))
         order.append(members)
-    return np.concatenate(found, axis=1)[:, np.argsort(np.concatenate(order))]
+    result = np.concatenate(found, axis=1)[:, np.argsort(np.concatenate(order))]
+    if (lost := ~np.isfinite(result).all(axis=0)).any():
+        marked = np.isin(np.arange(len(units.table)), units.rows[lost])
+        warn(
+            f"The prediction for {units.table.first(marked)} is NaN: the mean over its gaps is "
+            "infinite, as under a log link for a log-normal covariate. Use scale='link', or terms "
+            "that grow more slowly, such as log(x) or ns(x, 3)."
+        )
+    return result
