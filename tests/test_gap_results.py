@@ -330,3 +330,64 @@ def test_missing_patterns():
         [False, True, 1, 1],
     ]
     assert list(table) == ["count", "f", "(count)", "n_missing"]
+
+
+def test_a_row_that_is_empty_in_the_narrower_frame_is_still_given(air):
+    large = smfi.lm("Ozone ~ Solar.R + Wind", air).fit()
+    small = smfi.lm("Ozone ~ Solar.R", air[["Ozone", "Solar.R"]]).fit()
+    assert smfi.lrt(small, large).statistic == pytest.approx(large.lr_test("Wind = 0").statistic)
+
+
+def test_mvn_keeps_what_is_identified_of_columns_never_seen_together():
+    values = np.random.default_rng(0).normal(size=(60, 2))
+    values[:30, 0] = values[30:, 1] = np.nan
+    with pytest.warns(smfi.SmfiWarning) as caught:
+        fit = smfi.mvn(pd.DataFrame(values, columns=["a", "b"])).fit()
+    assert any("never observed together: a and b" in str(each.message) for each in caught)
+    assert fit.params.iloc[:2].to_numpy() == pytest.approx(np.nanmean(values, 0), abs=1e-6)
+    assert fit.bse.iloc[:2].to_numpy() == pytest.approx(np.nanstd(values, 0) / 30**0.5, rel=1e-4)
+    assert np.isnan(fit.bse["cor(a,b)"])
+
+
+@pytest.mark.parametrize(
+    "function", [lambda d: (d.Ozone - d.Ozone.mean()) ** 2, lambda d: d.Wind > d.Wind.median()]
+)
+def test_a_function_that_pools_rows_is_refused(air, function):
+    with pytest.raises(smfi.SmfiError, match="depends on the other rows"):
+        smfi.lm("Ozone ~ Wind", air).fit().estimate(function, draws=8)
+
+
+def test_equations_in_any_units_and_with_a_root_at_zero(air):
+    fit, x = smfi.lm("Ozone ~ Wind", air).fit(), 1e6 * (air.Wind - air.Wind.mean())
+
+    def equations(d, t):
+        own = 1e6 * (d.Wind - air.Wind.mean())
+        return {"mean": own - t[0], "variance": (own - t[0]) ** 2 - t[1], "twice": 2 * t[1] - t[2]}
+
+    found = fit.estimate(equation=equations, start=[0, 1, 1], draws=1)
+    errors = np.array([x.std(ddof=0), (x**2).std(ddof=0), 2 * (x**2).std(ddof=0)]) / 153**0.5
+    variance = x.var(ddof=0)
+    assert list(found.estimate) == pytest.approx([0, variance, 2 * variance], rel=1e-7, abs=0.01)
+    assert list(found.std_error) == pytest.approx(errors, rel=1e-5)
+
+
+def test_rows_that_cannot_be_completed_are_named(air):
+    fit = smfi.lm("Ozone ~ Wind", air.assign(Wind=air.Wind.where(air.Ozone.notna()))).fit()
+    assert fit.estimate(lambda d: d.Ozone).estimate == pytest.approx(air.Ozone.mean())
+    with pytest.warns(smfi.SmfiWarning, match="leave out 37 rows.*They show 'Temp'"):
+        fit.estimate(lambda d: d.Temp)
+    with pytest.warns(smfi.SmfiWarning, match="leave out 37 rows"):
+        fit.fractional_data()
+
+
+def test_predictions_that_do_not_exist_are_named():
+    rng = np.random.default_rng(0)
+    x, k = rng.lognormal(0, 0.7, 80), rng.poisson(2, 80)
+    data = punched(pd.DataFrame({"x": x, "k": k, "y": rng.poisson(np.exp(0.4 * x))}), ["x"], 0.1)
+    fit = smfi.glm("y ~ x", data, "poisson", covariate_models=["log(x) ~ 1"]).fit()
+    with pytest.warns(smfi.SmfiWarning, match="row 0 is NaN: the mean over its gaps is infinite"):
+        assert list(fit.predict({"x": [None, 1]}).isna()) == [True, False]
+    count = smfi.Regression("k ~ 1", family="poisson")
+    fit = smfi.lm("y ~ x + k", punched(data, ["k"], 0.05, 4), covariate_models=[count]).fit()
+    with pytest.raises(smfi.SmfiError, match="k is -1 in row 0"):
+        fit.predict({"x": [None], "k": [-1]})

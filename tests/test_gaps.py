@@ -1,5 +1,7 @@
 """The likelihood with gaps, against brute force and across its engines."""
 
+import re
+
 import brute
 import numpy as np
 import pandas as pd
@@ -360,3 +362,58 @@ def test_bad_models_are_named(formula, options, message):
 def test_options_that_need_complete_covariates(options, message):
     with pytest.raises(smfi.SmfiError, match=message):
         model_of("linear").fit(**options)
+
+
+def test_a_narrow_peak_beside_a_negligible_one():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=60)
+    data = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(6 + 0.7 * x + 0.07 * x**2))})
+    data.loc[:14, "x"] = np.nan
+    fit = smfi.glm("y ~ x + I(x^2)", data, "poisson").fit()
+    (y,), (x, weights) = columns(data, "y"), over(data.x, np.linspace(-5, 5, 2001), 0.005)
+    p = fit.all_params.to_numpy()
+    response = stats.poisson.logpmf(y, np.exp(p[0] + p[1] * x + p[2] * x**2))
+    assert (fit.converged, fit.method) == (True, "quadrature")
+    assert fit.llf == pytest.approx(
+        total(response + stats.norm.logpdf(x, *p[3:]) + weights), abs=1e-3
+    )
+
+
+def test_a_column_that_is_equated_is_modelled_as_labels():
+    rng = np.random.default_rng(0)
+    race = rng.integers(1, 4, 90)
+    data = punched(pd.DataFrame({"race": race, "y": (race == 2) + rng.normal(size=90)}), ["race"])
+    fit = smfi.lm("y ~ I(race == 2) + I(race %in% c(3))", data).fit()
+    coded = smfi.lm("y ~ factor(race)", data).fit()
+    assert fit.llf == pytest.approx(coded.llf)
+    assert fit.params.to_numpy() == pytest.approx(coded.params.to_numpy(), abs=1e-6)
+
+
+@pytest.mark.parametrize("term", ["I(k > 0)", "I(k == 0)"])
+def test_exact_values_of_a_continuous_gap_are_named(term):
+    rng = np.random.default_rng(0)
+    k = rng.geometric(0.2, 80) - 1
+    data = pd.DataFrame({"k": np.where(np.arange(80) < 3, np.nan, k), "y": rng.normal(size=80)})
+    with pytest.warns(smfi.SmfiWarning, match="turns on exact values of k"):
+        smfi.lm(f"y ~ {term}", data).fit()
+    count = smfi.Regression("k ~ 1", family="negative_binomial")
+    assert smfi.lm(f"y ~ {term}", data, covariate_models=[count]).fit().converged
+
+
+@pytest.mark.parametrize(
+    ("formula", "hidden", "message"),
+    [
+        ("y ~ x + z", {"x": "index < 30", "z": "index > 31"}, r"hardly ever.*\(2 rows\)"),
+        ("y ~ x", {"x": "index > 1"}, r"x and y \(2 rows\)"),
+        ("y ~ g", {"g": "index < 10", "y": "g == 'a'"}, "No row shows y where g is a"),
+        ("b ~ x + z", {"x": "b == 0"}, "No row shows x where b is 0"),
+    ],
+)
+def test_thin_overlaps_are_named(formula, hidden, message):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(60, 3)), columns=["x", "y", "z"])
+    data = data.assign(g=list("aabc") * 15, b=[0, 1] * 30)
+    data = data.assign(**{name: data[name].mask(data.eval(at)) for name, at in hidden.items()})
+    with pytest.warns(smfi.SmfiWarning) as caught:
+        smfi.glm(formula, data, "binomial" if formula[0] == "b" else "gaussian").fit(maxiter=3)
+    assert any(re.search(message, str(each.message)) for each in caught)

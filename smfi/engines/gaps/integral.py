@@ -231,14 +231,15 @@ class Gaps(Objective):
 
     def is_sharp(self) -> bool:
         """Whether the data all but determine the continuous gaps of a typical unit."""
-        variances = [np.empty((len(self.centre), 0))]
+        variances, counts = [np.empty((len(self.centre), 0))], [np.empty(0)]
         for batch in (next(each.batches()) for each in self.strata if each.shape.d):
             _, weights, derivatives = batch.weigh(self.centre, 1)
             scores = batch.scores(derivatives)
             means, squares = (batch.unit_sums(each * weights) for each in (scores, scores**2))
             variances.append(squares - means**2)
-        found = np.nan_to_num(np.hstack(variances))
-        return bool(found.size) and bool(np.median(found, axis=1).max() > _SHARP**2)
+            counts.append(self.units.counts[batch.members])
+        mass = np.concatenate(counts)  # equal rows are merged, and the rare ones are no guide
+        return bool(((np.hstack(variances) > _SHARP**2) @ mass > mass.sum() / 2).any())
 
     def _description(self) -> str:
         sizes = {

@@ -13,6 +13,8 @@ from smfi.numerics import points as rules
 from smfi.numerics.arrays import Array
 
 _TEMPER = 0.25  # moments of this power of a curved integrand see its minor modes
+_DEEP = 20.0  # in log-density: what lies this far below the top is negligible
+_CLIMBS = 12  # from the highest points, where those straddle narrow peaks
 
 
 @dataclass(frozen=True)
@@ -128,13 +130,11 @@ def slopes_at_centres(units: Unobserved, cases: Cases, x: Array) -> Array:
     return (above - below) / 2
 
 
-def fit_proposals(
-    units: Unobserved, cases: Cases, x: Array, curved: bool, pending: Array | None = None
-) -> Cases:
-    """Cases with their proposals and evidence fitted at x, starting from those that they have."""
-    d = len(cases.slots)
-    if not d:
-        return replace(cases, evidence=_heights(units, cases, x, np.empty((1, 0)), pending)[:, 0])
+def _iterated(
+    units: Unobserved, cases: Cases, x: Array, curved: bool, pending: Array | None
+) -> tuple[Cases, Array]:
+    """The fitted cases, and for which of them most points fell where the integrand is nothing."""
+    d, astray = len(cases.slots), np.zeros(len(cases.unit), bool)
     z = _scatter(d)[0] if curved else _stencil(d)
     stretch = _TEMPER**-0.5 if curved else 1.0
     cases = replace(
@@ -146,6 +146,8 @@ def fit_proposals(
         some = cases.take(live)
         heights = _heights(units, some, x, z, pending)
         shift, covariance, cases.evidence[live] = (_moments if curved else _quadratic)(heights, d)
+        near = heights > heights.max(axis=1, keepdims=True) - _DEEP - 2 * d
+        astray[live] = near.mean(axis=1) < 1 / 3
         level = heights[:, 0] - np.log(np.einsum("aac->ac", some.root)).sum(axis=0)
         fell = (level < best[live] - 1) & (not curved)  # Newton's method overshot
         covariance[fell] = np.eye(d)
@@ -159,7 +161,41 @@ def fit_proposals(
         live = live[fell | (moved > (0.15 if curved else 0.25))]
         if not len(live):
             break
-    return replace(cases, root=cases.root / stretch)
+    return replace(cases, root=cases.root / stretch), astray
+
+
+def _lone_peaks(
+    units: Unobserved, cases: Cases, x: Array, pending: Array | None
+) -> tuple[Cases, Array]:
+    """Each case at its highest peak, and whether all others that climbs reach are negligible."""
+    z, count = _scatter(len(cases.slots))[0] * _TEMPER**-0.5, len(cases.unit)
+    highest = np.argsort(-_heights(units, cases, x, z, pending), axis=1)[:, :_CLIMBS]
+    starts = cases.take(np.arange(count).repeat(_CLIMBS))
+    mean = starts.mean + np.einsum("abc,cb->ac", starts.root, z[highest.ravel()])
+    starts = replace(starts, mean=mean, root=starts.root / 30)
+    peaks = _iterated(units, starts, x, False, pending)[0]
+    evidence = np.nan_to_num(peaks.evidence, nan=-np.inf).reshape(count, _CLIMBS)
+    best = peaks.take(_CLIMBS * np.arange(count) + evidence.argmax(axis=1))
+    distances = np.abs(peaks.mean.reshape(-1, count, _CLIMBS) - best.mean[:, :, None])
+    same = (distances < np.linalg.norm(best.root, axis=1)[:, :, None]).all(axis=0)
+    return best, (same | (evidence < best.evidence[:, None] - _DEEP)).all(axis=1)
+
+
+def fit_proposals(
+    units: Unobserved, cases: Cases, x: Array, curved: bool, pending: Array | None = None
+) -> Cases:
+    """Cases with their proposals and evidence fitted at x, starting from those that they have."""
+    if not len(cases.slots):
+        return replace(cases, evidence=_heights(units, cases, x, np.empty((1, 0)), pending)[:, 0])
+    cases, astray = _iterated(units, cases, x, curved, pending)
+    if curved and astray.any():
+        # Points that miss narrow peaks cannot tell their heights, and spread over them all.
+        peaks, lone = _lone_peaks(units, cases.take(astray), x, pending)
+        if lone.any():
+            narrow = _iterated(units, peaks.take(lone), x, curved, pending)[0]
+            for name in ("mean", "root", "evidence"):
+                getattr(cases, name)[..., np.flatnonzero(astray)[lone]] = getattr(narrow, name)
+    return cases
 
 
 def find_modes(units: Unobserved, cases: Cases, x: Array) -> Points:
