@@ -364,7 +364,7 @@ def test_equations_in_any_units_and_with_a_root_at_zero(air):
         own = 1e6 * (d.Wind - air.Wind.mean())
         return {"mean": own - t[0], "variance": (own - t[0]) ** 2 - t[1], "twice": 2 * t[1] - t[2]}
 
-    found = fit.estimate(equation=equations, start=[0, 1, 1], draws=1)
+    found = fit.estimate(equation=equations, start=[0, 1e10, 1e10], draws=1)
     errors = np.array([x.std(ddof=0), (x**2).std(ddof=0), 2 * (x**2).std(ddof=0)]) / 153**0.5
     variance = x.var(ddof=0)
     assert list(found.estimate) == pytest.approx([0, variance, 2 * variance], rel=1e-7, abs=0.01)

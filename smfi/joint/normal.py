@@ -31,8 +31,8 @@ class Normal(Chain):
                 raise SmfiError(f"mvn takes numeric columns, and {name!r} is not. Leave it out.")
             if data.column(name).nunique() == 1:
                 raise SmfiError(
-                    f"{name} shows only one value, so its spread and its correlations are not "
-                    "identified. Leave it out."
+                    f"{name} is constant or observed only once, so its spread and its "
+                    "correlations are not identified. Leave it out."
                 )
         self.names, family = names, find_family("gaussian")
         order = sorted(names, key=lambda name: (data.gaps([name]).sum(), name))

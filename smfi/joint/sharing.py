@@ -108,7 +108,7 @@ def _equal(first: pd.Series, second: pd.Series) -> bool:
 
 def _with_empty_rows(chains: Sequence[Chain]) -> Sequence[Chain]:
     """A row may be wholly empty in one fit's frame only because that has fewer columns."""
-    if any(each.spec.missingness for each in chains) or (
+    if any(each.response is None or each.spec.missingness for each in chains) or (
         len({len(each.counts) for each in chains}) > 1
         or len({np.count_nonzero(each.counts) for each in chains}) == 1
     ):

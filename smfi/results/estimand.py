@@ -90,6 +90,9 @@ class Evaluated:
                 f"{len(self.frame):,} completed rows, not the shape {np.shape(given)}. "
                 "Leave out any mean or sum: write lambda d: d.y < 2."
             )
+        kind = getattr(given, "dtype", None)
+        if np.ndim(given) == 1 and isinstance(kind, np.dtype) and kind.kind in "biuf":
+            return np.array(given, float)[None], None  # a root takes hundreds of calls
         table = pd.DataFrame(given)
         try:
             values = table.to_numpy(float, na_value=np.nan).T
@@ -179,7 +182,7 @@ def _answer(values: Array, variance: Array, labels: Any) -> Quantity:
     return Quantity(pd.Series(values, labels), pd.Series(errors, labels))
 
 
-def _crossing(function: Callable[[float], float], start: float) -> float:
+def _crossing(function: Callable[[float], float], start: float, slack: float = 1e-12) -> float:
     """A root of a function of one number, which may be a step function."""
     from scipy.optimize import brentq
 
@@ -187,7 +190,7 @@ def _crossing(function: Callable[[float], float], start: float) -> float:
     for step in (abs(start) or 1.0) * 1e-3 * 2.0 ** np.arange(60):
         for other in (start + step, start - step):
             if function(other) * here <= 0:
-                return float(brentq(function, start, other, xtol=1e-12 * step))
+                return float(brentq(function, start, other, xtol=slack * step))
     raise SmfiError("The equation never changes sign, so it has no root. Check it and start.")
 
 
@@ -247,7 +250,7 @@ def _root(rows: Evaluated, equation: Callable[..., Any], start: Any) -> Quantity
     if count == 1 and not smooth and np.isfinite(variance).all():
         # A step function, as for a quantile: carry its own interval over (Woodruff's method).
         margin = 1.96 * math.sqrt(variance[0, 0])
-        ends = [_crossing(lambda t, m=m: mean(t)[0] + m, theta[0]) for m in (-margin, margin)]  # type: ignore[misc]
+        ends = [_crossing(lambda t, m=m: mean(t)[0] + m, theta[0], 1e-4) for m in (-margin, margin)]  # type: ignore[misc]
         return _answer(theta, np.array([[(np.ptp(ends) / 3.92) ** 2]]), labels)
     solved = not (np.abs(mean(theta)) > 1e-4 * np.sqrt(np.diag(variance)) + 1e-9 * sizes).any()
     if not (smooth and solved):
