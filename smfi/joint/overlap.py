@@ -30,7 +30,8 @@ def overlap_notes(steps: Sequence[Step], counts: Array) -> list[Note]:
     for first, second in itertools.combinations((s for s in steps if s.role != "missingness"), 2):
         if not (first.has_gaps or second.has_gaps):
             continue
-        pair, together = f"{first.name} and {second.name}", counts @ (first.shown & second.shown)
+        pair = f"{first.name} and {second.name}"
+        together = float(counts @ (first.shown & second.shown))
         if not together:
             never.append(pair)
         elif together <= min(second.regression.basis.rank, _FEW):  # it can fit them exactly
