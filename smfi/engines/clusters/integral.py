@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from smfi.engines.clusters.copies import ROW_NODES, CopyBatch, Depth
+from smfi.engines.clusters.copies import CopyBatch
+from smfi.engines.clusters.placing import ROW_NODES, Depth
 from smfi.engines.gaps.integral import NEAR, Gaps, distance_from
 from smfi.engines.importance import SMALLEST
 from smfi.engines.options import Options
@@ -42,7 +43,7 @@ class Clusters(Objective):
         batches = copy_batches(rough)
         self._q, self._d = (batches[0].layout.q, max(int(b.layout.dimensions[-1]) for b in batches))
         self._largest = max(int(each.layout.sizes.max()) for each in batches)
-        self._points = sum(len(each.layout.cells.batch.points.unit) for each in batches)
+        self._layouts = [each.layout for each in batches]
         self._row_draws = any(each.has_row_draws for each in batches)
         self._wide_rows = any(each.has_wide_rows for each in batches)
         self._row_nodes = any(
@@ -106,12 +107,10 @@ class Clusters(Objective):
         return found
 
     def work(self, depth: Depth) -> float:
-        dimension = self._q if depth.draws else self._q + self._d
-        return (
-            self._points
-            * max(depth.draws, 1)
-            * math.exp(min(dimension * math.log(depth.nodes), 99))
-        )
+        if self._q * math.log(depth.nodes) > 99:
+            return math.inf
+        outer = depth.draws or math.exp(min(self._d * math.log(depth.nodes), 99))
+        return outer * sum(each.work(depth.nodes) for each in self._layouts)
 
     def _affords(self, depth: Depth, times: float = 1) -> bool:
         return self.work(depth) <= times * max(6e7, 1e4 * len(self.blocks.units))

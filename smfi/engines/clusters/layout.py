@@ -1,0 +1,226 @@
+"""Cells as the integrand of the engines for random effects.
+
+The engines place their points by the mode of a linear model. So a cell's log-likelihood g is
+matched by a quadratic, and that is written as a few stand-in rows. Those only place the points,
+and move them with the parameters. What is integrated at the points is g itself.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from smfi.engines.clusters.cells import Cells, Given, point_scores
+from smfi.engines.clusters.sides import Sided, Sides
+from smfi.families.base import Observations
+from smfi.families.distributions import Working
+from smfi.families.links import LINKS
+from smfi.joint.blocks import Layout, Local, Piece, Slopes
+from smfi.joint.rows import Effect, Rows
+from smfi.numerics.arrays import Array
+
+_STEP = 1e-4  # in e, for the differences that give the quadratic
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """g(e, x) is about -|target - root @ e - drift @ (x - centre)|^2 / 2 and a constant."""
+
+    centre: Array
+    root: Array  # (cells, width, width)
+    target: Array  # (cells, width)
+    drift: Array  # (cells, width, size)
+    apart: Array  # (cells,), bool: the root does not join the response's effects to the others
+
+    @classmethod
+    def at(cls, cells: Cells, x: Array, effects: Array, ends: Array, drifts: bool) -> "Quadratic":
+        """Around the effects (width, cells), of which each term's end at one of `ends`."""
+        width, count = effects.shape
+        moved = effects[:, None] + _STEP * np.eye(width, width + 1)[:, :, None]
+        given = Given(cells, x, np.split(moved, ends[:-1]), (width + 1, count))
+        slopes = np.nan_to_num(np.concatenate(given.slopes)).T  # (cells, width + 1, width)
+        hessian = (slopes[:, -1:] - slopes[:, :-1]) / _STEP
+        curvature, axes = np.linalg.eigh((hessian + hessian.transpose(0, 2, 1)) / 2)
+        sizes = np.sqrt(np.maximum(curvature, 1e-7 * np.maximum(curvature[:, -1:], 1)))
+        root, unroot = (axes.transpose(0, 2, 1) * each[:, :, None] for each in (sizes, 1 / sizes))
+        target = np.einsum("cab,bc->ca", root, effects) + np.einsum(
+            "cab,cb->ca", unroot, slopes[:, -1]
+        )
+        crossed = np.zeros((count, width, len(x)))
+        for k in range(width * drifts):
+            change = (np.eye(width + 1)[k] - np.eye(width + 1)[-1])[:, None] + np.zeros(count)
+            crossed[:, k] = cells.sums(point_scores(cells, given.expected(change / _STEP))).T
+        return cls(x, root, target, -unroot @ np.nan_to_num(crossed), np.zeros(count, bool))
+
+    def parted(self, apart: Array, cut: int, modes: Array, moves: Array) -> "Quadratic":
+        """In the marked cells, without the curvature that joins the first `cut` effects to the rest.
+
+        The modes (cells, width) stay, and so do their slopes in x (cells, width, size).
+        """
+        across = self.root.transpose(0, 2, 1)
+        own = np.zeros_like(self.root)
+        for side in (slice(cut), slice(cut, None)):
+            own[:, side, side] = np.linalg.qr(self.root[:, :, side], mode="r")
+        carry = np.linalg.solve(own.transpose(0, 2, 1), across)
+        rest = self.target[:, :, None] - self.root @ modes[:, :, None]
+        target = (own @ modes[:, :, None] + carry @ rest)[:, :, 0]
+        drift = carry @ (self.drift + self.root @ moves) - own @ moves
+        return Quadratic(
+            self.centre,
+            np.where(apart[:, None, None], own, self.root),
+            np.where(apart[:, None], target, self.target),
+            np.where(apart[:, None, None], drift, self.drift),
+            apart,
+        )
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The cells of a piece."""
+
+    cells: Cells
+    inverse: Array  # (width, width, cells): of their roots
+    kinds: list[tuple[Array, Cells, Sides | None]]  # the joined cells, and those that are apart
+
+    def joined(self, parts: list[Array]) -> Array:
+        """The kinds' expected slopes, in the order of the points."""
+        result = np.empty((len(parts[0]), len(self.cells.batch.points.unit)))
+        for (some, *_), each in zip(self.kinds, parts, strict=True):
+            result[:, self.cells.points_of(some)] = each
+        return result
+
+
+class CellLayout(Layout):
+    """The stand-in rows. `codes` has, for each of the chain's terms, the group of each cell."""
+
+    def __init__(self, cells: Cells, codes: Sequence[Array], quadratic: Quadratic) -> None:
+        terms, root = cells.batch.units.chain.terms, quadratic.root
+        self.cells, self.quadratic, self.width = cells, quadratic, root.shape[1]
+        self.ends = np.cumsum([term.root.q for term in terms])
+        columns = np.split(root.reshape(-1, self.width), self.ends[:-1], axis=1)
+        random = [
+            Effect(own, each.repeat(self.width), term.root, term.transform)
+            for own, each, term in zip(columns, codes, terms, strict=True)
+        ]
+        drift, ones = (
+            quadratic.drift.reshape(-1, len(quadratic.centre)),
+            np.ones(quadratic.target.size),
+        )
+        data = Observations(quadratic.target.ravel(), ones, ones)
+        family, offset = Working(LINKS["identity"]), -drift @ quadratic.centre
+        super().__init__(Rows(family, data, drift, offset, random, len(quadratic.centre)))
+        self.cost = len(cells.batch.points.unit) / len(ones)
+        self._parts: dict[tuple[int, int], _Part] = {}
+        spans = {id(term): span for term, span in zip(self.terms, self.spans, strict=True)}
+        self._axes = [min(spans[id(term)].start, self.q) for term in random]  # each term's first
+        self._own = len(cells.batch.units.chain.main.random)
+        self._cut = min(self._axes[self._own :], default=self.q)  # the response's axes come first
+        self.has_two_sides = 0 < self._cut < self.q
+
+    def work(self, nodes: int) -> float:
+        """For one outer point, in densities of a completed row at a node."""
+        counts, cells, apart = self.node_counts(nodes), self.cells, self.quadratic.apart
+        first, rest = math.prod(counts[: self._cut]), math.prod(counts[self._cut :])
+        points = cells.sizes @ apart
+        summed = np.add.reduceat(cells.batch.sizes > 1, cells.unit_starts, dtype=int) @ apart
+        by_node = cells.sizes @ ~apart + 0.03 * points + 0.3 * summed + self.width * apart.sum()
+        return float(points * (first + rest) + by_node * first * rest)
+
+    def priced(self, nodes: int) -> "CellLayout":
+        """With the `cost` that suits this many nodes."""
+        other = copy.copy(self)
+        other._parts = self._parts
+        other.cost = self.work(nodes) / math.prod(self.node_counts(nodes)) / len(self.rows.offset)
+        return other
+
+    def node_counts(self, nodes: int) -> tuple[int, ...]:
+        """An effect in a linear regression is all but normal, and needs about half as many."""
+        features = self.cells.batch.units.features
+        bent = {
+            e.term
+            for e in features.loadings
+            if not features.steps[e.step].regression.family.is_linear
+        }
+        places = {id(term): k for k, term in enumerate(self.rows.random)}
+        counts = [
+            nodes if places[id(t)] in bent else min(nodes, nodes // 2 + 2)
+            for t in self.terms
+            for _ in range(t.root.q)
+        ]
+        return tuple(counts[: self.q])
+
+    def cells_of(self, piece: Piece) -> Array:
+        return piece.rows[:: self.width] // self.width
+
+    def part(self, piece: Piece) -> _Part:
+        if (key := (piece.blocks.start, piece.blocks.stop)) not in self._parts:
+            chosen = self.cells_of(piece)
+            cells, apart, kinds = self.cells.take(chosen), self.quadratic.apart[chosen], []
+            for some in filter(len, map(np.flatnonzero, (~apart, apart))):
+                own = cells if len(some) == len(chosen) else cells.take(some)
+                kinds.append((some, own, Sides(own) if apart[some[0]] else None))
+            inverse = np.linalg.inv(self.quadratic.root[chosen]).transpose(1, 2, 0)
+            self._parts[key] = _Part(cells, np.ascontiguousarray(inverse), kinds)
+        return self._parts[key]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_parts": {}, "_pieces": {}}
+
+    def _effects(self, inverse: Array, by_row: Array, apart: bool) -> list[Array]:
+        """Each term's, (q, nodes..., points, cells), with only the axes on which they depend."""
+        found = []
+        for k, (term, first) in enumerate(zip(self.rows.random, self._axes, strict=True)):
+            # The grid's root is triangular, so a term's effects ignore the axes before its own.
+            last = self._cut if apart and k < self._own else self.q
+            some = by_row[tuple(slice(None if first <= a < last else 1) for a in range(self.q))]
+            rows = inverse[self.ends[k] - term.root.q : self.ends[k]]
+            found.append(np.einsum("abc,...cb->a...c", rows, some))
+        return found
+
+    def local(self, piece: Piece, x: Array, random: Array, nodes: int) -> Local:
+        part, width = self.part(piece), self.width
+        grid = (*self.node_counts(nodes), random.shape[1])
+        by_row = random.reshape(*grid, -1, width)
+        values, slopes = np.zeros(by_row.shape), np.empty(by_row.shape)
+        found: list[tuple[Array | slice, Given | Sided]] = []
+        for some, cells, sides in part.kinds:
+            chosen, shape = some if len(part.kinds) > 1 else slice(None), (*grid, len(some))
+            inverse = part.inverse[:, :, chosen]
+            effects = self._effects(inverse, by_row[..., chosen, :], sides is not None)
+            given = (
+                Given(cells, x, effects, shape)
+                if sides is None
+                else Sided(sides, x, effects, shape, self._cut)
+            )
+            values[..., chosen, 0] = given.values
+            slopes[..., chosen, :] = np.einsum(
+                "abc,a...c->...cb", inverse, np.concatenate(given.slopes)
+            )
+            found.append((chosen, given))
+
+        def expected(weights: Array) -> Array:
+            by_cell = weights[..., ::width].reshape(*grid, -1)
+            parts = [given.expected(by_cell[..., chosen]) for chosen, given in found]
+            return parts[0] if len(parts) == 1 else part.joined(parts)
+
+        return Local(values.reshape(random.shape), slopes.reshape(random.shape), expected)
+
+    def owners(self, piece: Piece) -> Array:
+        return self.part(piece).cells.by_point(piece.pattern.block[:: self.width])
+
+    def held(self, slopes: Array) -> Array:
+        return np.zeros_like(slopes)
+
+    def completed(self, piece: Piece, slopes: Slopes, x: Array) -> Slopes:
+        return slopes
+
+    def scores(self, piece: Piece, slopes: Slopes) -> Array:
+        cells = self.part(piece).cells
+        starts = cells.starts[piece.pattern.block_starts // self.width]
+        direct = np.add.reduceat(point_scores(cells, slopes.phi), starts, axis=1).T
+        return super().scores(piece, slopes) + direct
+
+    def gradient(self, piece: Piece, slopes: Slopes) -> Array:
+        return self.scores(piece, slopes).sum(axis=0)
