@@ -7,6 +7,7 @@ Their errors add up, so the first and the last can be judged under a rough rule 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,11 @@ from smfi.engines.targets import SHARE_OF_SE, STEADY, draw_bound, node_bound, sa
 from smfi.errors import SmfiError, counted
 from smfi.joint.clusters import Blocks
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import Accuracy, Objective
+from smfi.numerics.objective import SLIGHT, Accuracy, Objective
 
 _NODES = (3, 5, 7, 9, 12, 16, 22, 30, 42, 60, 85, 120)
 _GRID_DIMENSIONS = 4
+_COSTLY = 3e7  # work for a whole information matrix
 _SEEDS = 6  # that measure the Monte Carlo error
 
 
@@ -63,7 +65,10 @@ class Clusters(Objective):
         )
         probe = cls(Gaps.first(blocks.at(replace(depth, nodes=3)), x, tied), depth, options)
         grid = replace(depth, nodes=options.nodes or 3)
-        small = probe._q + probe._d <= _GRID_DIMENSIONS and probe._affords(replace(depth, nodes=5))
+        if probe._q + probe._d <= _GRID_DIMENSIONS:
+            small = probe._affords(replace(depth, nodes=5))
+        else:  # a larger grid beats draws only where it is cheap, as it is with the sides apart
+            small = not probe._d and probe._affords(replace(depth, nodes=7), 0.5)
         if options.engine == "quadrature" and not probe._affords(grid, 10):
             raise SmfiError(
                 f"Quadrature would need a grid in {probe._q + probe._d:,} dimensions, which is "
@@ -76,12 +81,17 @@ class Clusters(Objective):
     def moderate(self) -> "Clusters":
         """Accurate enough to weigh imputations, at a modest cost."""
         depth = self.depth
-        richer = (
-            [replace(depth, draws=256)]
-            if depth.draws
-            else [replace(depth, nodes=n) for n in (16, 9, 5)]
-        )
-        return self._with(next((each for each in richer if self._affords(each, 0.2)), depth))
+        if depth.draws:
+            richer = replace(depth, draws=256)
+            return self._with(richer if self._affords(richer, 0.2) else depth)
+        for richer in (replace(depth, nodes=each) for each in (5, 7, 9, 12, 16)):
+            if not self._affords(richer, 0.2):
+                break
+            # A block's error in log-likelihood is about the relative error of its weights.
+            error, depth = self._between(depth, richer, self.centre)[0], richer
+            if error < 1e-3 * len(self.blocks):
+                break
+        return self._with(depth)
 
     def _drawn(self, depth: Depth) -> Depth:
         draws = SMALLEST * math.ceil((self.options.draws or 2 * SMALLEST) / SMALLEST)
@@ -126,19 +136,34 @@ class Clusters(Objective):
         return self.fine.scores(x)
 
     def information(self, x: Array) -> Array:
-        """Where that saves much, under the cheapest rule that leaves it right to about 1%."""
-        depth = self.depth
-        if self.work(depth) * len(x) > 3e7 and depth.draws:
-            depth = replace(depth, draws=min(depth.draws, max(16 * SMALLEST, depth.draws // 4)))
-        elif self.work(depth) * len(x) > 3e7:
-            cheaper = (replace(depth, nodes=each) for each in _NODES if each < depth.nodes)
-            close = (
-                d for d in cheaper if self._between(d, self.depth, x)[0] < 1e-2 * len(self.blocks)
+        """Where that saves much, under the cheapest rule that leaves the errors right to 1%."""
+        depth, work = self.depth, self.work(self.depth)
+
+        def under(rule: Depth, reach: float) -> Array:
+            return self._recalled(
+                ("information", rule), x, lambda: self._at(rule).information(x), reach
             )
-            depth = next(close, depth)
-        return self._recalled(
-            ("information", depth), x, lambda: self._at(depth).information(x), 1e-2
-        )
+
+        if depth.draws and work * len(x) > _COSTLY:
+            fewer = min(depth.draws, max(16 * SMALLEST, depth.draws // 4))
+            return under(replace(depth, draws=fewer), 10 * SLIGHT)
+        cheaper = [replace(depth, nodes=each) for each in _NODES if each < depth.nodes]
+        cheaper = [each for each in cheaper if self.work(each) < work / 2]
+        if cheaper and not depth.draws and work * len(x) > _COSTLY / 10:
+            tries = (np.nan_to_num(under(each, 10 * SLIGHT)) for each in cheaper)
+            is_close = self._curvature_test(x, first := next(tries))
+            if (found := next(filter(is_close, chain([first], tries)), None)) is not None:
+                return found
+        return under(depth, SLIGHT)
+
+    def _curvature_test(self, x: Array, rough: Array) -> Callable[[Array], bool]:
+        """Whether a matrix matches the information, along two steps that move every parameter."""
+        curvature, axes = np.linalg.eigh(rough)
+        root = axes / np.sqrt(np.maximum(np.abs(curvature), 1e-2)) @ axes.T
+        steps = [root @ signs for signs in np.power.outer([1.0, -1.0], np.arange(len(x)))]
+        gradient = self.evaluate(x)[1]
+        falls = [(gradient - self.evaluate(x + 1e-5 * step)[1]) / 1e-5 for step in steps]
+        return lambda matrix: bool(np.abs((falls - steps @ matrix) @ root).max() < 0.02)
 
     def centred(self, x: Array) -> "Clusters":
         return Clusters(self.rough.centred(x), self.depth, self.options)
@@ -187,7 +212,7 @@ class Clusters(Objective):
     def _extrapolated(self, x: Array) -> tuple[float, Array] | None:
         """A costly grid's error from the two before it, if the errors are falling fast."""
         fewer = [replace(self.depth, nodes=each) for each in _NODES if each < self.depth.nodes]
-        if self.depth.draws or len(fewer) < 2 or self.work(self.depth) < 3e6:
+        if self.depth.draws or len(fewer) < 2 or self.work(self.depth) < 1e6:
             return None
         error, change = self._between(fewer[-1], self.depth, x)
         ratio = error / max(self._between(fewer[-2], fewer[-1], x)[0], 1e-300)

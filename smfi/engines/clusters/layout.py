@@ -119,20 +119,28 @@ class CellLayout(Layout):
         self._cut = min(self._axes[self._own :], default=self.q)  # the response's axes come first
         self.has_two_sides = 0 < self._cut < self.q
 
+    def _sides(self, nodes: int) -> tuple[int, int, bool]:
+        """The nodes on each side, and whether they are enough for a matrix product to pay."""
+        counts = self.node_counts(nodes)
+        first, rest = math.prod(counts[: self._cut]), math.prod(counts[self._cut :])
+        return first, rest, first * rest > 2 * (first + rest)
+
     def work(self, nodes: int) -> float:
         """For one outer point, in densities of a completed row at a node."""
-        counts, cells, apart = self.node_counts(nodes), self.cells, self.quadratic.apart
-        first, rest = math.prod(counts[: self._cut]), math.prod(counts[self._cut :])
+        first, rest, pays = self._sides(nodes)
+        cells, apart = self.cells, self.quadratic.apart & pays
         points = cells.sizes @ apart
         summed = np.add.reduceat(cells.batch.sizes > 1, cells.unit_starts, dtype=int) @ apart
         by_node = cells.sizes @ ~apart + 0.03 * points + 0.3 * summed + self.width * apart.sum()
         return float(points * (first + rest) + by_node * first * rest)
 
     def priced(self, nodes: int) -> "CellLayout":
-        """With the `cost` that suits this many nodes."""
-        other = copy.copy(self)
-        other._parts = self._parts
-        other.cost = self.work(nodes) / math.prod(self.node_counts(nodes)) / len(self.rows.offset)
+        """With the `cost` by which the engines size their pieces for this many nodes."""
+        other, (first, rest, pays) = copy.copy(self), self._sides(nodes)
+        other._parts, other._pieces = self._parts, self._pieces
+        other.cost = self.work(nodes) / (first * rest * len(self.rows.offset))
+        if pays:  # the products take many calls on small arrays, so larger pieces suit them
+            other.cost /= 1 + 2 * self.quadratic.apart.mean()
         return other
 
     def node_counts(self, nodes: int) -> tuple[int, ...]:
@@ -191,7 +199,7 @@ class CellLayout(Layout):
             effects = self._effects(inverse, by_row[..., chosen, :], sides is not None)
             given = (
                 Given(cells, x, effects, shape)
-                if sides is None
+                if sides is None or not self._sides(nodes)[2]
                 else Sided(sides, x, effects, shape, self._cut)
             )
             values[..., chosen, 0] = given.values
