@@ -11,6 +11,7 @@ from scipy import special, stats
 from simulated import punched
 
 import smfi
+from smfi.engines.clusters import integral
 from smfi.numerics.arrays import numerical_work
 
 
@@ -79,8 +80,7 @@ def test_a_numeric_gap_has_its_own_random_intercept(family, link):
     brute.assert_is_maximum(loglike, fit)
 
 
-def test_a_binary_gap():
-    data = schools(gaps="b")
+def assert_binary_gaps_are_exact(data):
     fit = smfi.glm("y ~ b + (1|g)", data, "binomial").fit()
     y, (b, weights) = columns(data, "y")[0][:, :, None], over(data.b, np.arange(2))
 
@@ -91,6 +91,71 @@ def test_a_binary_gap():
         )
 
     brute.assert_is_maximum(loglike, fit)
+
+
+def test_a_binary_gap():
+    assert_binary_gaps_are_exact(schools(gaps="b"))
+
+
+def test_a_large_fit_saves_on_the_information_only_where_the_errors_stay_right(monkeypatch):
+    """In small groups with large variances, three nodes give a fair likelihood and poor errors."""
+    monkeypatch.setattr(integral, "_COSTLY", 0)
+    rng, g = np.random.default_rng(2), np.arange(60).repeat(4)
+    first, second = 1.5 * rng.normal(size=(2, 60))[:, g]
+    b = 1.0 * (first + rng.logistic(size=240) > 0)
+    data = pd.DataFrame({"g": g, "b": b, "y": 1.0 * (b + second + rng.logistic(size=240) > 0.5)})
+    assert_binary_gaps_are_exact(punched(data, "b", 0.25))
+
+
+def test_a_group_that_shows_none_of_its_slope_variable_gets_its_own_nodes(monkeypatch):
+    monkeypatch.setattr(integral, "_COSTLY", 0)
+    data = schools("gaussian", "identity", groups=12, size=6, gaps="", slopes=0.7)
+    data["y"] += np.random.default_rng(1).normal(0, 0.7, 72)
+    data.loc[data.g == 0, "x"] = np.nan
+    fit = smfi.lm("y ~ x + (x||g)", data).fit()
+    assert "in 1 group" in str(fit.summary())
+    z, logs = brute.normal_grid(121, 6)
+
+    def loglike(p):
+        """Given a group's slope, its x and y are jointly normal."""
+        slope, found = (p[1] + p[3] * z)[:, None, None], 0.0
+        in_x, own = p[6] ** 2 + p[7] ** 2 * np.eye(6), p[2] ** 2 + p[4] ** 2 * np.eye(6)
+        for x, y in zip(*data[["x", "y"]].to_numpy().T.reshape(2, 12, 6), strict=True):
+            covariance, rest = own, y - p[0] - slope[:, 0] * np.nan_to_num(x, nan=p[5])
+            if np.isnan(x).all():
+                covariance = own + slope**2 * in_x
+            else:
+                found += stats.multivariate_normal.logpdf(x - p[5], cov=in_x)
+            squares = (rest[:, None] @ np.linalg.inv(covariance) @ rest[:, :, None]).ravel()
+            sizes = np.linalg.slogdet(2 * np.pi * covariance)[1]
+            found += special.logsumexp(logs - (squares + sizes) / 2)
+        return found
+
+    brute.assert_is_maximum(loglike, fit)
+
+
+def test_two_numeric_gaps_whose_product_a_large_count_pins_down():
+    data = schools("poisson", "log", groups=10, gaps="")
+    data["z"] = np.random.default_rng(4).normal(size=50)
+    data["y"] = np.random.default_rng(5).poisson(np.exp(1 + 0.5 * data.x * data.z + data.v / 2))
+    data.loc[[data.y.argmax(), 1], ["x", "z"]] = np.nan
+    models = ["x ~ 1", "z ~ 1"]
+    fit = smfi.glm("y ~ x:z + (1|g)", data, "poisson", covariate_models=models).fit()
+    p, (u, logs) = fit.all_params, brute.normal_grid(121, 6)
+    grid, weights = brute.normal_grid(201, 6)
+    x, z = (p[f"{name} ~ Intercept"] + p[f"{name} ~ sigma"] * grid for name in "xz")
+    level, rows = p.Intercept + p["sd(Intercept|g)"] * u, []
+    for row in data.itertuples():
+        if np.isnan(row.x):
+            eta = level + p["x:z"] * np.outer(x, z).reshape(-1, 1)
+            own = response("poisson", row.y, eta) + np.add.outer(weights, weights).reshape(-1, 1)
+            rows.append(special.logsumexp(own, axis=0))
+        else:
+            own = [normal(getattr(row, n), p[f"{n} ~ Intercept"], p[f"{n} ~ sigma"]) for n in "xz"]
+            rows.append(response("poisson", row.y, level + p["x:z"] * row.x * row.z) + sum(own))
+    exact = total(brute.group_sums(np.array(rows), data.g) + logs)
+    assert fit.method == "quadrature"
+    assert fit.llf == pytest.approx(exact, abs=1e-3)
 
 
 def test_a_random_slope_on_an_incomplete_covariate():

@@ -10,6 +10,7 @@ from smfi.engines.clusters.cells import Cells
 from smfi.engines.clusters.layout import CellLayout, Quadratic
 from smfi.engines.clusters.placing import Depth, Placing
 from smfi.engines.clusters.sides import are_loose, response_side
+from smfi.engines.clusters.uneven import Uneven
 from smfi.engines.effects import row_effects
 from smfi.engines.gaps.batch import Batch, Points, make_batch
 from smfi.engines.importance import Importance, Plan
@@ -117,11 +118,24 @@ class CopyBatch(Batch):
         other._engine = engine
         return other
 
+    def _hard(self, depth: Depth) -> Array:
+        """The cells of the blocks that get extra nodes."""
+        return np.isin(self.points.unit[self.copies.copy], depth.hard)
+
+    def work(self, depth: Depth) -> float:
+        """For one outer point."""
+        work = self.layout.work(depth.nodes)
+        if (hard := self._hard(depth)).any():
+            work[hard] = self.layout.priced(depth.nodes, depth.hard_nodes).work(depth.nodes)[hard]
+        return float(work.sum())
+
     @property
     def engine(self) -> Adaptive:
         if self._engine is None:
             depth, modes = self.depth, ModeFinder(self.layout.priced(self.depth.nodes))
             self._engine = Quadrature(modes, depth.nodes, automatic=False)
+            if (hard := self._hard(depth)).any():
+                self._engine = Uneven(self.layout, depth.nodes, hard, depth.hard_nodes)
             if depth.draws:
                 seed = int(
                     rules.hashed(depth.seed, self.points.unit[0], self.points.replicate[0])[0]

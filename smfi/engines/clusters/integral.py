@@ -29,6 +29,10 @@ _COSTLY = 3e7  # work for a whole information matrix
 _SEEDS = 6  # that measure the Monte Carlo error
 
 
+def _after(nodes: int) -> int:
+    return next((n for n in _NODES if n >= 1.25 * nodes), 170)
+
+
 def copy_batches(gaps: Gaps) -> list[CopyBatch]:
     return [each for each in gaps.batches() if isinstance(each, CopyBatch)]
 
@@ -45,7 +49,7 @@ class Clusters(Objective):
         batches = copy_batches(rough)
         self._q, self._d = (batches[0].layout.q, max(int(b.layout.dimensions[-1]) for b in batches))
         self._largest = max(int(each.layout.sizes.max()) for each in batches)
-        self._layouts = [each.layout for each in batches]
+        self._batches = batches
         self._row_draws = any(each.has_row_draws for each in batches)
         self._wide_rows = any(each.has_wide_rows for each in batches)
         self._row_nodes = any(
@@ -95,10 +99,11 @@ class Clusters(Objective):
 
     def _drawn(self, depth: Depth) -> Depth:
         draws = SMALLEST * math.ceil((self.options.draws or 2 * SMALLEST) / SMALLEST)
-        return replace(depth, nodes=3 if self._d and self._q <= 3 else 1, draws=draws)
+        nodes = 3 if self._d and self._q <= 3 else 1
+        return replace(depth, nodes=nodes, draws=draws, hard=(), hard_nodes=0)
 
     def _with(self, depth: Depth) -> "Clusters":
-        rough = replace(depth, nodes=min(depth.nodes, 3), draws=min(depth.draws, SMALLEST))
+        rough = replace(depth.at_most(min(depth.nodes, 3)), draws=min(depth.draws, SMALLEST))
         other = Clusters(self._at(rough), depth, self.options)
         same = {key: each for key, each in self._others.items() if key.rows_part == depth.rows_part}
         other._others |= same
@@ -120,7 +125,7 @@ class Clusters(Objective):
         if self._q * math.log(depth.nodes) > 99:
             return math.inf
         outer = depth.draws or math.exp(min(self._d * math.log(depth.nodes), 99))
-        return outer * sum(each.work(depth.nodes) for each in self._layouts)
+        return outer * sum(each.work(depth) for each in self._batches)
 
     def _affords(self, depth: Depth, times: float = 1) -> bool:
         return self.work(depth) <= times * max(6e7, 1e4 * len(self.blocks.units))
@@ -147,7 +152,7 @@ class Clusters(Objective):
         if depth.draws and work * len(x) > _COSTLY:
             fewer = min(depth.draws, max(16 * SMALLEST, depth.draws // 4))
             return under(replace(depth, draws=fewer), 10 * SLIGHT)
-        cheaper = [replace(depth, nodes=each) for each in _NODES if each < depth.nodes]
+        cheaper = [depth.at_most(n) for n in _NODES if n < max(depth.nodes, depth.hard_nodes)]
         cheaper = [each for each in cheaper if self.work(each) < work / 2]
         if cheaper and not depth.draws and work * len(x) > _COSTLY / 10:
             tries = (np.nan_to_num(under(each, 10 * SLIGHT)) for each in cheaper)
@@ -173,14 +178,31 @@ class Clusters(Objective):
             self._checks[key] = x.copy(), work()
         return self._checks[key][1]
 
-    def _between(self, first: Depth, second: Depth, x: Array) -> tuple[float, Array]:
-        """How the blocks' values differ between two depths, summed in size, and the gradient."""
+    def _by_block(self, first: Depth, second: Depth, x: Array) -> tuple[Array, Array]:
+        """How far each block's value differs between two depths, and how the gradient does."""
 
-        def work() -> tuple[float, Array]:
+        def work() -> tuple[Array, Array]:
             (a, in_a), (b, in_b) = (self._at(each).by_unit(x) for each in (first, second))
-            return float(np.nan_to_num(np.abs(a - b).sum(), nan=np.inf)), np.nan_to_num(in_a - in_b)
+            return np.nan_to_num(np.abs(a - b), nan=np.inf), np.nan_to_num(in_a - in_b)
 
         return self._recalled((first, second), x, work, 2e-2)
+
+    def _between(self, first: Depth, second: Depth, x: Array) -> tuple[float, Array]:
+        errors, change = self._by_block(first, second, x)
+        return float(errors.sum()), change
+
+    def _singled_out(self, more: Depth, x: Array) -> Depth:
+        """In place of `more`: more nodes in a few blocks, if the error is theirs and that pays."""
+        depth = self.depth
+        if self._d or depth.draws or depth.nodes < 7 or self.work(more) < _COSTLY / 100:
+            return more
+        errors = self._by_block(depth, more, x)[0]
+        order = np.argsort(errors, kind="stable")
+        worst = order[np.cumsum(errors[order]) > 0.4 * self._bounds[0]]
+        hard = tuple(np.union1d(worst, depth.hard).astype(int).tolist())
+        if hard == depth.hard or len(hard) > max(1, len(errors) // 4):
+            return more
+        return replace(depth, hard=hard, hard_nodes=max(depth.hard_nodes, more.nodes))
 
     def _grids(self, x: Array) -> list[tuple[float, Array, Depth | None]]:
         """For the rows' nodes and the effects': the error, its gradient, and the next depth."""
@@ -198,25 +220,31 @@ class Clusters(Objective):
                     else None,
                 )
             )
+        if depth.hard:
+            more = replace(depth, hard_nodes=_after(max(depth.hard_nodes, depth.nodes)))
+            free = more.hard_nodes <= _NODES[-1] and self._affords(more, 0.3)
+            found.append((*self._between(depth, more, x), more if free else None))
         if depth.nodes > 1:
-            more = replace(depth, nodes=next((n for n in _NODES if n >= 1.25 * depth.nodes), 170))
+            more = replace(depth, nodes=_after(depth.nodes))
             few = replace(depth, draws=rough.draws)
             other = replace(few, nodes=more.nodes)
             if not self._affords(other, 3):
                 other = replace(few, nodes=max(n for n in (2, *_NODES) if n < depth.nodes))
             free = self.options.nodes is None and more.nodes <= _NODES[-1] and self._affords(more)
-            errors = self._extrapolated(x) or self._between(few, other, x)
+            if (errors := self._extrapolated(x)) is None or errors[0] > 0.6 * self._bounds[0]:
+                errors = self._between(few, other, x)
+                more = self._singled_out(more, x) if free else more
             found.append((*errors, more if free else None))
         return found
 
     def _extrapolated(self, x: Array) -> tuple[float, Array] | None:
         """A costly grid's error from the two before it, if the errors are falling fast."""
         fewer = [replace(self.depth, nodes=each) for each in _NODES if each < self.depth.nodes]
-        if self.depth.draws or len(fewer) < 2 or self.work(self.depth) < 1e6:
+        if self.depth.draws or self.depth.hard or len(fewer) < 2 or self.work(self.depth) < 1e6:
             return None
         error, change = self._between(fewer[-1], self.depth, x)
         ratio = error / max(self._between(fewer[-2], fewer[-1], x)[0], 1e-300)
-        return (2 * ratio * error, 2 * ratio * change) if ratio < 0.25 else None
+        return (4 * ratio * error, 4 * ratio * change) if ratio < 0.25 else None
 
     def _noise(self, x: Array) -> tuple[float, Array]:
         """The Monte Carlo variances of the value and the gradient, from other seeds."""
@@ -292,6 +320,8 @@ class Clusters(Objective):
         variance = variance + (0 if tied.gradient_variance is None else tied.gradient_variance)
         noise = math.hypot(math.sqrt(value), tied.mc_error) + float(np.sum(covariance * variance))
         description = counted(depth.draws, "draw") if depth.draws else counted(depth.nodes, "node")
+        if depth.hard_nodes > depth.nodes:
+            description += f" ({depth.hard_nodes} in {counted(len(depth.hard), 'group')})"
         if self._row_draws:
             description += f", {depth.row_draws} draws in rows"
         if self.rough.method == "importance":

@@ -9,6 +9,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -117,6 +118,7 @@ class CellLayout(Layout):
         self._axes = [min(spans[id(term)].start, self.q) for term in random]  # each term's first
         self._own = len(cells.batch.units.chain.main.random)
         self._cut = min(self._axes[self._own :], default=self.q)  # the response's axes come first
+        self._own_nodes = 0
         self.has_two_sides = 0 < self._cut < self.q
 
     def _sides(self, nodes: int) -> tuple[int, int, bool]:
@@ -125,23 +127,33 @@ class CellLayout(Layout):
         first, rest = math.prod(counts[: self._cut]), math.prod(counts[self._cut :])
         return first, rest, first * rest > 2 * (first + rest)
 
-    def work(self, nodes: int) -> float:
-        """For one outer point, in densities of a completed row at a node."""
-        first, rest, pays = self._sides(nodes)
-        cells, apart = self.cells, self.quadratic.apart & pays
-        points = cells.sizes @ apart
-        summed = np.add.reduceat(cells.batch.sizes > 1, cells.unit_starts, dtype=int) @ apart
-        by_node = cells.sizes @ ~apart + 0.03 * points + 0.3 * summed + self.width * apart.sum()
-        return float(points * (first + rest) + by_node * first * rest)
+    def work(self, nodes: int) -> Array:
+        """Each cell's for one outer point, in densities of a completed row at a node."""
+        (first, rest, pays), cells = self._sides(nodes), self.cells
+        summed = np.add.reduceat(cells.batch.sizes > 1, cells.unit_starts, dtype=int)
+        by_node = 0.03 * cells.sizes + 0.3 * summed + self.width
+        sided = cells.sizes * float(first + rest) + by_node * float(first * rest)
+        return np.where(self.quadratic.apart & pays, sided, cells.sizes * float(first * rest))
 
-    def priced(self, nodes: int) -> "CellLayout":
-        """With the `cost` by which the engines size their pieces for this many nodes."""
-        other, (first, rest, pays) = copy.copy(self), self._sides(nodes)
-        other._parts, other._pieces = self._parts, self._pieces
-        other.cost = self.work(nodes) / (first * rest * len(self.rows.offset))
+    def priced(self, nodes: int, own_nodes: int = 0) -> "CellLayout":
+        """With the `cost` by which the engines size their pieces for this many nodes.
+
+        The response's effects get at least `own_nodes`.
+        """
+        other = copy.copy(self)
+        other._parts, other._pieces, other._own_nodes = self._parts, self._pieces, own_nodes
+        first, rest, pays = other._sides(nodes)
+        other.cost = other.work(nodes).sum() / (first * rest * len(self.rows.offset))
         if pays:  # the products take many calls on small arrays, so larger pieces suit them
             other.cost /= 1 + 2 * self.quadratic.apart.mean()
         return other
+
+    def split(self, piece: Piece, hard: Array) -> list[tuple[Piece, bool]]:
+        """In parts, so that each block with a `hard` cell is alone, and is marked."""
+        alone = np.unique(self.block_of_row[:: self.width][hard])
+        ends = np.r_[piece.blocks.start, piece.blocks.stop]
+        ends = np.unique(np.clip(np.r_[ends, alone, alone + 1], *ends)).tolist()
+        return [(self._piece(first, last), first in alone) for first, last in pairwise(ends)]
 
     def node_counts(self, nodes: int) -> tuple[int, ...]:
         """An effect in a linear regression is all but normal, and needs about half as many."""
@@ -157,7 +169,8 @@ class CellLayout(Layout):
             for t in self.terms
             for _ in range(t.root.q)
         ]
-        return tuple(counts[: self.q])
+        own = [max(each, self._own_nodes) for each in counts[: self._cut]]
+        return (*own, *counts[self._cut : self.q])
 
     def cells_of(self, piece: Piece) -> Array:
         return piece.rows[:: self.width] // self.width

@@ -36,6 +36,13 @@ class Depth:
     proposal: str = "normal"
     seed: int = 0
     completes: bool = False  # every gap is drawn, so that the points serve as imputations
+    hard: tuple[int, ...] = ()  # the few blocks whose response's effects need more nodes
+    hard_nodes: int = 0
+
+    def at_most(self, nodes: int) -> "Depth":
+        if nodes > self.nodes:
+            return replace(self, hard_nodes=min(nodes, self.hard_nodes))
+        return replace(self, nodes=nodes, hard=(), hard_nodes=0)
 
     def row_rule(self, shape: Shape, copies: int, steps: int = 0) -> Rule:
         """`steps` go further up the ladder, for the rows that need it."""
