@@ -258,6 +258,15 @@ def test_the_engines_give_the_closed_form(formula, gaps, options):
     )
 
 
+def test_the_noise_of_drawn_effects_does_not_pass_for_the_error_of_a_group_level_gap():
+    data = schools("gaussian", "identity", groups=9, size=4, gaps="")
+    data = data.assign(y=data.y + np.sin(np.arange(36)), v=data.v.mask(data.g == 1))
+    model = smfi.lm("y ~ v + (1|g)", data)
+    exact, fit = model.fit(), model.fit(draws=32)
+    assert abs(fit.llf - exact.llf) < 1e-3 + 3 * fit.llf_mc_error
+    assert fit._estimate.peak.objective.rough.n_points < 9 + 16  # nine groups, and the gap's nodes
+
+
 def test_a_group_mean_is_recomputed_from_the_imputed_values():
     data = schools("gaussian", "identity", groups=16, size=4)
     fit = smfi.lm("y ~ x + group_mean(x, g) + (1|g)", data).fit()

@@ -83,7 +83,7 @@ class CopyBatch(Batch):
 
     def _settle(self) -> None:
         cells, self.has_row_draws, self.has_wide_rows = self._rows.cells(self.depth)
-        self._match(cells, self.depth.nodes > 1 or self.depth.draws > 0)
+        self._match(cells, True)
         self._lay_out()
 
     def _lay_out(self) -> None:

@@ -37,6 +37,14 @@ def copy_batches(gaps: Gaps) -> list[CopyBatch]:
     return [each for each in gaps.batches() if isinstance(each, CopyBatch)]
 
 
+class _Tied(Gaps):
+    """Laplace's rule stands in for drawn effects, beside which the grids' error matters less."""
+
+    def __init__(self, units: Blocks, *others: Any) -> None:
+        super().__init__(units, *others)
+        self._draws |= units.depth.nodes == 1 and not units.depth.draws
+
+
 class Clusters(Objective):
     centre: Array
 
@@ -67,7 +75,7 @@ class Clusters(Objective):
         tied = Options(
             seed=options.seed, draws=min(depth.row_draws, 128) if depth.completes else None
         )
-        probe = cls(Gaps.first(blocks.at(replace(depth, nodes=3)), x, tied), depth, options)
+        probe = cls(_Tied.first(blocks.at(replace(depth, nodes=3)), x, tied), depth, options)
         grid = replace(depth, nodes=options.nodes or 3)
         if probe._q + probe._d <= _GRID_DIMENSIONS:
             small = probe._affords(replace(depth, nodes=5))
@@ -80,7 +88,10 @@ class Clusters(Objective):
             )
         if options.engine == "quadrature" or (options.engine == "auto" and small):
             return probe._with(grid)
-        return probe._with(probe._drawn(depth))
+        drawn = probe._drawn(depth)
+        if drawn.nodes > 1 and options.draws is None and not depth.completes:
+            drawn = replace(drawn, nodes=1, draws=SMALLEST)  # a pilot, which `_refined` replaces
+        return probe._with(drawn)
 
     def moderate(self) -> "Clusters":
         """Accurate enough to weigh imputations, at a modest cost."""
@@ -133,6 +144,13 @@ class Clusters(Objective):
     @property
     def fine(self) -> Gaps:
         return self._at(self.depth)
+
+    @property
+    def _tied(self) -> Gaps:
+        """To judge the tied gaps' rules by: the noise of drawn effects would pass for error."""
+        if not (self.depth.draws and self.blocks.open.any()):
+            return self.rough
+        return self._at(replace(self.depth, nodes=1, draws=0))
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         return self.fine.evaluate(x)
@@ -280,8 +298,10 @@ class Clusters(Objective):
         return sampling_excess(noise, self._bounds[1], self.blocks.chain.space, x, covariance)[0]
 
     def _refined(self, x: Array, covariance: Array | None) -> "Clusters | None":
-        if (tied := self.rough.refined(x, covariance, self.work(self.depth))) is not None:
-            return Clusters(tied, self.depth, self.options)
+        if self.depth.draws and self.depth.nodes < (drawn := self._drawn(self.depth)).nodes:
+            return self._with(drawn)
+        if (tied := self._tied.refined(x, covariance, self.work(self.depth))) is not None:
+            return Clusters(tied.under(self.blocks), self.depth, self.options)
         depth, steady = self.depth, SHARE_OF_SE / 2 if self._draws else 2.5 * STEADY
         for error, change, finer in self._grids(x):
             moves = covariance is not None and change @ covariance @ change > steady**2
@@ -314,7 +334,7 @@ class Clusters(Objective):
         return current
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
-        tied, depth = self.rough.accuracy(x, covariance), self.depth
+        tied, depth = self._tied.accuracy(x, covariance), self.depth
         errors = [each[0] for each in self._grids(x)]
         value, variance = self._noise(x)
         variance = variance + (0 if tied.gradient_variance is None else tied.gradient_variance)

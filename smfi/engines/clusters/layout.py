@@ -56,7 +56,7 @@ class Quadratic:
         return cls(x, root, target, -unroot @ np.nan_to_num(crossed), np.zeros(count, bool))
 
     def parted(self, apart: Array, cut: int, modes: Array, moves: Array) -> "Quadratic":
-        """In the marked cells, without the curvature that joins the first `cut` effects to the rest.
+        """In the marked cells, with no curvature between the first `cut` effects and the rest.
 
         The modes (cells, width) stay, and so do their slopes in x (cells, width, size).
         """

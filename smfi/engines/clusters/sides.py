@@ -80,7 +80,7 @@ def _padded(values: Array) -> Array:
 
 
 class Sided:
-    """As `Given`, where the response's effects vary along the first `cut` axes, and no others do."""
+    """As `Given`, where the first `cut` axes are the response's effects' alone."""
 
     def __init__(
         self, sides: Sides, x: Array, effects: Sequence[Array], shape: tuple[int, ...], cut: int
