@@ -249,7 +249,9 @@ class Clusters(Objective):
             if not self._affords(other, 3):
                 other = replace(few, nodes=max(n for n in (2, *_NODES) if n < depth.nodes))
             free = self.options.nodes is None and more.nodes <= _NODES[-1] and self._affords(more)
-            if (errors := self._extrapolated(x)) is None or errors[0] > 0.6 * self._bounds[0]:
+            if (guess := self._extrapolated(x)) is not None and guess[0] <= 0.6 * self._bounds[0]:
+                errors = guess
+            else:
                 errors = self._between(few, other, x)
                 more = self._singled_out(more, x) if free else more
             found.append((*errors, more if free else None))

@@ -111,7 +111,8 @@ class Placing:
 
         def logs(some: Cases, steps: int) -> Array:
             rule = Depth().row_rule(shape, self._count, steps)
-            batches = Stratum(units, np.unique(some.unit), shape, rule, self.x, some).batches(False)
+            stratum = Stratum(units, np.unique(some.unit), shape, rule, self.x, some)
+            batches = (RowBatch(units, each) for each in stratum.points())
             found = [run_shares(b.given(self.x, 0, b.own_effects)[0], b.starts)[0] for b in batches]
             return np.hstack([np.broadcast_to(each, (len(z), each.shape[-1])) for each in found])
 

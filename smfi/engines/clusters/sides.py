@@ -100,10 +100,13 @@ class Sided:
         stacks[1][0] = batch.points.log_weights
         for j, k in cells.parts.items():
             stacks[j not in sides.first][0] += self.densities[k].value
-        for each, columns in cells.loadings:
-            slope = self.densities[cells.parts[each.step]].slopes[each.output]
-            scale, side = 1.0 if each.position is None else x[each.position], each.term >= own
-            for k, column in enumerate(columns, 1 + starts[each.term] - side * starts[own]):
+        for loading, columns in cells.loadings:
+            slope = self.densities[cells.parts[loading.step]].slopes[loading.output]
+            scale, side = (
+                1.0 if loading.position is None else x[loading.position],
+                loading.term >= own,
+            )
+            for k, column in enumerate(columns, 1 + starts[loading.term] - side * starts[own]):
                 stacks[side][k] += slope * (scale * column)
         first, rest = (each.reshape(len(each), -1, *tail) for each in stacks)
         a, b = first.shape[1], rest.shape[1]
