@@ -7,11 +7,13 @@ Their errors add up, so the first and the last can be judged under a rough rule 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from smfi.engines.clusters.copies import ROW_NODES, CopyBatch, Depth
+from smfi.engines.clusters.copies import CopyBatch
+from smfi.engines.clusters.placing import ROW_NODES, Depth
 from smfi.engines.gaps.integral import NEAR, Gaps, distance_from
 from smfi.engines.importance import SMALLEST
 from smfi.engines.options import Options
@@ -19,15 +21,28 @@ from smfi.engines.targets import SHARE_OF_SE, STEADY, draw_bound, node_bound, sa
 from smfi.errors import SmfiError, counted
 from smfi.joint.clusters import Blocks
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import Accuracy, Objective
+from smfi.numerics.objective import SLIGHT, Accuracy, Objective
 
 _NODES = (3, 5, 7, 9, 12, 16, 22, 30, 42, 60, 85, 120)
 _GRID_DIMENSIONS = 4
+_COSTLY = 3e7  # work for a whole information matrix
 _SEEDS = 6  # that measure the Monte Carlo error
+
+
+def _after(nodes: int) -> int:
+    return next((n for n in _NODES if n >= 1.25 * nodes), 170)
 
 
 def copy_batches(gaps: Gaps) -> list[CopyBatch]:
     return [each for each in gaps.batches() if isinstance(each, CopyBatch)]
+
+
+class _Tied(Gaps):
+    """Laplace's rule stands in for drawn effects, beside which the grids' error matters less."""
+
+    def __init__(self, units: Blocks, *others: Any) -> None:
+        super().__init__(units, *others)
+        self._draws |= units.depth.nodes == 1 and not units.depth.draws
 
 
 class Clusters(Objective):
@@ -42,7 +57,7 @@ class Clusters(Objective):
         batches = copy_batches(rough)
         self._q, self._d = (batches[0].layout.q, max(int(b.layout.dimensions[-1]) for b in batches))
         self._largest = max(int(each.layout.sizes.max()) for each in batches)
-        self._points = sum(len(each.layout.cells.batch.points.unit) for each in batches)
+        self._batches = batches
         self._row_draws = any(each.has_row_draws for each in batches)
         self._wide_rows = any(each.has_wide_rows for each in batches)
         self._row_nodes = any(
@@ -60,9 +75,12 @@ class Clusters(Objective):
         tied = Options(
             seed=options.seed, draws=min(depth.row_draws, 128) if depth.completes else None
         )
-        probe = cls(Gaps.first(blocks.at(replace(depth, nodes=3)), x, tied), depth, options)
+        probe = cls(_Tied.first(blocks.at(replace(depth, nodes=3)), x, tied), depth, options)
         grid = replace(depth, nodes=options.nodes or 3)
-        small = probe._q + probe._d <= _GRID_DIMENSIONS and probe._affords(replace(depth, nodes=5))
+        if probe._q + probe._d <= _GRID_DIMENSIONS:
+            small = probe._affords(replace(depth, nodes=5))
+        else:  # a larger grid beats draws only where it is cheap, as it is with the sides apart
+            small = not probe._d and probe._affords(replace(depth, nodes=7), 0.5)
         if options.engine == "quadrature" and not probe._affords(grid, 10):
             raise SmfiError(
                 f"Quadrature would need a grid in {probe._q + probe._d:,} dimensions, which is "
@@ -70,24 +88,33 @@ class Clusters(Objective):
             )
         if options.engine == "quadrature" or (options.engine == "auto" and small):
             return probe._with(grid)
-        return probe._with(probe._drawn(depth))
+        drawn = probe._drawn(depth)
+        if drawn.nodes > 1 and options.draws is None and not depth.completes:
+            drawn = replace(drawn, nodes=1, draws=SMALLEST)  # a pilot, which `_refined` replaces
+        return probe._with(drawn)
 
     def moderate(self) -> "Clusters":
         """Accurate enough to weigh imputations, at a modest cost."""
         depth = self.depth
-        richer = (
-            [replace(depth, draws=256)]
-            if depth.draws
-            else [replace(depth, nodes=n) for n in (16, 9, 5)]
-        )
-        return self._with(next((each for each in richer if self._affords(each, 0.2)), depth))
+        if depth.draws:
+            richer = replace(depth, draws=256)
+            return self._with(richer if self._affords(richer, 0.2) else depth)
+        for richer in (replace(depth, nodes=each) for each in (5, 7, 9, 12, 16)):
+            if not self._affords(richer, 0.2):
+                break
+            # A block's error in log-likelihood is about the relative error of its weights.
+            error, depth = self._between(depth, richer, self.centre)[0], richer
+            if error < 1e-3 * len(self.blocks):
+                break
+        return self._with(depth)
 
     def _drawn(self, depth: Depth) -> Depth:
         draws = SMALLEST * math.ceil((self.options.draws or 2 * SMALLEST) / SMALLEST)
-        return replace(depth, nodes=3 if self._d and self._q <= 3 else 1, draws=draws)
+        nodes = 3 if self._d and self._q <= 3 else 1
+        return replace(depth, nodes=nodes, draws=draws, hard=(), hard_nodes=0)
 
     def _with(self, depth: Depth) -> "Clusters":
-        rough = replace(depth, nodes=min(depth.nodes, 3), draws=min(depth.draws, SMALLEST))
+        rough = replace(depth.at_most(min(depth.nodes, 3)), draws=min(depth.draws, SMALLEST))
         other = Clusters(self._at(rough), depth, self.options)
         same = {key: each for key, each in self._others.items() if key.rows_part == depth.rows_part}
         other._others |= same
@@ -106,12 +133,10 @@ class Clusters(Objective):
         return found
 
     def work(self, depth: Depth) -> float:
-        dimension = self._q if depth.draws else self._q + self._d
-        return (
-            self._points
-            * max(depth.draws, 1)
-            * math.exp(min(dimension * math.log(depth.nodes), 99))
-        )
+        if self._q * math.log(depth.nodes) > 99:
+            return math.inf
+        outer = depth.draws or math.exp(min(self._d * math.log(depth.nodes), 99))
+        return outer * sum(each.work(depth) for each in self._batches)
 
     def _affords(self, depth: Depth, times: float = 1) -> bool:
         return self.work(depth) <= times * max(6e7, 1e4 * len(self.blocks.units))
@@ -120,6 +145,13 @@ class Clusters(Objective):
     def fine(self) -> Gaps:
         return self._at(self.depth)
 
+    @property
+    def _tied(self) -> Gaps:
+        """To judge the tied gaps' rules by: the noise of drawn effects would pass for error."""
+        if not (self.depth.draws and self.blocks.open.any()):
+            return self.rough
+        return self._at(replace(self.depth, nodes=1, draws=0))
+
     def evaluate(self, x: Array) -> tuple[float, Array]:
         return self.fine.evaluate(x)
 
@@ -127,19 +159,34 @@ class Clusters(Objective):
         return self.fine.scores(x)
 
     def information(self, x: Array) -> Array:
-        """Where that saves much, under the cheapest rule that leaves it right to about 1%."""
-        depth = self.depth
-        if self.work(depth) * len(x) > 3e7 and depth.draws:
-            depth = replace(depth, draws=min(depth.draws, max(16 * SMALLEST, depth.draws // 4)))
-        elif self.work(depth) * len(x) > 3e7:
-            cheaper = (replace(depth, nodes=each) for each in _NODES if each < depth.nodes)
-            close = (
-                d for d in cheaper if self._between(d, self.depth, x)[0] < 1e-2 * len(self.blocks)
+        """Where that saves much, under the cheapest rule that leaves the errors right to 1%."""
+        depth, work = self.depth, self.work(self.depth)
+
+        def under(rule: Depth, reach: float) -> Array:
+            return self._recalled(
+                ("information", rule), x, lambda: self._at(rule).information(x), reach
             )
-            depth = next(close, depth)
-        return self._recalled(
-            ("information", depth), x, lambda: self._at(depth).information(x), 1e-2
-        )
+
+        if depth.draws and work * len(x) > _COSTLY:
+            fewer = min(depth.draws, max(16 * SMALLEST, depth.draws // 4))
+            return under(replace(depth, draws=fewer), 10 * SLIGHT)
+        cheaper = [depth.at_most(n) for n in _NODES if n < max(depth.nodes, depth.hard_nodes)]
+        cheaper = [each for each in cheaper if self.work(each) < work / 2]
+        if cheaper and not depth.draws and work * len(x) > _COSTLY / 10:
+            tries = (np.nan_to_num(under(each, 10 * SLIGHT)) for each in cheaper)
+            is_close = self._curvature_test(x, first := next(tries))
+            if (found := next(filter(is_close, chain([first], tries)), None)) is not None:
+                return found
+        return under(depth, SLIGHT)
+
+    def _curvature_test(self, x: Array, rough: Array) -> Callable[[Array], bool]:
+        """Whether a matrix matches the information, along two steps that move every parameter."""
+        curvature, axes = np.linalg.eigh(rough)
+        root = axes / np.sqrt(np.maximum(np.abs(curvature), 1e-2)) @ axes.T
+        steps = [root @ signs for signs in np.power.outer([1.0, -1.0], np.arange(len(x)))]
+        gradient = self.evaluate(x)[1]
+        falls = [(gradient - self.evaluate(x + 1e-5 * step)[1]) / 1e-5 for step in steps]
+        return lambda matrix: bool(np.abs((falls - steps @ matrix) @ root).max() < 0.02)
 
     def centred(self, x: Array) -> "Clusters":
         return Clusters(self.rough.centred(x), self.depth, self.options)
@@ -149,14 +196,31 @@ class Clusters(Objective):
             self._checks[key] = x.copy(), work()
         return self._checks[key][1]
 
-    def _between(self, first: Depth, second: Depth, x: Array) -> tuple[float, Array]:
-        """How the blocks' values differ between two depths, summed in size, and the gradient."""
+    def _by_block(self, first: Depth, second: Depth, x: Array) -> tuple[Array, Array]:
+        """How far each block's value differs between two depths, and how the gradient does."""
 
-        def work() -> tuple[float, Array]:
+        def work() -> tuple[Array, Array]:
             (a, in_a), (b, in_b) = (self._at(each).by_unit(x) for each in (first, second))
-            return float(np.nan_to_num(np.abs(a - b).sum(), nan=np.inf)), np.nan_to_num(in_a - in_b)
+            return np.nan_to_num(np.abs(a - b), nan=np.inf), np.nan_to_num(in_a - in_b)
 
         return self._recalled((first, second), x, work, 2e-2)
+
+    def _between(self, first: Depth, second: Depth, x: Array) -> tuple[float, Array]:
+        errors, change = self._by_block(first, second, x)
+        return float(errors.sum()), change
+
+    def _singled_out(self, more: Depth, x: Array) -> Depth:
+        """In place of `more`: more nodes in a few blocks, if the error is theirs and that pays."""
+        depth = self.depth
+        if self._d or depth.draws or depth.nodes < 7 or self.work(more) < _COSTLY / 100:
+            return more
+        errors = self._by_block(depth, more, x)[0]
+        order = np.argsort(errors, kind="stable")
+        worst = order[np.cumsum(errors[order]) > 0.4 * self._bounds[0]]
+        hard = tuple(np.union1d(worst, depth.hard).astype(int).tolist())
+        if hard == depth.hard or len(hard) > max(1, len(errors) // 4):
+            return more
+        return replace(depth, hard=hard, hard_nodes=max(depth.hard_nodes, more.nodes))
 
     def _grids(self, x: Array) -> list[tuple[float, Array, Depth | None]]:
         """For the rows' nodes and the effects': the error, its gradient, and the next depth."""
@@ -174,25 +238,33 @@ class Clusters(Objective):
                     else None,
                 )
             )
+        if depth.hard:
+            more = replace(depth, hard_nodes=_after(max(depth.hard_nodes, depth.nodes)))
+            free = more.hard_nodes <= _NODES[-1] and self._affords(more, 0.3)
+            found.append((*self._between(depth, more, x), more if free else None))
         if depth.nodes > 1:
-            more = replace(depth, nodes=next((n for n in _NODES if n >= 1.25 * depth.nodes), 170))
+            more = replace(depth, nodes=_after(depth.nodes))
             few = replace(depth, draws=rough.draws)
             other = replace(few, nodes=more.nodes)
             if not self._affords(other, 3):
                 other = replace(few, nodes=max(n for n in (2, *_NODES) if n < depth.nodes))
             free = self.options.nodes is None and more.nodes <= _NODES[-1] and self._affords(more)
-            errors = self._extrapolated(x) or self._between(few, other, x)
+            if (guess := self._extrapolated(x)) is not None and guess[0] <= 0.6 * self._bounds[0]:
+                errors = guess
+            else:
+                errors = self._between(few, other, x)
+                more = self._singled_out(more, x) if free else more
             found.append((*errors, more if free else None))
         return found
 
     def _extrapolated(self, x: Array) -> tuple[float, Array] | None:
         """A costly grid's error from the two before it, if the errors are falling fast."""
         fewer = [replace(self.depth, nodes=each) for each in _NODES if each < self.depth.nodes]
-        if self.depth.draws or len(fewer) < 2 or self.work(self.depth) < 3e6:
+        if self.depth.draws or self.depth.hard or len(fewer) < 2 or self.work(self.depth) < 1e6:
             return None
         error, change = self._between(fewer[-1], self.depth, x)
         ratio = error / max(self._between(fewer[-2], fewer[-1], x)[0], 1e-300)
-        return (2 * ratio * error, 2 * ratio * change) if ratio < 0.25 else None
+        return (4 * ratio * error, 4 * ratio * change) if ratio < 0.25 else None
 
     def _noise(self, x: Array) -> tuple[float, Array]:
         """The Monte Carlo variances of the value and the gradient, from other seeds."""
@@ -228,8 +300,10 @@ class Clusters(Objective):
         return sampling_excess(noise, self._bounds[1], self.blocks.chain.space, x, covariance)[0]
 
     def _refined(self, x: Array, covariance: Array | None) -> "Clusters | None":
-        if (tied := self.rough.refined(x, covariance, self.work(self.depth))) is not None:
-            return Clusters(tied, self.depth, self.options)
+        if self.depth.draws and self.depth.nodes < (drawn := self._drawn(self.depth)).nodes:
+            return self._with(drawn)
+        if (tied := self._tied.refined(x, covariance, self.work(self.depth))) is not None:
+            return Clusters(tied.under(self.blocks), self.depth, self.options)
         depth, steady = self.depth, SHARE_OF_SE / 2 if self._draws else 2.5 * STEADY
         for error, change, finer in self._grids(x):
             moves = covariance is not None and change @ covariance @ change > steady**2
@@ -262,12 +336,14 @@ class Clusters(Objective):
         return current
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
-        tied, depth = self.rough.accuracy(x, covariance), self.depth
+        tied, depth = self._tied.accuracy(x, covariance), self.depth
         errors = [each[0] for each in self._grids(x)]
         value, variance = self._noise(x)
         variance = variance + (0 if tied.gradient_variance is None else tied.gradient_variance)
         noise = math.hypot(math.sqrt(value), tied.mc_error) + float(np.sum(covariance * variance))
         description = counted(depth.draws, "draw") if depth.draws else counted(depth.nodes, "node")
+        if depth.hard_nodes > depth.nodes:
+            description += f" ({depth.hard_nodes} in {counted(len(depth.hard), 'group')})"
         if self._row_draws:
             description += f", {depth.row_draws} draws in rows"
         if self.rough.method == "importance":
