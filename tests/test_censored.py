@@ -74,7 +74,8 @@ def test_with_an_incomplete_covariate():
 
 def test_with_an_auxiliary():
     data = with_gaps(n=60, names=())
-    fit = smfi.lm("censored(y, upper=12.5) ~ 1", data, auxiliary=["w"]).fit(draws=8192)
+    fit = smfi.lm("censored(y, upper=12.5) ~ 1", data, auxiliary=["w"]).fit()
+    assert fit.method == "quadrature"
     grid = np.arange(12.505, 20, 0.01)
     (w,), (y, weights) = (columns(data, "w"), over(data.y.where(data.y < 12.5), grid, 0.01))
 

@@ -19,6 +19,7 @@ from smfi.numerics.surface import Surface
 
 Placed = Gaps | Clusters
 Climbed = tuple[Placed, Optimum]
+_MISLED = 0.1  # a round that loses this much has followed the error of too rough an integral
 _STARTS = (-2.5, -1.0, 1.0, 2.5)  # of a selection coefficient, for a standard deviation of y
 
 
@@ -31,9 +32,13 @@ def approach(
     if isinstance(objective, Clusters) and len(objective.blocks) > 5 * len(start):
         scores = objective.scores(start)[0]  # their spread is a free estimate of the information
         information = np.cov(scores.T) * len(scores) if np.isfinite(scores).all() else None
+    height = -np.inf
     for _ in range(40):
         if distance_from(objective.joint, objective.centre, start) > NEAR:
             objective = objective.centred(start)
+        if objective.evaluate(start)[0] < height - _MISLED:
+            objective = objective.sharpened(start, None)
+        height = objective.evaluate(start)[0]
         limit = min(steps, maxiter)
         rough = maximize(
             objective,

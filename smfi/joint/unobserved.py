@@ -58,7 +58,7 @@ class Unobserved(ABC):
         """Whether these units' integrands may be far from normal, and whether they jump."""
 
     @cached_property
-    def _is_unbounded(self) -> bool:
+    def is_unbounded(self) -> bool:
         smooth = ~self.is_discrete
         return bool(np.isinf(self.low[smooth]).all() and np.isinf(self.high[smooth]).all())
 
@@ -68,7 +68,7 @@ class Unobserved(ABC):
         The coordinate is the log of the distance from a bound, or the logit between two. Those
         are the weak canonical scales of Han, Lee and Kim.
         """
-        if self._is_unbounded:
+        if self.is_unbounded:
             return t, 0.0
         low, high = self.low[slots, which], self.high[slots, which]
         cases = [np.isfinite(low + high), np.isfinite(low), np.isfinite(high)]

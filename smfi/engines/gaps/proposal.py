@@ -102,13 +102,19 @@ def _scatter(d: int) -> tuple[Array, Array]:
     return wide * z, (z**2).sum(axis=1) / 2 + d * np.log(wide) - np.log(count)
 
 
-def _moments(heights: Array, d: int) -> tuple[Array, Array, Array]:
+def _moments(units: Unobserved, cases: Cases, heights: Array) -> tuple[Array, Array, Array]:
     """The same from tempered moments, which follow a skewed or many-peaked integrand."""
+    d = len(cases.slots)
     z, log_weights = _scatter(d)
     evidence = rules.log_sum_exp((heights + log_weights).T)[0]
-    ratios = np.where(
-        np.isfinite(heights.max(axis=1, keepdims=True)), _TEMPER * heights + log_weights, 0
-    )
+    tempered = _TEMPER * heights + log_weights
+    if not units.is_unbounded:
+        # Towards a bound the Jacobian makes an exponential tail, which the same power would
+        # lengthen more than a normal one, and so drag the centre off the peak.
+        t = cases.mean[..., None] + np.einsum("abc,kb->ack", cases.root, z)
+        jacobian = units.from_line(cases.slots[..., None], cases.unit[:, None], t)[1]
+        tempered += (_TEMPER**0.5 - _TEMPER) * np.sum(jacobian, axis=0)
+    ratios = np.where(np.isfinite(heights.max(axis=1, keepdims=True)), tempered, 0)
     power = np.ones(len(heights))
     for _ in range(40):  # where few points would count, go only part of the way
         weights = rules.log_sum_exp((ratios * power[:, None]).T)[1].T
@@ -145,7 +151,8 @@ def _iterated(
     for _ in range(60):
         some = cases.take(live)
         heights = _heights(units, some, x, z, pending)
-        shift, covariance, cases.evidence[live] = (_moments if curved else _quadratic)(heights, d)
+        fitted = _moments(units, some, heights) if curved else _quadratic(heights, d)
+        shift, covariance, cases.evidence[live] = fitted
         near = heights > heights.max(axis=1, keepdims=True) - _DEEP - 2 * d
         astray[live] = near.mean(axis=1) < 1 / 3
         level = heights[:, 0] - np.log(np.einsum("aac->ac", some.root)).sum(axis=0)
