@@ -199,6 +199,23 @@ def test_group_level_gaps_count_once():
     assert (filled.groupby("g")[["v", "c"]].std() < 1e-12).all(axis=None)
 
 
+def test_a_group_level_gap_in_the_middle_of_three_levels():
+    data, rng = schools(groups=48, gaps="c"), np.random.default_rng(0)
+    effects = rng.normal(size=16)[data.top] + rng.normal(size=48)[data.g]  # both far from zero
+    data["y"] = rng.binomial(1, special.expit(data.c.fillna(0.5) - 0.5 + effects))
+    fit = smfi.glm("y ~ c + (1|top/g)", data, "binomial", covariate_models=["c ~ 1"]).fit()
+    groups = data.groupby("g").agg({"y": "sum", "c": "first", "top": "first"})
+    k = groups.y.to_numpy()[:, None, None, None]
+    c, weights = (each[:, None, :, None] for each in over(groups.c, np.arange(2)))
+
+    def loglike(p):
+        eta = p[0] + p[1] * c + p[2] * Z[:, None, None] + p[3] * Z
+        logs = k * eta - 5 * np.logaddexp(0, eta) + response("binomial", c, p[4]) + weights + LOGS
+        return total(brute.group_sums(special.logsumexp(logs, axis=(2, 3)), groups.top) + LOGS)
+
+    brute.assert_is_maximum(loglike, fit)
+
+
 def dense(data, loadings, mean):
     """The log-density of the observed cells of (x, y), which are `mean + loadings @ normals`."""
     values = np.r_[data.x, data.y]
