@@ -15,14 +15,14 @@ class Case:
     data: Callable
     formula: str
     family: str
-    peer: str  # "glmm", or a function in peers.R
-    peer_title: str
-    target: float  # the peer's time over ours
-    agreement: float  # the most that a figure may differ by, in its standard errors
+    peer: str = ""  # "glmm", or a function in peers.R
+    peer_title: str = ""
+    target: float = 0  # the peer's time over ours
+    agreement: float = 0  # the most that a figure may differ by, in its standard errors
     options: dict = field(default_factory=dict)
     peer_options: dict = field(default_factory=dict)
     profiles: bool = False
-    simulated: bool = False
+    scales: bool = False  # `data` takes a share of the full size
 
     def ours(self, data):
         fit = smfi.glm(self.formula, data, self.family).fit(**self.options)
@@ -91,23 +91,35 @@ CASES = {
         *(workloads.clustered_binary, "y ~ x1 + x2 + x3 + x4 + (1|g)", "binomial"),
         *("glmm", "glmm with 11 nodes", 3, 0.1),
         peer_options={"nagq": 11},
-        simulated=True,
+        scales=True,
     ),
     "linear_gaps": Case(
         "Linear, 100,000 rows, ten incomplete covariates",
         *(workloads.linear_gaps, "y ~ " + " + ".join(f"x{k + 1}" for k in range(10)), "gaussian"),
         *("fiml", "lavaan's FIML", 20, 0.01),
-        simulated=True,
+        scales=True,
     ),
     "logistic_gaps": Case(
         "Logistic, 10,000 rows, three incomplete covariates",
         *(workloads.logistic_gaps, "y ~ x1 + x2 + x3 + x4 + b", "binomial"),
         *("imputations", "mice, 20 imputations", 10, 0.75),
-        simulated=True,
+        scales=True,
     ),
     "clustered_gaps": Case(
         "Logistic, 200 clusters of 20, three incomplete covariates",
-        *(workloads.clustered_gaps, "y ~ x + z + w + (1|g)", "binomial", "", "", 0, 0),
-        simulated=True,
+        *(workloads.clustered_gaps, "y ~ x + z + w + (1|g)", "binomial"),
+        scales=True,
+    ),
+    "sloped_gaps": Case(
+        "Logistic, 50 clusters of 20, a random slope, two incomplete covariates",
+        *(workloads.sloped_gaps, "y ~ x*z + (x|g)", "binomial"),
+    ),
+    "nested_gaps": Case(
+        "Logistic, 80 clusters of 15 in 20 districts, gaps in a cluster-level covariate",
+        *(workloads.nested_gaps, "y ~ x + z + w + (1|top/g)", "binomial"),
+    ),
+    "crossed_gaps": Case(
+        "Logistic, 20 by 10 crossed groups, one incomplete covariate",
+        *(workloads.crossed_gaps, "y ~ x + z + (1|g) + (1|h)", "binomial"),
     ),
 }

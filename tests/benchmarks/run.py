@@ -21,7 +21,7 @@ LIBRARIES = "import numpy, scipy, pandas, formulaic"
 def serve(name, contestant, share):
     """Fit once for each line that comes in, and answer with a line of JSON."""
     case = CASES[name]
-    data = case.data(float(share)) if case.simulated else case.data()
+    data = case.data(float(share)) if case.scales else case.data()
     print(json.dumps(memory("self", "VmRSS")), flush=True)
     for _ in sys.stdin:
         start = time.perf_counter()
@@ -127,6 +127,14 @@ def growth(name, runs):
     )
 
 
+def alone(name, runs):
+    with Worker.python(name, "ours") as worker:
+        in_turn([worker], runs)
+    case = CASES[name]
+    formula = case.formula.replace("|", r"\|")
+    print(f"| {case.title} | `{formula}` | {worker.seconds:.3g} | {worker.peak:,.0f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"of {', '.join(CASES)} and import")
@@ -145,8 +153,11 @@ def main():
         imports(given.runs)
     print("\n| Work | A tenth, s | All, s | Ratio | A tenth, MB | All, MB | Ratio |")
     print("|---" * 7 + "|")
-    for name in (name for name in names if CASES[name].simulated):
+    for name in (name for name in names if CASES[name].scales):
         growth(name, given.runs)
+    print("\n| Work | Formula | smfi, s | Peak MB |\n" + "|---" * 4 + "|")
+    for name in (name for name in names if not (CASES[name].peer or CASES[name].scales)):
+        alone(name, given.runs)
     return f"The answers do not agree: {', '.join(apart)}" if apart else None
 
 

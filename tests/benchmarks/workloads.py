@@ -1,4 +1,4 @@
-"""The benchmark's data. Each function takes a share of the full size."""
+"""The benchmark's data. A `share` is that of the full size."""
 
 import os
 from pathlib import Path
@@ -55,3 +55,36 @@ def clustered_gaps(share=1.0):
     y = rng.binomial(1, expit((x + z + w - 1) / 2 + third))
     hidden = np.c_[rng.random((len(g), 2)), rng.random(groups)[g]] < 0.2
     return pd.DataFrame({"x": x, "z": z, "w": w}).mask(hidden).assign(g=g, y=y)
+
+
+def _pupils(rng, size, **groups):
+    """A binary y, and covariates x and z that vary within every grouping factor given."""
+    data = pd.DataFrame(groups)
+    in_x, in_z, in_y = sum(rng.normal(0, 0.6, (3, size))[:, codes] for codes in groups.values())
+    x, z = in_x + rng.normal(size=size), 1.0 * (in_z + rng.logistic(size=size) > 0)
+    return data.assign(x=x, z=z, eta=(x + z - 0.5) / 2 + in_y)
+
+
+def _hidden(rng, data, names):
+    data["y"] = rng.binomial(1, expit(data.pop("eta")))
+    return data.assign(**{name: data[name].mask(rng.random(len(data)) < 0.2) for name in names})
+
+
+def sloped_gaps():
+    rng = np.random.default_rng(1)
+    data = _pupils(rng, 1000, g=np.arange(1000) // 20)
+    data["eta"] += data.x * rng.normal(0, 0.4, 50)[data.g]
+    return _hidden(rng, data, "xz")
+
+
+def nested_gaps():
+    rng, rows = np.random.default_rng(1), np.arange(1200)
+    data = _pupils(rng, 1200, top=rows // 60, g=rows // 15)
+    w = rng.normal(size=80) + rng.normal(0, 0.5, 20).repeat(4)
+    data["eta"] += w[data.g] / 2
+    return _hidden(rng, data, "").assign(w=np.where(rng.random(80) < 0.2, np.nan, w)[data.g])
+
+
+def crossed_gaps():
+    rng, rows = np.random.default_rng(1), np.arange(200)
+    return _hidden(rng, _pupils(rng, 200, g=rows // 10, h=rows % 10), "x")
