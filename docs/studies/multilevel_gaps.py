@@ -22,12 +22,15 @@ def work(rng, groups=50, size=8):
         "z": rng.random(len(g)) < expit(-2.5 + 1.3 * y),
         "w": (rng.random(groups) < expit(-3 + 3 * share))[g],
     }
-    data = pd.DataFrame({"x": x, "z": z, "w": w}).mask(pd.DataFrame(hidden)).assign(y=y, g=g)
+    full = pd.DataFrame({"x": x, "z": z, "w": w, "y": y, "g": g})
+    data = full.assign(**{name: full[name].mask(gaps) for name, gaps in hidden.items()})
     formula = "y ~ x + z + w + (1|g)"
-    return pd.concat(
-        intervals(label, smfi.glm(formula, data, "binomial", missing=rule).fit(), TRUTH, "wald")
-        for label, rule in (("Complete cases", "drop"), ("All rows", "model"))
-    )
+    models = {
+        "Before the gaps": smfi.glm(formula, full, "binomial"),
+        "Complete cases": smfi.glm(formula, data, "binomial", missing="drop"),
+        "All rows": smfi.glm(formula, data, "binomial"),
+    }
+    return pd.concat(intervals(label, each.fit(), TRUTH, "wald") for label, each in models.items())
 
 
 if __name__ == "__main__":
