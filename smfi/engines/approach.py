@@ -32,12 +32,16 @@ def approach(
     if isinstance(objective, Clusters) and len(objective.blocks) > 5 * len(start):
         scores = objective.scores(start)[0]  # their spread is a free estimate of the information
         information = np.cov(scores.T) * len(scores) if np.isfinite(scores).all() else None
-    height = -np.inf
+    height, spare = -np.inf, 3  # refinements: no rule suits a coefficient that runs to infinity
     for _ in range(40):
         if distance_from(objective.joint, objective.centre, start) > NEAR:
             objective = objective.centred(start)
-        if objective.evaluate(start)[0] < height - _MISLED:
-            objective = objective.sharpened(start, None)
+        if (
+            isinstance(objective, Gaps)
+            and spare
+            and objective.evaluate(start)[0] < height - _MISLED
+        ):
+            objective, spare = objective.refined(start, None) or objective, spare - 1
         height = objective.evaluate(start)[0]
         limit = min(steps, maxiter)
         rough = maximize(
