@@ -209,8 +209,9 @@ def test_a_covariate_in_years():
     )
 
 
-def test_a_stochastic_frontier_needs_no_draws():
-    rng = np.random.default_rng(0)
+def frontier(seed):
+    """A stochastic frontier's fit, and its likelihood in closed form."""
+    rng = np.random.default_rng(seed)
     y = rng.normal(1, 0.4, 100) - np.abs(rng.normal(size=100))
 
     def density(data, u, theta):
@@ -219,10 +220,19 @@ def test_a_stochastic_frontier_needs_no_draws():
 
     start = {"top": 1, "gap": (1, 0, None), "noise": (0.5, 0, None)}
     fit = smfi.LatentModel(density, {"y": y}, start, proposal=stats.halfnorm()).fit()
+    return fit, lambda p: stats.skewnorm.logpdf(y, -p[1] / p[2], p[0], np.hypot(p[1], p[2])).sum()
+
+
+def test_a_stochastic_frontier_needs_no_draws():
+    fit, loglike = frontier(0)
     assert fit.method == "quadrature"
-    brute.assert_is_maximum(
-        lambda p: stats.skewnorm.logpdf(y, -p[1] / p[2], p[0], np.hypot(p[1], p[2])).sum(), fit
-    )
+    brute.assert_is_maximum(loglike, fit)
+
+
+def test_a_peak_just_above_the_plateau_at_a_bound():
+    fit, loglike = frontier(15)  # so little skew that gap = 0 is only 0.05 lower
+    top = optimize.minimize(lambda p: -loglike(p), [1, 1, 0.5], method="Nelder-Mead")
+    assert fit.llf == pytest.approx(-top.fun, abs=1e-3)
 
 
 def test_counts_far_above_the_proposal():

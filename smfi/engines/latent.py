@@ -132,6 +132,14 @@ def solve_latent(joint: Latent, options: Options) -> tuple[Latent, Solution]:
     else:
         joint, placed, rough = _approached(joint, options)
         objective, optimum = finish(placed, rough, maxiter)
+        if any(
+            p.on_boundary(optimum.x) for p in joint.settled(optimum.x, optimum.information).space
+        ):
+            # A bound is a plateau, on to which the error of a rough rule may have led the search.
+            start = joint.given_start
+            again = finish(*approach(placed.sharpened(start, None), start, maxiter), maxiter)
+            if again[1].converged and again[1].value > optimum.value + 0.002:
+                objective, optimum = again
     if optimum.converged:
         joint = joint.settled(optimum.x, optimum.information)
     return joint, Solution(objective, optimum, np.empty((joint.size, 0)))

@@ -64,7 +64,7 @@ class Latent(Joint):
             found.append(Bounded(name, row, "coef" if free else "other", low, high))
         self.parameters, self._rows = found, rows
         self.space = Space(tuple(found), self.size, np.empty(0, int), (), tuple(self._given))
-        self.start = self.with_values(
+        self.start = self.given_start = self.with_values(
             np.zeros(self.size), {p: self._given[p.name][0] for p in found}
         )
 
