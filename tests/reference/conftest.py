@@ -1,0 +1,2 @@
+# These scripts are run by hand. Without this, pytest would import them to look for doctests.
+collect_ignore_glob = ["*.py"]
