@@ -7,43 +7,43 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from smfi.errors import SmfiError, SmfiWarning
+from smfi.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from smfi import datasets, plots
+    from smfi.api.comparison import compare, lrt, select
+    from smfi.api.empirical import correlation, estimating_equations, quantile
+    from smfi.api.latent import LatentModel
+    from smfi.api.model import Model
+    from smfi.api.normal import mvn
+    from smfi.api.regression import glm, lm
+    from smfi.api.results.likelihood import Results
+    from smfi.api.saving import load
+    from smfi.api.screen import screen
+    from smfi.api.table import table
     from smfi.data.files import read_data
     from smfi.data.patterns import missing_patterns
     from smfi.data.visits import complete_visits
-    from smfi.models.empirical import correlation, estimating_equations, quantile
-    from smfi.models.latent import LatentModel
-    from smfi.models.normal import mvn
-    from smfi.models.options import Regression
-    from smfi.models.regression import Model, glm, lm
-    from smfi.models.saving import load
-    from smfi.models.screen import screen
-    from smfi.models.selection import select
-    from smfi.results.comparison import compare, lrt
-    from smfi.results.results import Results
-    from smfi.results.side_by_side import table
+    from smfi.model.arguments import Regression
 
 # Each name is imported when it is first used.
 _HOMES = {
     "data.files": ("read_data",),
     "data.patterns": ("missing_patterns",),
     "data.visits": ("complete_visits",),
-    "models.empirical": ("correlation", "estimating_equations", "quantile"),
-    "models.latent": ("LatentModel",),
-    "models.normal": ("mvn",),
-    "models.options": ("Regression",),
-    "models.regression": ("Model", "glm", "lm"),
-    "models.saving": ("load",),
-    "models.screen": ("screen",),
-    "models.selection": ("select",),
-    "results.comparison": ("compare", "lrt"),
-    "results.results": ("Results",),
-    "results.side_by_side": ("table",),
+    "api.empirical": ("correlation", "estimating_equations", "quantile"),
+    "api.latent": ("LatentModel",),
+    "api.normal": ("mvn",),
+    "model.arguments": ("Regression",),
+    "api.model": ("Model",),
+    "api.regression": ("glm", "lm"),
+    "api.saving": ("load",),
+    "api.screen": ("screen",),
+    "api.comparison": ("compare", "lrt", "select"),
+    "api.results.likelihood": ("Results",),
+    "api.table": ("table",),
 }
 
-__version__ = "0.1.0"
 __all__ = [
     "LatentModel",
     "Model",

@@ -20,8 +20,12 @@ class SmfiWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Note:
-    """A remark for the summary. Those with `warns` set are also issued as warnings."""
+    """A remark for the summary. Those with `warns` set are also issued as warnings.
 
+    Logic reads the `code`, which is saved with a fit and so never changes. The text may.
+    """
+
+    code: str
     text: str
     warns: bool = True
 
@@ -40,6 +44,13 @@ def caller() -> tuple[FrameType | None, int]:
 def warn(text: str) -> None:
     """Issue a warning that points at the user's own line."""
     warnings.warn(text, SmfiWarning, stacklevel=caller()[1] + 1)
+
+
+def announce(notes: Iterable[Note]) -> None:
+    """Issue those that warn."""
+    for note in notes:
+        if note.warns:
+            warn(note.text)
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

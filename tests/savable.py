@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import stats
 
 import smfi
-from smfi.data.archive import FORMAT
+from smfi.storage.archive import FORMAT
 
 SAVED = Path(__file__).parent / "saved"
 KNOTS = [70, 80]

@@ -3,6 +3,7 @@
 import brute
 import numpy as np
 import pandas as pd
+from scipy import special
 
 PAIRS = [
     ("gaussian", "identity"),
@@ -40,7 +41,7 @@ def punched(data, names, share=0.3, seed=0):
     return data.assign(**{name: data[name].mask(rng.random(len(data)) < share) for name in names})
 
 
-def with_gaps(family="gaussian", link="identity", n=150, seed=0, names=("x", "y")):
+def with_missing(family="gaussian", link="identity", n=150, seed=0, names=("x", "y")):
     """Simulated independent rows: z is complete, and x, the binary b and the label f follow it."""
     rng = np.random.default_rng(seed)
     z = rng.normal(size=n)
@@ -63,3 +64,12 @@ def many_covariates(n=500, share=0.15, seed=0):
         data[name] = np.array(["a", "b", "c"])[np.digitize(data[name], edges)]
     y = rng.binomial(1, brute.INVERSE_LINKS["logit"](0.5 * latent[:, 0] + (data.x10 == "b") - 0.5))
     return punched(data, list(data), share, seed + 1).assign(y=y)
+
+
+def shared(family="gaussian", link="identity", groups=30, size=6, seed=0, slopes=0.0):
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(groups), size), np.tile(np.linspace(0, 1, size), groups)
+    b = rng.normal(size=(2, groups))[:, g]
+    y = brute.draw(family, brute.INVERSE_LINKS[link](0.3 + x + 0.8 * b[0] + slopes * b[1] * x), rng)
+    seen = rng.random(len(g)) < special.expit(1 + b[0] + b[1] * (slopes > 0))
+    return pd.DataFrame({"y": np.where(seen, y, np.nan), "x": x, "g": g})

@@ -64,7 +64,7 @@ CASES = [
         lambda: smfi.glm("a ~ C(b)", frame(500, a=90, b=60), "multinomial"),
     ),
     ("IMPUTED_CELLS", "cells", lambda: gappy().fractional_data(10**6)),
-    ("TIED_GAPS", "gaps in group", lambda: tied().fit()),
+    ("BLOCK_MISSING_VALUES", "gaps in group", lambda: tied().fit()),
     ("SIMULATED_CELLS", "values", lambda: linear("x").simulate(10**9)),
 ]
 

@@ -6,13 +6,13 @@ import unicodedata
 from typing import Any, NoReturn
 
 from smfi import datasets
-from smfi.engines.options import METHODS
+from smfi.api.results.likelihood import INTERVALS
 from smfi.errors import SmfiError
 from smfi.families.links import LINKS
 from smfi.families.lookup import FAMILIES
+from smfi.integration.options import METHODS
 from smfi.report.saving import SUFFIXES
-from smfi.results.storable import release
-from smfi.results.tables import INTERVALS
+from smfi.version import __version__
 
 _METHODS = tuple(dict.fromkeys((*METHODS, "monte_carlo", "empirical", "ipw")))
 _HINTS = {
@@ -84,7 +84,7 @@ def _add_intervals(command: argparse.ArgumentParser, default: str | None) -> Any
 
 def parser() -> argparse.ArgumentParser:
     top = _Parser(prog="smfi", description="Exact likelihood fits.", allow_abbrev=False)
-    top.add_argument("--version", action="version", version=f"smfi {release()}")
+    top.add_argument("--version", action="version", version=f"smfi {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
     fit = _with_data(commands, "fit", "fit a model and print its summary")

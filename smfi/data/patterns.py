@@ -36,7 +36,7 @@ def missing_patterns(data: Any) -> pd.DataFrame:
     table = Table(data)
     if not table.names or not len(table):
         raise SmfiError("The data has no rows or no columns.")
-    gaps = np.column_stack([table.gaps([name]) for name in table.names])
+    gaps = np.column_stack([table.missing([name]) for name in table.names])
     _, first, counts = np.unique(np.packbits(gaps, axis=1), True, return_counts=True, axis=0)
     totals = gaps[first].sum(axis=1)
     order = np.lexsort((totals, -counts))

@@ -243,7 +243,7 @@ class Table:
             return pd.DataFrame(self._columns).set_axis(self.index)
         return pd.DataFrame({name: _foreign_column(self._frame[name]) for name in self.names})
 
-    def gaps(self, names: Iterable[str]) -> Array:
+    def missing(self, names: Iterable[str]) -> Array:
         """Which rows have a gap in any of these columns."""
         found = np.zeros(len(self), bool)
         for name in names:
@@ -253,7 +253,7 @@ class Table:
     def wholly_empty(self, rows: Array) -> Array:
         """Which of the marked rows have a gap in every column, even those that nothing uses."""
         if self._frame is None:
-            return rows & np.logical_and.reduce([self.gaps([name]) for name in self.names])
+            return rows & np.logical_and.reduce([self.missing([name]) for name in self.names])
         if not len(positions := np.flatnonzero(rows)):
             return rows
         for k, name in enumerate(self._frame.columns):
@@ -276,7 +276,7 @@ class Table:
         others = int(rows.sum()) - 1
         return self.row(int(rows.argmax())) + (f" and {others:,} more" if others else "")
 
-    def check_no_written_gap(self, name: str, rows: Array, grouping: bool) -> None:
+    def check_no_written_missing(self, name: str, rows: Array, grouping: bool) -> None:
         """Refuse text such as "NA", which no output would show as a group or a reference level."""
         column = self.column(name)
         words = _WRITTEN_GAPS + _DOUBTFUL_GAPS * grouping

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from smfi.data.table import Table
 from smfi.empirical.kernel import Kernel, blocks, imputing_kernel, propensity_kernel, shares
-from smfi.empirical.rows import Rows
+from smfi.empirical.rows import EmpiricalSample
 from smfi.errors import Note, counted
 from smfi.numerics.arrays import Array
 
@@ -38,7 +38,7 @@ class Stack:
 
 
 class Completion(ABC):
-    rows: Rows
+    rows: EmpiricalSample
     kernels: list[Kernel]
     stack: Stack  # the one sample that was observed
     receivers: Array  # the row of each point
@@ -66,7 +66,9 @@ def _pick(weights: Array, uniforms: Array) -> Array:
 class Imputation(Completion):
     """Each row with gaps takes them from `draws` donors (the paper's equations 2 and 3)."""
 
-    def __init__(self, rows: Rows, fixed: dict[str, float], draws: int, seed: int) -> None:
+    def __init__(
+        self, rows: EmpiricalSample, fixed: dict[str, float], draws: int, seed: int
+    ) -> None:
         self.rows, self.draws = rows, draws
         self.kernels = [imputing_kernel(rows, each, fixed) for each in rows.patterns]
         rng = np.random.default_rng(seed)
@@ -77,7 +79,7 @@ class Imputation(Completion):
             f"For {counted(plain, 'row')} with few donors near, the fourth-order weights have no "
             "positive sum, so the second-order kernel is used."
         )
-        self.notes = [Note(text, warns=False)] if plain else []
+        self.notes = [Note("second_order_kernel", text, warns=False)] if plain else []
 
     def draw(
         self, chosen: Array, rng: np.random.Generator
@@ -169,7 +171,7 @@ class Weighting(Completion):
     With one pattern the weight is the inverse of a kernel estimate of the propensity score.
     """
 
-    def __init__(self, rows: Rows, fixed: dict[str, float]) -> None:
+    def __init__(self, rows: EmpiricalSample, fixed: dict[str, float]) -> None:
         self.rows, self.receivers = rows, np.flatnonzero(~rows.lacks)
         self.kernels = [propensity_kernel(rows, each, fixed) for each in rows.patterns]
         donors, weights, self._sums = rows.donors, np.ones(rows.n), []
@@ -188,7 +190,7 @@ class Weighting(Completion):
             "have no complete row near them and the fit may be biased. Try a larger bandwidth, "
             "or method='empirical'."
         )
-        self.notes = [Note(text)] if matrix.sum() < 0.9 * rows.n else []
+        self.notes = [Note("unreached_rows", text)] if matrix.sum() < 0.9 * rows.n else []
 
     @staticmethod
     def _smooth(kernel: Kernel, at: Array, among: Array, values: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smfi.empirical.rows import Pattern, Rows
+from smfi.empirical.rows import EmpiricalSample, Pattern
 from smfi.errors import SmfiError, listing
 from smfi.numerics.arrays import Array
 
@@ -30,7 +30,7 @@ def blocks(count: int, width: int) -> Iterator[slice]:
 
 @dataclass(frozen=True)
 class Kernel:
-    rows: Rows
+    rows: EmpiricalSample
     pattern: Pattern
     bandwidths: dict[str, float]
     order: int = 2
@@ -64,7 +64,7 @@ def shares(logs: Array, factor: Array | None) -> tuple[Array, Array]:
     return weights / weights.sum(axis=1, keepdims=True), plain
 
 
-def read_bandwidths(given: Any, rows: Rows) -> dict[str, float]:
+def read_bandwidths(given: Any, rows: EmpiricalSample) -> dict[str, float]:
     """The bandwidths that the user fixed, by variable."""
     continuous = [name for name in rows.numbers if name not in rows.discrete]
     if given is None:
@@ -110,7 +110,7 @@ def _cross_validate(kernel_at: Callable[[float], Kernel], among: Array, targets:
 
 
 def _tuned(
-    rows: Rows, pattern: Pattern, fixed: dict[str, float], order: int, among: Array
+    rows: EmpiricalSample, pattern: Pattern, fixed: dict[str, float], order: int, among: Array
 ) -> Callable[[float], Kernel]:
     """Kernels whose free bandwidths are one multiple of each variable's reference bandwidth."""
     rate = len(among) ** (-1 / (2 * order + len(pattern.smoothed)))
@@ -123,7 +123,7 @@ def _tuned(
     return kernel_at
 
 
-def imputing_kernel(rows: Rows, pattern: Pattern, fixed: dict[str, float]) -> Kernel:
+def imputing_kernel(rows: EmpiricalSample, pattern: Pattern, fixed: dict[str, float]) -> Kernel:
     """With half the bandwidth that best estimates the distribution functions of the gaps."""
     order = 4 if len(pattern.smoothed) >= HIGHER_ORDER_FROM else 2
     kernel_at = _tuned(rows, pattern, fixed, order, rows.donors)
@@ -140,7 +140,7 @@ def imputing_kernel(rows: Rows, pattern: Pattern, fixed: dict[str, float]) -> Ke
     return kernel_at(_cross_validate(kernel_at, rows.donors, np.hstack(targets)) / 2)
 
 
-def propensity_kernel(rows: Rows, pattern: Pattern, fixed: dict[str, float]) -> Kernel:
+def propensity_kernel(rows: EmpiricalSample, pattern: Pattern, fixed: dict[str, float]) -> Kernel:
     """With the bandwidth that best tells the pattern's rows from the complete ones."""
     among = np.union1d(rows.donors, pattern.receivers)
     kernel_at = _tuned(rows, pattern, fixed, 2, among)

@@ -68,7 +68,7 @@ def derivatives(
     return np.einsum("bnp->bp", rises), hessian - _transposed(rises) @ rises
 
 
-class Likelihood(Objective):
+class EmpiricalLikelihood(Objective):
     """The log empirical likelihood ratio of one sample."""
 
     method = "empirical"
@@ -103,7 +103,7 @@ class Likelihood(Objective):
         raise TypeError("An empirical likelihood is no sum over independent blocks.")
 
 
-class Distance(Likelihood):
+class Distance(EmpiricalLikelihood):
     """Minus half the criterion of the generalised method of moments."""
 
     method = "ipw"

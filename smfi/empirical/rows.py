@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from smfi import limits
+from smfi.data.ranks import content_ranks
 from smfi.data.table import Table, as_labels, is_label
 from smfi.errors import Note, SmfiError, counted, listing
-from smfi.joint.units import content_ranks
 from smfi.numerics.arrays import Array
 
 
@@ -24,7 +24,7 @@ class Pattern:
     strata: Array  # (all rows,): a code for the values of `matched`
 
 
-class Rows:
+class EmpiricalSample:
     """Each row as often as it counts, in an order that depends on the values alone.
 
     The equations read the `needed` columns. The table's other columns are auxiliary.
@@ -52,8 +52,8 @@ class Rows:
         self.positions, self.n = kept[order], len(order)
         self.numbers = {name: values[order] for name, values in numbers.items()}
         self.table = table.take(self.positions)
-        self.donors = np.flatnonzero(~self.table.gaps(table.names))
-        self.lacks = self.table.gaps(self.needed)
+        self.donors = np.flatnonzero(~self.table.missing(table.names))
+        self.lacks = self.table.missing(self.needed)
         self.patterns = self._patterns()
 
     def _numbers(self, name: str, kept: Array) -> Array:
@@ -64,7 +64,7 @@ class Rows:
         if name in self.discrete or is_label(column.dropna()):
             if name not in self.discrete:
                 self.given.check_not_misread(name)
-                self.given.check_no_written_gap(name, self.marked(kept), grouping=False)
+                self.given.check_no_written_missing(name, self.marked(kept), grouping=False)
             self.discrete.add(name)
             codes = as_labels(column).codes
             return np.where(codes < 0, np.nan, codes)
@@ -146,9 +146,10 @@ class Rows:
             counts = listing(f"{name} in {counted(k, 'row')}" for name, k in beyond.items())
             notes.append(
                 Note(
+                    "extrapolation",
                     f"Rows with gaps lie outside the range of the complete rows: {counts}. A "
                     "kernel cannot extrapolate, so the fit may be biased. Compare it with the "
-                    "likelihood fit."
+                    "likelihood fit.",
                 )
             )
         lone = np.zeros(self.n, bool)
@@ -158,8 +159,9 @@ class Rows:
         if lone.any():
             notes.append(
                 Note(
+                    "lone_donor",
                     f"Only one complete row matches {self.named(lone)}, so the errors miss some "
-                    "variation. Merge levels, or use fewer discrete variables."
+                    "variation. Merge levels, or use fewer discrete variables.",
                 )
             )
         return notes

@@ -1,7 +1,7 @@
 """A regression's estimating equations: its family's scores for the coefficients."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,33 +9,33 @@ from scipy import sparse
 from smfi.data.table import Table
 from smfi.empirical.completion import Stack
 from smfi.empirical.equations import Equations, Moments
-from smfi.empirical.rows import Rows
+from smfi.empirical.rows import EmpiricalSample
 from smfi.errors import SmfiError
-from smfi.families.base import Family, Observations
-from smfi.families.multinomial import Multinomial
+from smfi.families.base import Family, Observations, Phi, UnivariateFamily
 from smfi.formula import algebra
 from smfi.formula.expression import walk
-from smfi.joint.chain import Chain
-from smfi.joint.regression import Regression
-from smfi.joint.response import read_values
-from smfi.joint.separation import separated_directions
+from smfi.model.chain import Chain
+from smfi.model.predictor import ModelMatrix, gradient_of
+from smfi.model.regression import Regression
+from smfi.model.response import read_values
+from smfi.model.separation import separated_directions
 from smfi.numerics.arrays import Array
 from smfi.numerics.newton import maximize
 from smfi.numerics.objective import Objective
 
 
 def _weight_name(regression: Regression) -> str:
-    return "(trials)" if regression.family.name == "binomial" else "(var_weights)"
+    return "(trials)" if regression.family.support.has_trials else "(var_weights)"
 
 
 def _share_name(regression: Regression) -> str | None:
     """Successes are imputed as a share, since a donor's count may exceed the receiver's trials."""
     response = regression.response
-    counted = regression.family.name == "binomial" and (response.weights != 1).any()
+    counted = regression.family.support.has_trials and (response.weights != 1).any()
     return "(proportion)" if response.paired or counted else None
 
 
-def regression_rows(chain: Chain) -> Rows:
+def regression_rows(chain: Chain) -> EmpiricalSample:
     regression, formula = chain.main, chain.spec.formula
     response, share = regression.response, _share_name(regression)
     calls = (node for each in (*formula.expressions, *formula.response) for node in walk(each.root))
@@ -47,9 +47,11 @@ def regression_rows(chain: Chain) -> Rows:
     needed = list(dict.fromkeys([*(() if share else formula.response[0].columns), *read, *extra]))
     table = chain.table.assign(extra).select([*needed, *chain.spec.auxiliary])
     counts = np.where(response.weights == 0, 0, chain.counts)
-    if isinstance(regression.family, Multinomial):
+    if regression.family.support.has_levels:
         coded.add(algebra.inverted_column(formula.response[0].root))
-    rows = Rows(table, counts, needed, {name for name in coded if name in table.names and name})
+    rows = EmpiricalSample(
+        table, counts, needed, {name for name in coded if name in table.names and name}
+    )
     for variable in (*regression.design.variables(), response.variable):
         if variable is not None and not variable.replays:
             raise SmfiError(
@@ -60,7 +62,7 @@ def regression_rows(chain: Chain) -> Rows:
 
 
 class Scores(Equations):
-    """A scale cancels from the equations. The negative binomial's theta is held at its estimate."""
+    """A dispersion cancels from the equations. Other ancillary parameters are held at estimates."""
 
     degenerate = (
         "A coefficient that rests on one row, as for a level seen once, has no empirical "
@@ -68,14 +70,15 @@ class Scores(Equations):
     )
 
     def __init__(self, regression: Regression) -> None:
-        self.regression, self.family, self.phi = regression, regression.family, 0.0
+        self.regression, self.family = regression, regression.family
+        self.phi: Phi = [0.0] * len(self.family.ancillary)
         self.is_linear = self.family.is_linear
 
-    def read(self, points: Table) -> tuple[Array, Array, Observations]:
-        """The well-scaled columns, the offset and the response."""
+    def read(self, points: Table) -> tuple[list[ModelMatrix], Observations]:
+        """The predictors, on their own well-scaled columns, and the response."""
         regression, every = self.regression, np.ones(len(points), bool)
-        response, matrix = (regression.response, regression.design.fixed.matrix(points, every))
-        if not regression.basis.spans(matrix).all():
+        response, matrices = regression.response, regression.matrices_on(points)
+        if not regression.basis.spans(matrices[0].columns).all():
             raise SmfiError(
                 "Some columns of the design are aliased on the complete rows but not on the "
                 "completed ones. Remove one of them."
@@ -87,27 +90,28 @@ class Scores(Equations):
             y = read_values(response.variable, response.levels, points, every)
         name, ones = _weight_name(regression), np.ones(len(points))
         weights = points.column(name).to_numpy(float) if name in points.names else ones
-        columns = matrix @ regression.basis.transform * regression.unit
-        return (columns, regression.design.offset(points, every), Observations(y, weights, ones))
+        columns = np.ascontiguousarray(matrices[0].jacobian.T)
+        matrices = [replace(each, columns=columns, transform=None) for each in matrices]
+        return matrices, Observations(y, weights, ones)
 
     def start(self, points: Table, weights: Array, maxiter: int) -> Array:
         regression, family = self.regression, self.family
-        columns, offset, data = self.read(points)
+        matrices, data = self.read(points)
         used = weights > 0
-        columns, offset = columns[used], offset[used]
+        matrices = [each.take(used) for each in matrices]
         data = Observations(data.y, data.weights, weights).take(used)
-        x = regression.first_coefficients
-        if family.dispersion in ("sigma", "theta"):
-            self.phi = family.first_phi(data, family.link.mean(columns @ x + offset)[0])
-        x = np.r_[x, self.phi] if family.dispersion == "theta" else x
-        x = maximize(_Filled(family, columns, offset, data, self.phi), x, maxiter=maxiter).x
-        if family.dispersion == "theta":
-            x, self.phi = x[:-1], float(x[-1])
-        eta = regression.slopes(x) @ columns.T + offset
-        if isinstance(family, Multinomial):
-            separated = family.means(eta).min() < 1e-11
+        x = regression.initial_coefficients
+        if family.ancillary:
+            self.phi = family.initial_phi(data, family.link.mean(matrices[0].eta(x))[0])
+        free = [j for j, each in enumerate(family.ancillary) if not each.is_dispersion]
+        filled = _Filled(family, matrices, data, self.phi, free)
+        x = maximize(filled, np.r_[x, [self.phi[j] for j in free]], maxiter=maxiter).x
+        x, self.phi = x[: regression.n_coef], filled.phi_at(x)
+        eta = np.array([each.eta(x) for each in matrices])
+        if isinstance(family, UnivariateFamily):
+            separated = separated_directions(family, data, matrices[0].columns, eta[0]).shape[1] > 0
         else:
-            separated = separated_directions(family, data, columns, eta[0]).shape[1] > 0
+            separated = family.means(eta).min() < 1e-11
         if separated:
             raise SmfiError(
                 f"Separation: some rows of {regression.response.name} are predicted perfectly, so "
@@ -125,18 +129,21 @@ class _Filled(Objective):
     """The weighted log-likelihood of the points, whose maximum is the root of the equations."""
 
     family: Family
-    columns: Array
-    offset: Array
+    matrices: list[ModelMatrix]
     data: Observations
-    phi: float
+    phi: Phi
+    free: list[int]  # the ancillary predictors that are estimated, with which x ends
+
+    def phi_at(self, x: Array) -> Phi:
+        estimated = dict(zip(self.free, x[len(x) - len(self.free) :].tolist(), strict=True))
+        return [estimated.get(j, each) for j, each in enumerate(self.phi)]
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
-        family, free = self.family, self.family.dispersion == "theta"
-        eta = x[: len(x) - free].reshape(family.width, -1) @ self.columns.T + self.offset
-        found = family.density(self.data, eta, x[-1] if free else self.phi, 1)
-        gradient = (np.array(found.slopes[: family.width]) @ self.columns).ravel()
-        last = [found.slopes[-1].sum()] if free else []
-        return float(found.value.sum()), np.r_[gradient, last]
+        eta, width = [each.eta(x) for each in self.matrices], self.family.width
+        density = self.family.density(self.data, eta, self.phi_at(x), 1)
+        gradient = gradient_of(self.matrices, density.gradient[:width], len(x))
+        gradient[len(x) - len(self.free) :] = [density.gradient[width + j].sum() for j in self.free]
+        return float(density.value.sum()), gradient
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         raise TypeError("Points that share a donor are not independent.")
@@ -145,14 +152,15 @@ class _Filled(Objective):
 class _Stacked(Moments):
     def __init__(self, scores: Scores, stack: Stack) -> None:
         self.family, self.phi, self.stack = scores.family, scores.phi, stack
-        self.columns, self.offset, self.data = scores.read(stack.points)
+        self.matrices, self.data = scores.read(stack.points)
+        self.columns = self.matrices[0].columns
 
-    def _linear(self, x: Array, which: Array) -> tuple[sparse.csr_array, Observations, Array]:
+    def _linear(self, x: Array, which: Array) -> tuple[sparse.csr_array, Observations, list[Array]]:
         """The samples' rows, and for each of their cells the response and eta (width, cells)."""
         part = self.stack.part(which)
         at, sizes = part.indices, np.diff(part.indptr[:: self.stack.n])
-        slopes = np.repeat(x.reshape(len(x), self.family.width, -1), sizes, axis=0)
-        eta = np.einsum("cwk,ck->wc", slopes, self.columns[at]) + self.offset[at]
+        by_cell = np.repeat(x, sizes, axis=0)
+        eta = [each.take(at).eta(by_cell) for each in self.matrices]
         return (part, Observations(self.data.y[at], self.data.weights[at], part.data), eta)
 
     def _sums(self, part: sparse.csr_array, factors: Array) -> Array:
@@ -161,14 +169,14 @@ class _Stacked(Moments):
 
     def values(self, x: Array, which: Array) -> Array:
         part, data, eta = self._linear(x, which)
-        if isinstance(self.family, Multinomial):
-            slopes = self.family.density(data, eta, 0.0, 1).slopes
+        if not isinstance(self.family, UnivariateFamily):
+            slopes = self.family.density(data, eta, self.phi, 1).gradient
             return np.concatenate([self._sums(part, each) for each in slopes], axis=2)
         value, slope = self.family.kernel(data, eta[0], self.phi, 1).eta
         return self._sums(part, np.where(np.isfinite(value), slope, np.nan))
 
     def slopes(self, x: Array, which: Array) -> Iterator[Array]:
-        if isinstance(self.family, Multinomial):
+        if not isinstance(self.family, UnivariateFamily):
             yield from super().slopes(x, which)
             return
         part, data, eta = self._linear(x, which)

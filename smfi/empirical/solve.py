@@ -9,20 +9,25 @@ from smfi import limits
 from smfi.empirical.completion import Completion, Imputation, Weighting
 from smfi.empirical.equations import ONE, Equations, Whitened, whitener
 from smfi.empirical.kernel import read_bandwidths
-from smfi.empirical.likelihood import Distance, Likelihood
+from smfi.empirical.likelihood import Distance, EmpiricalLikelihood
 from smfi.empirical.mismatch import matched_points
-from smfi.empirical.rows import Rows
+from smfi.empirical.rows import EmpiricalSample
 from smfi.errors import SmfiError, check_choice, check_count
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import null_space
 from smfi.numerics.newton import Optimum, maximize
 from smfi.numerics.resample import check_jobs
 
+DONORS = ("values",)  # what a donor gives: its own values, as in Wang and Chen
+
 
 @dataclass(frozen=True)
 class Settings:
+    """Resolved options. A `bandwidth` of None is cross-validated."""
+
     method: str
     draws: int
+    donors: str
     bandwidth: Any
     n_boot: int
     calibration: str
@@ -30,24 +35,15 @@ class Settings:
     seed: int
     maxiter: int
 
-    @classmethod
-    def of(cls, method: str, **given: Any) -> "Settings":
-        """Checked options, with a default for each that is None."""
-        check_choice("method", method, ("empirical", "ipw"))
-        defaults: dict[str, Any] = {"draws": 20, "n_boot": 1000, "calibration": "bootstrap"}
-        for name in (*defaults, "n_jobs"):
-            if method == "ipw" and given[name] is not None:
-                raise SmfiError(f"{name} has no meaning for method='ipw'. Leave it out.")
-        own = cls(method, **given | {k: v for k, v in defaults.items() if given[k] is None})
-        check_choice("calibration", own.calibration, ("bootstrap", "chi2"))
-        if own.calibration == "chi2" and given["n_boot"] is not None:
-            raise SmfiError("n_boot has no meaning for calibration='chi2'. Leave it out.")
-        check_count("draws", own.draws, 1, limits.DRAWS)
-        check_count("n_boot", own.n_boot, 19, limits.DRAWS)
-        check_count("seed", own.seed, 0)
-        check_count("maxiter", own.maxiter, 0)
-        check_jobs(own.n_jobs)
-        return own
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("empirical", "ipw"))
+        check_choice("donors", self.donors, DONORS)
+        check_choice("calibration", self.calibration, ("bootstrap", "chi2"))
+        check_count("draws", self.draws, 1, limits.DRAWS)
+        check_count("n_boot", self.n_boot, 19, limits.DRAWS)
+        check_count("seed", self.seed, 0)
+        check_count("maxiter", self.maxiter, 0)
+        check_jobs(self.n_jobs)
 
 
 @dataclass(frozen=True)
@@ -55,7 +51,7 @@ class Solution:
     equations: Equations
     completion: Completion
     whitening: Array
-    objective: Likelihood
+    objective: EmpiricalLikelihood
     optimum: Optimum
     covariance: Array  # Sigma / n
     nominal: Array  # V / n, which the likelihood's curvature would suggest
@@ -64,7 +60,7 @@ class Solution:
     surplus: Array  # the chi-square weights of the test of over-identifying equations
 
 
-def complete(rows: Rows, settings: Settings) -> Completion:
+def complete(rows: EmpiricalSample, settings: Settings) -> Completion:
     fixed = read_bandwidths(settings.bandwidth, rows)
     if settings.method == "ipw":
         return Weighting(rows, fixed)
@@ -92,7 +88,9 @@ def solve(equations: Equations, completion: Completion, maxiter: int) -> Solutio
     spread = completion.influence if weighted else stack.matrix.dot
     whitening = whitener(spread(at_points(x)), equations.degenerate)
     whitened = Whitened(moments, whitening)
-    objective = Distance(whitened) if weighted else Likelihood(whitened, equations.is_linear)
+    objective = (
+        Distance(whitened) if weighted else EmpiricalLikelihood(whitened, equations.is_linear)
+    )
     optimum = maximize(objective, x, maxiter=maxiter)
     x, exact = optimum.x, len(whitening) == len(x)
     if objective.is_zero(x) or not np.isfinite(optimum.value) or (exact and optimum.value < -1e-7):

@@ -1,150 +1,58 @@
 """A response that in some rows is known only to lie past a bound."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from smfi.errors import SmfiError
-from smfi.families.base import Family, Kernel, Observations
-from smfi.families.links import LINKS, Derivatives, compose
+from smfi.families.base import Constant, Family, Kernel, Observations, Phi, UnivariateFamily
+from smfi.families.links import Derivatives
+from smfi.families.lookup import FAMILIES
 from smfi.numerics.arrays import Array
 
-_TINY = 1e-250
 
+class Censored(UnivariateFamily):
+    """Where `side` is 1 or -1, y is a bound, and the density is the chance of lying past it."""
 
-def _log_gamma_tail(shape: Array, s: Array, above: Array) -> Array:
-    """log P(G > exp(s)) where `above`, else log P(G < exp(s)), for a gamma G of scale one."""
-    shape, s, above = np.broadcast_arrays(shape, s, above)
-    u, tail = np.exp(s), np.empty(s.shape)
-    tail[above] = special.gammaincc(shape[above], u[above])
-    tail[~above] = special.gammainc(shape[~above], u[~above])
-    result = np.log(tail)
-    if (far := tail < _TINY).any():  # there a continued fraction, or the series, ends quickly
-        a, u = shape[far], u[far]
-        fraction, series = u + 81 - a, np.ones(len(a))
-        for k in range(40, 0, -1):
-            fraction = u + 2 * k - 1 - a - k * (k - a) / fraction
-            series = 1 + series * u / (a + k)
-        rest = np.where(above[far], 1 / fraction, series / a)
-        result[far] = a * s[far] - u - special.gammaln(a) + np.log(rest)
-    return result
-
-
-def _gamma_tail(shape: Array, s: Array, above: Array, order: int) -> Derivatives:
-    """That log-probability, with its derivatives in s."""
-    u = np.exp(s)
-    if (shape == 1).all() and above.all():
-        return [-u] * (order + 1)
-    result = [_log_gamma_tail(shape, s, above)]
-    ratio = np.where(above, -1, 1) * np.exp(shape * s - u - special.gammaln(shape) - result[0])
-    # Far above, the direct form would cancel, and the tail is nearly exponential.
-    remote = above & (u > 1e5 * (1 + shape))
-    ratio = np.where(remote, shape - 1 - u, ratio)
-    rest = shape - u - ratio
-    second = np.where(remote, -u, ratio * rest)
-    third = np.where(remote, -u, second * rest - ratio * (u + second))
-    return [*result, ratio, second, third][: order + 1]
-
-
-def _analytic(function: Callable[[Array], Array], at: Array, radius: Array | float) -> Derivatives:
-    """A function and three derivatives, by Cauchy's formula on a circle of complex points."""
-    turns = np.exp(2j * np.pi * np.arange(12) / 12).reshape(-1, *[1] * at.ndim)
-    values = function(at + radius * turns)
-    return [
-        f * (values / turns**k).mean(axis=0).real / radius**k for k, f in enumerate((1, 1, 2, 6))
-    ]
-
-
-def _positive_root(a: Array | float, b: Array) -> Array:
-    """Of a v^2 - b v - 1, without cancellation."""
-    radical = np.sqrt(b**2 + 4 * a)
-    return np.where(b.real > 0, (b + radical) / (2 * a), 2 / (radical - b))
-
-
-def _laplace_normal(z: Array) -> Array:
-    """Laplace's log P(Z < z), on the log of the distance from z."""
-    v = _positive_root(1.0, z)
-    return -(v**-2.0 + np.log(1 + v**-2.0)) / 2
-
-
-def _laplace_gamma(shape: Array, s: Array, above: Array) -> Array:
-    """The same for a gamma tail. Between zero and a bound, the scale is the logit."""
-    k = np.exp(s)
-    v = _positive_root(k, shape - k)  # the mode is at (1 + v) times the bound
-    upper = (shape - 1) * np.log(1 + v) - k * (1 + v) + np.log(v)
-    upper -= np.log(1 + (shape - 1) * (v / (1 + v)) ** 2) / 2
-    p = 2 * shape / (shape + 1 + k + np.sqrt((shape + 1 + k) ** 2 - 4 * shape * k))
-    lower = (shape - 0.5) * np.log(p) + np.log(1 - p) / 2 - k * p
-    lower -= np.log(shape + 1 + k * (1 - 2 * p)) / 2
-    return (
-        np.where(above, upper, lower) + shape * s - special.gammaln(shape) + np.log(2 * np.pi) / 2
-    )
-
-
-class Censored(Family):
-    """Where `side` is 1 or -1, y is a bound, and the density is the chance of lying past it.
-
-    With `approximate`, that chance is Laplace's on the weak canonical scale (Han, Lee and Kim).
-    """
+    is_censored = True
 
     def __init__(self, base: Family, approximate: bool = False) -> None:
-        if base.name not in ("gaussian", "gamma", "exponential"):
+        if not isinstance(base, UnivariateFamily) or base.log_tail is None:
+            able = [name for name, kind in FAMILIES.items() if getattr(kind, "log_tail", None)]
             raise SmfiError(
-                f"A censored response must be gaussian, exponential or gamma, not {base.name}."
+                f"A censored response must be {', '.join(able[:-1])} or {able[-1]}, not {base}."
             )
         super().__init__(base.link)
-        self.base, self.approximate = base, approximate
-        self.name, self.default_link, self.support = (base.name, base.default_link, base.support)
-        self.dispersion, self.takes_weights = base.dispersion, base.takes_weights
-
-    @property
-    def is_linear(self) -> bool:
-        return False
+        self.base, self.is_approximate, self._tail = base, approximate, base.log_tail
+        self.name, self.support, self.parameters = base.name, base.support, base.parameters
+        self.default_link, self.takes_weights = base.default_link, base.takes_weights
+        self.has_normal_errors = base.has_normal_errors
 
     @property
     def domain(self) -> tuple[float, float]:
         return self.base.domain
 
-    def _normal(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
-        mean, scale = (self.link.mean(eta, order), data.side * np.sqrt(data.weights) * np.exp(-phi))
-        z = scale * (mean[0] - data.y)
-        if self.approximate:
-            logs = _analytic(_laplace_normal, z, 0.2)[: order + 1]
-        else:
-            logs = LINKS["probit"].log_mean(z, order)
-        terms = [each * scale**k for k, each in enumerate(logs)]
-        in_phi = [-(k * logs[k] + z * logs[k + 1]) * scale**k for k in range(order)]
-        return Kernel(terms, in_phi).through(mean)
+    @property
+    def is_log_concave(self) -> bool:
+        return self.base.is_log_concave
 
-    def _gamma(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
-        logs = self.link.log_mean(eta, order)
+    @property
+    def ratio_name(self) -> str | None:
+        return self.base.ratio_name
 
-        def at(phi: float, order: int) -> Derivatives:
-            shape, above = data.weights * np.exp(phi), np.greater(data.side, 0)
-            s = np.clip(np.log(shape * data.y) - logs[0], -700, 150)
-            if self.approximate:
-                radius = 0.15 / np.sqrt(1 + shape)
-                found = _analytic(lambda t: _laplace_gamma(shape, t, above), s, radius)
-            else:
-                found = _gamma_tail(shape, s, above, order)
-            return compose([(-1) ** k * each for k, each in enumerate(found[: order + 1])], logs)
+    def boundaries_within(self, larger: Family) -> int | None:
+        return self.base.boundaries_within(larger.base if isinstance(larger, Censored) else larger)
 
-        in_phi = []
-        if order and self.dispersion:  # the incomplete gamma has no simple derivative in its shape
-            pairs = zip(at(phi + 1e-4, order - 1), at(phi - 1e-4, order - 1), strict=True)
-            in_phi = [(above - below) / 2e-4 for above, below in pairs]
-        return Kernel(at(phi, order), in_phi)
+    def approximated(self, laplace: bool) -> Family:
+        return self if laplace == self.is_approximate else Censored(self.base, laplace)
 
-    def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
+    def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
         exact = self.base._kernel(data, eta, phi, order)
         if not len(rows := np.flatnonzero(data.side)):
             return exact
         some = data.take(rows)
-        tail = (self._normal if self.name == "gaussian" else self._gamma)(
-            some, eta[..., rows], phi, order
-        )
+        tail = self._tail(self.link, some, eta[..., rows], phi, order, self.is_approximate)
 
         def merged(whole: Derivatives, parts: Derivatives) -> Derivatives:
             result = [each + np.zeros(eta.shape) for each in whole]
@@ -152,19 +60,25 @@ class Censored(Family):
                 each[..., rows] = some.counts * part
             return result
 
-        return Kernel(merged(exact.eta, tail.eta), merged(exact.phi, tail.phi))
+        return Kernel(merged(exact.eta, tail.eta), list(map(merged, exact.phi, tail.phi)))
 
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
+    def constant(self, data: Observations, phi: Phi) -> Constant:
         return self.base.constant(replace(data, counts=data.counts * np.equal(data.side, 0)), phi)
 
-    def allows(self, y: Array) -> Array:
-        return self.base.allows(y)
-
-    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
+    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         return self.base.draw(mean, weights, phi, rng)
 
-    def first_phi(self, data: Observations, mean: Array) -> float:
-        return self.base.first_phi(data, mean)
+    def initial_means(self, data: Observations, overall: float) -> Array:
+        return self.base.initial_means(data, overall)
+
+    def initial_phi(self, data: Observations, mean: Array) -> list[float]:
+        return self.base.initial_phi(data, mean)
+
+    def phi_beside_effects(self, phi: Phi) -> list[float]:
+        return self.base.phi_beside_effects(phi)
+
+    def residual_sd(self, phi: Phi) -> Any:
+        return self.base.residual_sd(phi)
 
     def edge(self, data: Observations) -> Array:
         unbounded = self.link.name == "log" or self.base.is_linear

@@ -1,58 +1,81 @@
-"""The six response distributions."""
+"""The families whose formula is for the mean."""
 
 from abc import abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from smfi.families.base import Family, Kernel, Observations
+from smfi.families import support
+from smfi.families.base import (
+    MEAN,
+    Constant,
+    FamilyParameter,
+    Kernel,
+    Observations,
+    Phi,
+    UnivariateFamily,
+)
 from smfi.families.links import safe_exp
+from smfi.families.tails import gamma_tail, normal_tail
+from smfi.numerics import scales
 from smfi.numerics.arrays import Array
+
+_HALF_THE_VARIANCE = 0.3  # about log(2) / 2: a search starts with half of it in the random effects
 
 
 def _mean_square(data: Observations, residuals: Array) -> float:
     return float(data.mass @ residuals**2 / data.counts.sum())
 
 
-class Gaussian(Family):
-    """phi is log(sigma)."""
-
-    name, default_link, dispersion, takes_weights = ("gaussian", "identity", "sigma", True)
+class Gaussian(UnivariateFamily):
+    name, support, default_link = "gaussian", support.REAL, "identity"
+    parameters = (MEAN, FamilyParameter("sigma", scales.LOG, is_dispersion=True))
+    takes_weights = is_glm = has_normal_errors = True
+    log_tail = staticmethod(normal_tail)
 
     @property
-    def domain(self) -> tuple[float, float]:
-        return -np.inf, np.inf
+    def is_log_concave(self) -> bool:
+        return self.link.name == "identity"
 
-    def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
+    def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
         mean = self.link.mean(eta, order)
-        precision = data.mass * np.exp(-2 * phi)
+        precision = data.mass * np.exp(-2 * phi[0])
         residual = data.y - mean[0]
         slope = precision * residual
         terms = [-0.5 * slope * residual, slope, -precision, np.zeros(())][: order + 1]
-        return Kernel(terms, [-2 * each for each in terms[:order]]).through(mean)
+        return Kernel(terms, [[-2 * each for each in terms[:order]]]).through(mean)
 
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
-        return data.counts * (0.5 * np.log(data.weights / (2 * np.pi)) - phi), -data.counts
+    def constant(self, data: Observations, phi: Phi) -> Constant:
+        return data.counts * (0.5 * np.log(data.weights / (2 * np.pi)) - phi[0]), [-data.counts]
 
-    def allows(self, y: Array) -> Array:
-        return np.isfinite(y)
+    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        return rng.normal(mean, np.exp(phi[0]) / np.sqrt(weights))
 
-    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
-        return rng.normal(mean, np.exp(phi) / np.sqrt(weights))
+    def initial_phi(self, data: Observations, mean: Array) -> list[float]:
+        return [0.5 * np.log(_mean_square(data, data.y - mean))]
 
-    def first_phi(self, data: Observations, mean: Array) -> float:
-        return 0.5 * np.log(_mean_square(data, data.y - mean))
+    def phi_beside_effects(self, phi: Phi) -> list[float]:
+        return [phi[0] - _HALF_THE_VARIANCE]
+
+    def residual_sd(self, phi: Phi) -> Any:
+        return np.exp(phi[0])
 
 
-class Binomial(Family):
-    name, default_link, takes_weights, is_discrete = "binomial", "logit", True, True
-    support = "0 or 1, two labels, cbind(successes, failures), or a proportion with var_weights"
+class Binomial(UnivariateFamily):
+    name, support, default_link = "binomial", support.SUCCESSES, "logit"
+    takes_weights = is_glm = True
+    ratios: ClassVar = {"logit": "odds ratios", "log": "risk ratios", "cloglog": "hazard ratios"}
 
     @property
-    def domain(self) -> tuple[float, float]:
-        return self.link.probability
+    def cumulant(self) -> str | None:
+        return "logistic" if self.link.name == "logit" else None
 
-    def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
+    @property
+    def latent_variance(self) -> float | None:
+        return {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}.get(self.link.name)
+
+    def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
         failures = data.mass * (1 - data.y)
         success = self.link.log_mean(eta, order)
         if self.link.name == "logit":  # log(1 - p) = log(p) - eta, which halves the work
@@ -60,61 +83,68 @@ class Binomial(Family):
             terms[0] -= failures * eta
             if order:
                 terms[1] -= failures
-            return Kernel(terms, [])
+            return Kernel(terms)
         pairs = zip(success, self.link.log_complement(eta, order), strict=True)
-        return Kernel([data.mass * data.y * yes + failures * no for yes, no in pairs], [])
+        return Kernel([data.mass * data.y * yes + failures * no for yes, no in pairs])
 
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
+    def constant(self, data: Observations, phi: Phi) -> Constant:
         n, k = data.weights, data.weights * data.y
         if (n == 1).all() and not (k * (1 - k)).any():
-            return np.zeros(len(k)), np.zeros(len(n))
+            return np.zeros(len(k)), []
         ways = special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
-        return data.counts * ways, np.zeros(len(n))
+        return data.counts * ways, []
 
-    def allows(self, y: Array) -> Array:
-        return (y >= 0) & (y <= 1)
-
-    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
+    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         return rng.binomial(np.round(weights).astype(np.int64), mean) / np.maximum(weights, 1)
+
+    def initial_means(self, data: Observations, overall: float) -> Array:
+        return (data.weights * data.y + overall) / (data.weights + 1)
 
     def edge(self, data: Observations) -> Array:
         low, high = np.isinf(self.domain) & (self.link.name != "inverse")
         return 1.0 * (high & (data.y == 1)) - 1.0 * (low & (data.y == 0))
 
 
-class _Positive(Family):
+class _Positive(UnivariateFamily):
     """A family whose density is simplest in t = log(mean)."""
 
-    def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
+    is_glm = True
+
+    def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
         if self.link.name == "log":
             return self._in_logs(data, eta, phi, order)
         logs = self.link.log_mean(eta, order)
         return self._in_logs(data, logs[0], phi, order).through(logs)
 
     @abstractmethod
-    def _in_logs(self, data: Observations, t: Array, phi: float, order: int) -> Kernel: ...
+    def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel: ...
 
 
-class Poisson(_Positive):
-    name, is_discrete = "poisson", True
-    support = "a count: 0, 1, 2, ..."
-
-    def _in_logs(self, data: Observations, t: Array, phi: float, order: int) -> Kernel:
-        expected, seen = data.counts * safe_exp(t), data.counts * data.y
-        terms = [seen * t - expected, seen - expected]
-        return Kernel(terms[: order + 1] + [-expected for _ in range(order - 1)], [])
-
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
-        return -data.counts * special.gammaln(data.y + 1), np.zeros(len(data.y))
-
-    def allows(self, y: Array) -> Array:
-        return (y >= 0) & (np.abs(y - np.round(y)) < 1e-8)
-
-    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
-        return rng.poisson(mean).astype(float)
+class _Counts(_Positive):
+    support = support.COUNTS
+    ratios: ClassVar = {"log": "rate ratios"}
 
     def edge(self, data: Observations) -> Array:
         return -1.0 * ((data.y == 0) & np.isinf(self.domain[0]))
+
+
+class Poisson(_Counts):
+    name = "poisson"
+
+    @property
+    def cumulant(self) -> str | None:
+        return "exp" if self.link.name == "log" else None
+
+    def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
+        expected, seen = data.counts * safe_exp(t), data.counts * data.y
+        terms = [seen * t - expected, seen - expected]
+        return Kernel(terms[: order + 1] + [-expected for _ in range(order - 1)])
+
+    def constant(self, data: Observations, phi: Phi) -> Constant:
+        return -data.counts * special.gammaln(data.y + 1), []
+
+    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        return rng.poisson(mean).astype(float)
 
 
 def _log_ratio(z: Array) -> tuple[Array, Array]:
@@ -133,13 +163,20 @@ def _stirling(r: Array | float) -> tuple[Array | float, Array | float]:
     return r / 12 - r**3 / 360 + r**5 / 1260, 1 / 12 - r**2 / 120 + r**4 / 252
 
 
-class NegativeBinomial(Poisson):
+class NegativeBinomial(_Counts):
     """theta is 1 / phi^2, so that the Poisson limit is the regular point phi = 0."""
 
-    name, dispersion = "negative_binomial", "theta"
+    name = "negative_binomial"
+    parameters = (
+        MEAN,
+        FamilyParameter(
+            "theta", scales.INVERSE_SQUARE, at_boundary="The counts vary no more than Poisson ones"
+        ),
+    )
+    special_cases: ClassVar = {"poisson": True}
 
-    def _in_logs(self, data: Observations, t: Array, phi: float, order: int) -> Kernel:
-        y, alpha = data.y, phi**2
+    def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
+        y, alpha = data.y, phi[0] ** 2
         mean = safe_exp(t)
         z = alpha * mean
         ratio, ratio_slope = _log_ratio(z)
@@ -156,11 +193,11 @@ class NegativeBinomial(Poisson):
             by_alpha.append(-damped * (y / (1 + z) + 2 * terms[2]))
         return Kernel(
             [data.counts * each for each in terms],
-            [2 * phi * data.counts * each for each in by_alpha],
+            [[2 * phi[0] * data.counts * each for each in by_alpha]],
         )
 
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
-        y, alpha = data.y, phi**2
+    def constant(self, data: Observations, phi: Phi) -> Constant:
+        y, alpha = data.y, phi[0] ** 2
         if alpha > 0.01:
             theta = 1 / alpha
             value = special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
@@ -173,36 +210,39 @@ class NegativeBinomial(Poisson):
             value = y * (ratio - 1) + (y - 0.5) * np.log1p(z) + upper - lower
             slope = y**2 * ratio_slope + (y - 0.5) * y / (1 + z)
             slope = slope + upper_slope / (1 + z) ** 2 - lower_slope
-        return data.counts * (value - special.gammaln(y + 1)), 2 * phi * data.counts * slope
+        return data.counts * (value - special.gammaln(y + 1)), [2 * phi[0] * data.counts * slope]
 
-    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
-        if phi:
-            mean = rng.gamma(1 / phi**2, mean * phi**2)
-        return super().draw(mean, weights, phi, rng)
+    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        if phi[0]:
+            mean = rng.gamma(1 / phi[0] ** 2, mean * phi[0] ** 2)
+        return rng.poisson(mean).astype(float)
 
-    def first_phi(self, data: Observations, mean: Array) -> float:
+    def initial_phi(self, data: Observations, mean: Array) -> list[float]:
         excess = data.counts @ ((data.y - mean) ** 2 - mean) / (data.counts @ mean**2)
-        return float(np.sqrt(np.clip(excess, 0.1 / max(1.0, mean.mean()), 10)))
+        return [float(np.sqrt(np.clip(excess, 0.1 / max(1.0, mean.mean()), 10)))]
+
+    def phi_beside_effects(self, phi: Phi) -> list[float]:
+        return [max(0.7 * abs(phi[0]), 0.1)]  # off zero, where the gradient vanishes
 
 
 class Gamma(_Positive):
-    """phi is log(shape)."""
+    name, support, takes_weights = "gamma", support.POSITIVE, True
+    parameters = (MEAN, FamilyParameter("shape", scales.LOG, is_dispersion=True))
+    special_cases: ClassVar = {"exponential": False}
+    log_tail = staticmethod(gamma_tail)
 
-    name, dispersion, takes_weights = "gamma", "shape", True
-    support = "positive"
-
-    def _in_logs(self, data: Observations, t: Array, phi: float, order: int) -> Kernel:
-        shape = data.mass * np.exp(phi)
+    def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
+        shape = data.mass * np.exp(phi[0])
         excess = np.minimum(np.log(data.y) - t, 300)
         slope = shape * np.expm1(excess)
         terms = [shape * excess - slope, slope]
         if order > 1:
             curvature = shape * np.exp(excess)
             terms += [-curvature, curvature]
-        return Kernel(terms[: order + 1], terms[:order])
+        return Kernel(terms[: order + 1], [terms[:order]])
 
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
-        shape = data.weights * np.exp(phi)
+    def constant(self, data: Observations, phi: Phi) -> Constant:
+        shape = data.weights * np.exp(phi[0])
         logs, large = np.log(shape), shape > 100  # where the direct form would cancel
         rest, rest_slope = _stirling(1 / shape)
         value = np.where(
@@ -211,45 +251,45 @@ class Gamma(_Positive):
             shape * (logs - 1) - special.gammaln(shape),
         )
         slope = np.where(large, 0.5 + rest_slope / shape, shape * (logs - special.digamma(shape)))
-        return data.counts * (value - np.log(data.y)), data.counts * slope
+        return data.counts * (value - np.log(data.y)), [data.counts * slope]
 
-    def allows(self, y: Array) -> Array:
-        return y > 0
-
-    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
-        shape = weights * np.exp(phi)
+    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        shape = weights * np.exp(phi[0])
         return rng.gamma(shape, mean / shape)
 
-    def first_phi(self, data: Observations, mean: Array) -> float:
-        return -np.log(_mean_square(data, data.y / mean - 1))
+    def initial_phi(self, data: Observations, mean: Array) -> list[float]:
+        return [-np.log(_mean_square(data, data.y / mean - 1))]
+
+    def phi_beside_effects(self, phi: Phi) -> list[float]:
+        return [phi[0] + _HALF_THE_VARIANCE]
+
+    def residual_sd(self, phi: Phi) -> Any:
+        return np.exp(-phi[0] / 2)
 
 
 class Exponential(_Positive):
-    name = "exponential"
-    support = "zero or positive"
+    name, support = "exponential", support.NON_NEGATIVE
+    log_tail = staticmethod(gamma_tail)
 
-    def _in_logs(self, data: Observations, t: Array, phi: float, order: int) -> Kernel:
+    def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
         ratio = data.counts * data.y * safe_exp(-t)
         terms = [-data.counts * t - ratio, ratio - data.counts, -ratio, ratio]
-        return Kernel(terms[: order + 1], [])
+        return Kernel(terms[: order + 1])
 
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
-        return np.zeros(len(data.y)), np.zeros(len(data.y))
+    def constant(self, data: Observations, phi: Phi) -> Constant:
+        return np.zeros(len(data.y)), []
 
-    def allows(self, y: Array) -> Array:
-        return y >= 0
-
-    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
+    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         return rng.exponential(mean)
 
 
 class Working(Gaussian):
     """A normal density of known precision and no constant, for rows that stand for others."""
 
-    dispersion = None  # type: ignore[assignment]
+    parameters = (MEAN,)  # type: ignore[assignment]
 
-    def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
-        return Kernel(super()._kernel(data, eta, 0.0, order).eta, [])
+    def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
+        return Kernel(super()._kernel(data, eta, [0.0], order).eta)
 
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
-        return np.zeros(len(data.y)), np.zeros(len(data.y))
+    def constant(self, data: Observations, phi: Phi) -> Constant:
+        return np.zeros(len(data.y)), []

@@ -9,13 +9,16 @@ from smfi.families.links import LINKS
 from smfi.families.multinomial import Multinomial
 
 FAMILIES: dict[str, type[Family]] = {
-    "gaussian": distributions.Gaussian,
-    "binomial": distributions.Binomial,
-    "poisson": distributions.Poisson,
-    "negative_binomial": distributions.NegativeBinomial,
-    "gamma": distributions.Gamma,
-    "exponential": distributions.Exponential,
-    "multinomial": Multinomial,
+    each.name: each
+    for each in (
+        distributions.Gaussian,
+        distributions.Binomial,
+        distributions.Poisson,
+        distributions.NegativeBinomial,
+        distributions.Gamma,
+        distributions.Exponential,
+        Multinomial,
+    )
 }
 # statsmodels' class names, in lower case, where they differ from ours.
 _RENAMED = {
@@ -63,5 +66,5 @@ def find_family(family: Any, link: Any = None) -> Family:
             )
     kind = FAMILIES[name.lower()]
     link = kind.default_link if link is None else link
-    check_choice("link", link, ["logit"] if kind is Multinomial else LINKS)
+    check_choice("link", link, kind.links)
     return kind(LINKS[link])

@@ -1,50 +1,47 @@
 """A response with several unordered levels: the baseline-category logit."""
 
+from collections.abc import Sequence
+from typing import ClassVar
+
 import numpy as np
 
-from smfi.families.base import Density, Family, Kernel, Observations
+from smfi.families import support
+from smfi.families.base import Density, Family, FamilyParameter, Observations, Phi
 from smfi.families.links import Link
 from smfi.numerics.arrays import Array
 from smfi.numerics.points import log_sum_exp
 
 
 class Multinomial(Family):
-    """y is the position of a level. Each level but the first has a linear predictor."""
+    """Each level but the first has a parameter: its log odds against the first."""
 
-    name, default_link, is_discrete = "multinomial", "logit", True
+    name, support, default_link, links = "multinomial", support.LEVELS, "logit", ("logit",)
+    is_glm = True
+    ratios: ClassVar = {"logit": "odds ratios against the reference level"}
 
     def __init__(self, link: Link, levels: tuple[object, ...] = ()) -> None:
         super().__init__(link)
-        self.levels, self.width = levels, len(levels) - 1
+        self.parameters = tuple(FamilyParameter("log odds", level=f"{e}") for e in levels[1:])
+        self.width = len(self.parameters)
 
-    @property
-    def domain(self) -> tuple[float, float]:
-        return -np.inf, np.inf
+    def with_levels(self, levels: tuple[object, ...]) -> Family:
+        return type(self)(self.link, levels)
 
     def means(self, eta: Array) -> Array:
         """The probability of each level."""
         return log_sum_exp(np.concatenate([np.zeros_like(eta[:1]), eta]))[1]
 
-    def density(self, data: Observations, eta: Array, phi: float, order: int) -> Density:
-        total, shares = log_sum_exp(np.concatenate([np.zeros_like(eta[:1]), eta]))
+    def density(self, data: Observations, eta: Sequence[Array], phi: Phi, order: int) -> Density:
+        total, chances = log_sum_exp(np.stack(np.broadcast_arrays(0.0, *eta)))
         chosen = [data.y == k for k in range(1, self.width + 1)]
         value = sum(each * part for each, part in zip(chosen, eta, strict=True)) - total
-        slopes = [data.counts * (a - b) for a, b in zip(chosen, shares[1:], strict=True)]
-        curvatures = [
-            [data.counts * shares[j + 1] * ((j == k) - shares[k + 1]) for k in range(j + 1)]
+        gradient = [data.counts * (a - b) for a, b in zip(chosen, chances[1:], strict=True)]
+        information = [
+            [data.counts * chances[j + 1] * ((j == k) - chances[k + 1]) for k in range(j + 1)]
             for j in range(self.width * (order > 1))
         ]
-        return Density(data.counts * value, slopes, curvatures)
+        return Density(data.counts * value, gradient, information)
 
-    def _kernel(self, data: Observations, eta: Array, phi: float, order: int) -> Kernel:
-        raise TypeError("A multinomial density has several linear predictors.")
-
-    def constant(self, data: Observations, phi: float) -> tuple[Array, Array]:
-        return np.zeros(len(data.y)), np.zeros(len(data.y))
-
-    def allows(self, y: Array) -> Array:
-        return y >= 0
-
-    def draw(self, mean: Array, weights: Array, phi: float, rng: np.random.Generator) -> Array:
+    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         """`mean` holds the probabilities."""
         return (rng.random(mean.shape[1:]) > np.cumsum(mean[:-1], axis=0)).sum(axis=0)

@@ -9,6 +9,7 @@ import pandas as pd
 from smfi import limits
 from smfi.data.table import Table, used_labels
 from smfi.errors import SmfiError
+from smfi.formula.expression import Expression
 from smfi.formula.factors import Factor, Training, level_codes
 from smfi.formula.functions import Coded
 from smfi.formula.parse import Formula, Term, columns_of, term_name
@@ -16,7 +17,7 @@ from smfi.formula.terms import Terms
 from smfi.formula.variable import Variable
 from smfi.numerics.arrays import Array
 
-GAP = -1
+NO_GROUP = -1
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Grouping:
     def learn(cls, term: Term, training: Training) -> "Grouping":
         table = training.table
         rows = training.fitted if training.grouped is None else training.grouped
-        rows = rows & ~table.gaps(columns_of([term]))
+        rows = rows & ~table.missing(columns_of([term]))
         variables = tuple(Variable.learn(e, table, training.counts, as_labels=True) for e in term)
         labels = [used_labels(_labels(each, table, rows)[0]) for each in variables]
         codes = np.column_stack([each.codes for each in labels])
@@ -56,7 +57,7 @@ class Grouping:
 
     def codes(self, table: Table, rows: Array) -> Array:
         """The group of each marked row: GAP at a gap, and from len(self) up if it is unseen."""
-        keys = np.full((len(table), len(self.variables)), GAP)
+        keys = np.full((len(table), len(self.variables)), NO_GROUP)
         for key, variable, levels in zip(keys.T, self.variables, self.levels, strict=True):
             labels, positions = _labels(variable, table, rows)
             known = level_codes(labels, levels)
@@ -64,8 +65,8 @@ class Grouping:
         keys = keys[rows]
         if len(self.variables) == 1 and keys.max(initial=0) < len(self):
             return keys[:, 0]
-        shown = (keys != GAP).all(axis=1)
-        codes = np.full(len(keys), GAP)
+        shown = (keys != NO_GROUP).all(axis=1)
+        codes = np.full(len(keys), NO_GROUP)
         codes[shown] = pd.factorize(_combine(np.vstack([self.keys, keys[shown]])))[0][len(self) :]
         return codes
 
@@ -111,7 +112,9 @@ class Design:
 
     @classmethod
     def learn(cls, formula: Formula, training: Training) -> "Design":
-        factors = {each: Factor.learn(each, training) for each in formula.expressions}
+        factors = {
+            e: training.factors.get(e) or Factor.learn(e, training) for e in formula.expressions
+        }
         groupings: dict[frozenset[object], Grouping] = {}
         random = []
         for spec in formula.random:
@@ -137,6 +140,12 @@ class Design:
                 )
         offsets = (Variable.learn(e, training.table, training.counts) for e in formula.offsets)
         return cls(formula, Terms.lay_out(formula.terms, factors), tuple(offsets), tuple(random))
+
+    @property
+    def factors(self) -> dict[Expression, Factor]:
+        """The variables of the fixed and the random terms."""
+        every = (self.fixed, *(each.terms for each in self.random))
+        return {key: factor for terms in every for key, factor in terms.factors.items()}
 
     def offset(self, table: Table, rows: Array) -> Array:
         return sum((each.numbers(table, rows) for each in self.offsets), np.zeros(len(table)))[rows]

@@ -46,6 +46,7 @@ _OPERATORS: dict[type, str] = {
 }
 # R binds these more tightly than * and /, and Python does not.
 _SPECIAL = ("%%", "%/%", "%in%")
+WRITING_OPTIONS = ("out", "where")  # with which a numpy function would write into its argument
 _INSTEAD = {
     "interaction": "Write a:b.",
     "as.character": "Write factor(x).",
@@ -99,6 +100,11 @@ class Expression:
     @classmethod
     def of_column(cls, name: str) -> "Expression":
         return cls(name, f"`{name}`" if name == "Intercept" else name, Column(name))
+
+    @property
+    def own_functions(self) -> list[Own]:
+        calls = (each.function for each in walk(self.root) if isinstance(each, Call))
+        return [each for each in calls if isinstance(each, Own)]
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -225,7 +231,7 @@ class _Reader:
     def call(self, tree: ast.Call, depth: int) -> Node:
         arguments = tuple(self.node(each, depth) for each in tree.args)
         if any(
-            each.arg is None or self.word(each.arg) in ("out", "where") for each in tree.keywords
+            each.arg is None or self.word(each.arg) in WRITING_OPTIONS for each in tree.keywords
         ):
             raise self.refuse("that kind of argument is not allowed.")
         options = tuple((self.word(str(k.arg)), self.node(k.value, depth)) for k in tree.keywords)
@@ -256,13 +262,13 @@ class _Reader:
         imported = unsafe or path[0] in ("math", "scipy", "sklearn", "patsy", "formulaic")
         own = callable(found) and "." not in name and not imported
         if own and not isinstance(found, np.ufunc):
-            return Own(snapshot(found, self.scope.variables.get("__name__"), {}))
-        name = name.rpartition("::")[2]
+            return Own(name, snapshot(found, self.scope.variables.get("__name__"), {}))
+        written, name = name, name.rpartition("::")[2]
         for spelt in (name, name.replace("numpy.", "np.", 1), name.replace("math.", "np.", 1)):
             if spelt in LIBRARY:
                 return spelt
         if isinstance(found, np.ufunc) or (callable(found) and "." not in name and not unsafe):
-            return Own(found)
+            return Own(written, found)
         if name in ("offset", "cbind", "censored", "Surv", "ranef"):
             places = {
                 "offset": "as a term of its own",

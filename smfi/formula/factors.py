@@ -27,6 +27,7 @@ class Training:
     fitted: Array  # (rows,), bool: those that also show the response
     grouped: Array | None = None  # (rows,), bool: those whose groups count, if not the fitted ones
     learnt: Mapping[Expression, Variable] = field(default_factory=dict)  # on other rows, to keep
+    factors: Mapping[Expression, "Factor"] = field(default_factory=dict)  # to take as they are
 
 
 def level_codes(labels: pd.Categorical, levels: tuple[Any, ...]) -> Array:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import CellType, CodeType, FunctionType
 from typing import Any
 
@@ -14,18 +14,24 @@ import pandas as pd
 class Own:
     """One of the caller's functions. It is pickled by value, so that a fit opens anywhere."""
 
-    function: Callable[..., Any]
+    name: str  # as a formula calls it, and as `load` asks for it
+    function: Callable[..., Any] = field(compare=False)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> "Own":
+        """One that no formula names."""
+        return cls(str(getattr(function, "__name__", type(function).__name__)), function)
 
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        return _restore, (cloudpickle.dumps(self.function),)
+        return _restore, (self.name, cloudpickle.dumps(self.function))
 
 
-def _restore(stored: bytes) -> Own:
+def _restore(name: str, stored: bytes) -> Own:
     import cloudpickle
 
-    return Own(cloudpickle.loads(stored))
+    return Own(name, cloudpickle.loads(stored))
 
 
 def _names(code: CodeType) -> Iterator[str]:

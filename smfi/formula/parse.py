@@ -53,6 +53,13 @@ class Formula:
         return list(dict.fromkeys(each for term in terms for each in term))
 
     @property
+    def all_expressions(self) -> list[Expression]:
+        """Also those of the response, its censoring, the offsets and the grouping factors."""
+        censoring = self.censoring.expressions if self.censoring else ()
+        groups = (each for spec in self.random for each in spec.group)
+        return [*self.response, *censoring, *self.expressions, *self.offsets, *groups]
+
+    @property
     def covariates(self) -> list[str]:
         return columns_of([tuple(self.expressions)])
 

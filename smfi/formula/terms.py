@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import formulaic
@@ -92,6 +92,15 @@ class Terms:
             if count > 1:
                 raise SmfiError(f"Two coefficients would be called {name!r}. Rename a column.")
         return cls(terms, factors, tuple(products), tuple(names))
+
+    def reading(self, columns: Collection[str]) -> Array:
+        """Marks the matrix's columns that depend on any of these columns of the data."""
+        marks = []
+        for product in self.products:
+            codings = (self.factors[e].reduced if r else self.factors[e].full for e, r in product)
+            reads = any(name in columns for each, _ in product for name in each.columns)
+            marks += [reads] * math.prod(len(each.names) for each in codings)
+        return np.array(marks, bool)
 
     def matrix(self, table: Table, rows: Array) -> Array:
         """The matrix on the marked rows. A row with a gap holds NaN."""

@@ -215,7 +215,7 @@ class Variable:
         cls, expression: Expression, table: Table, counts: Array, as_labels: bool = False
     ) -> "Variable":
         """Learn centres, scales and knots from the observed rows, each repeated `counts` times."""
-        rows = np.flatnonzero(~table.gaps(expression.columns) & (counts > 0))
+        rows = np.flatnonzero(~table.missing(expression.columns) & (counts > 0))
         repeated = rows
         if any(map(_pools_rows, walk(expression.root))):
             limits.enforce(
@@ -231,7 +231,7 @@ class Variable:
         elif isinstance(whole, Coded) and not as_labels:
             table.check_not_misread(expression.columns[0])
         if isinstance(expression.root, Column):
-            table.check_no_written_gap(expression.root.name, counts > 0, grouping=as_labels)
+            table.check_no_written_missing(expression.root.name, counts > 0, grouping=as_labels)
         variable = cls(expression, state, as_labels)
         if any(map(_is_foreign, walk(expression.root))) and not variable._is_rowwise(table, rows):
             if (counts[rows] != 1).any():
@@ -264,7 +264,7 @@ class Variable:
 
     def evaluate(self, table: Table, rows: Array) -> tuple[Value | None, Array]:
         """The value on those of the marked rows that have no gap, and the positions of these."""
-        positions = np.flatnonzero(rows & ~table.gaps(self.expression.columns))
+        positions = np.flatnonzero(rows & ~table.missing(self.expression.columns))
         if self.pinned is not None:
             positions = self.pinned[rows[self.pinned]]
         if not len(positions):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smfi.errors import Note, SmfiError, counted, listing
-from smfi.joint.parameters import Space
+from smfi.model.parameters import Space
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import null_space
 from smfi.numerics.objective import Objective
@@ -101,13 +101,16 @@ def _lone_blocks(model: Array, squares: Array, space: Space, x: Array) -> list[N
         "does not show between independent blocks, as when a level has only one row or one "
         "group. Merge such levels, or use cov_type='observed'."
     )
-    return [Note(text)] if names else []
+    return [Note("lone_block", text)] if names else []
 
 
 def sandwich(
-    covariance: Covariance, objective: Objective, space: Space, x: Array
+    covariance: Covariance, objective: Objective, space: Space, x: Array, asked: bool = True
 ) -> tuple[Covariance, float, list[Note]]:
-    """The covariance that is robust to a wrong model, and the number of blocks behind it."""
+    """The covariance that is robust to a wrong model, and the number of blocks behind it.
+
+    Its notes warn only if the user `asked` for it.
+    """
     scores, counts = objective.scores(x)
     blocks = float(counts.sum())
     if blocks <= len(x):
@@ -117,12 +120,12 @@ def sandwich(
         )
     notes = []
     if blocks < 30:
-        notes.append(
-            Note(
-                f"The sandwich covariance rests on only {blocks:g} independent blocks, and under "
-                "30 its errors tend to be too small. Compare with cov_type='observed'."
-            )
+        text = (
+            f"The sandwich covariance rests on only {blocks:g} independent blocks, and under 30 "
+            "its errors tend to be too small."
         )
+        notes.append(Note("few_blocks", text + " Compare with cov_type='observed'." * asked))
     influence = scores @ covariance.matrix
     notes += _lone_blocks(covariance.matrix, (scores.T * counts) @ scores, space, x)
+    notes = [replace(each, warns=asked) for each in notes]
     return replace(covariance, matrix=(influence.T * counts) @ influence), blocks, notes

@@ -11,7 +11,8 @@ from functools import reduce
 import numpy as np
 
 from smfi.errors import SmfiError, suggestion
-from smfi.joint.parameters import Correlation, Linear, Loading, Parameter, Space, squeeze
+from smfi.model.parameters import Correlation, Linear, Parameter, SharedCoefficient, Space, squeeze
+from smfi.numerics import scales
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import find_basis, null_space
 from smfi.numerics.surface import Surface
@@ -50,7 +51,7 @@ class Restriction:
     def surface(self, size: int) -> Surface:
         if (pin := self.pin) is not None:
             return pin[0].fixed_at(pin[1])
-        if all(type(each) in (Linear, Loading) for each in self.weights):
+        if all(isinstance(each, Linear) and each.scale is scales.IDENTITY for each in self.weights):
             return Surface(self.residual(np.zeros(size))[1][None], np.array([self.value]))
         return Surface(np.empty((0, size)), np.empty(0), (self.residual,))
 
@@ -195,6 +196,6 @@ def parse_hypothesis(given: str | Sequence[str], space: Space) -> Hypothesis:
         p for p in space if isinstance(p, Correlation) and {p.first, p.second} & zeros
     }
     names = {squeeze(each.name) for each in zeros}
-    gone |= {p for p in space if isinstance(p, Loading) and p.sd in names}
+    gone |= {p for p in space if isinstance(p, SharedCoefficient) and p.sd in names}
     kept = tuple(r for r in restrictions if not r.weights.keys() & gone)
     return Hypothesis(text, kept, len(gone))

@@ -4,16 +4,14 @@ import numpy as np
 
 from smfi import limits
 from smfi.errors import SmfiError
-from smfi.joint.blocks import same_groups
-from smfi.joint.chain import Chain
-from smfi.joint.parameters import squeeze
-from smfi.joint.regression import RandomTerm, Regression
-from smfi.joint.sharing import matching_rows
+from smfi.model.chain import Chain
+from smfi.model.effects import RandomTerm
+from smfi.model.grouping import same_groups
+from smfi.model.parameters import squeeze
+from smfi.model.regression import Regression
+from smfi.model.sharing import matching_rows
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import contains, find_basis
-
-# Families that are special cases of another, and whether that case is on its boundary.
-_SPECIAL_CASES = {("poisson", "negative_binomial"): 1, ("exponential", "gamma"): 0}
 
 
 def _homes(small: RandomTerm, large: list[RandomTerm], order: Array) -> list[tuple[int, Array]]:
@@ -43,12 +41,12 @@ def _homes(small: RandomTerm, large: list[RandomTerm], order: Array) -> list[tup
 
 def _within(small: Regression, large: Regression, order: Array) -> tuple[str, int]:
     """Why one regression is no special case of another; or else the variances that it zeroes."""
-    families = small.family.name, large.family.name
+    by_family = small.family.boundaries_within(large.family)
     precisions = small.data.weights[order[0]] / large.data.weights[order[1]]
     shift = small.offset[order[0]] - large.offset[order[1]]
     shared = [{squeeze(each.name) for each in r.shared.values()} for r in (small, large)]
-    if families[0] != families[1] and families not in _SPECIAL_CASES:
-        return f"the {families[0]} family is no special case of the {families[1]}", 0
+    if by_family is None:
+        return f"the {small.family} family is no special case of the {large.family}", 0
     if small.family.link.name != large.family.link.name:
         return "their links differ", 0
     if not np.allclose(precisions, precisions[0], rtol=1e-10, atol=0):
@@ -61,8 +59,8 @@ def _within(small: Regression, large: Regression, order: Array) -> tuple[str, in
     zeroed = 0
     for k, term in enumerate(large.random):
         used = [part for each in homes for home, part in each if home == k]
-        zeroed += term.root.q - (find_basis(np.hstack(used)).rank if used else 0)
-    return "", zeroed + _SPECIAL_CASES.get(families, 0)
+        zeroed += term.cholesky.q - (find_basis(np.hstack(used)).rank if used else 0)
+    return "", zeroed + by_family
 
 
 def boundaries_between(small: Chain, large: Chain) -> int:
@@ -71,7 +69,7 @@ def boundaries_between(small: Chain, large: Chain) -> int:
     if small.steps[-1].role == "missingness":
         pairs = zip((small, large), matching_rows(small, large, given=True), strict=True)
         places = [
-            (each.steps[-1].shown, np.flatnonzero(each.counts > 0)[own]) for each, own in pairs
+            (each.steps[-1].observed, np.flatnonzero(each.counts > 0)[own]) for each, own in pairs
         ]
         order = np.array([(np.cumsum(shown) - 1)[rows[shown[rows]]] for shown, rows in places])
         reason, count = _within(small.steps[-1].regression, large.steps[-1].regression, order)

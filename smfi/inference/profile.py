@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from smfi.inference.peak import Peak
-from smfi.joint.parameters import Parameter
+from smfi.inference.mle import MLE
+from smfi.model.parameters import Parameter
 from smfi.numerics.newton import Optimum, updated
 
 _ROOT_TOLERANCE = 2e-5  # in the signed root of the deviance, so in standard errors
@@ -25,24 +25,24 @@ class End:
 _FAILED = End(math.nan, "failed")
 
 
-def _spread(peak: Peak, parameter: Parameter) -> float:
+def _spread(mle: MLE, parameter: Parameter) -> float:
     """A standard error on the working scale, to size steps by."""
-    x = peak.space.off_boundary(peak.optimum.x, peak.optimum.information)
-    return float(np.linalg.norm(parameter.working(x)[1] @ peak.metric))
+    x = mle.space.off_boundary(mle.optimum.x, mle.optimum.information)
+    return float(np.linalg.norm(parameter.working(x)[1] @ mle.metric))
 
 
-def _newton(peak: Peak, parameter: Parameter, side: int, root: float, near: Optimum) -> End | None:
+def _newton(mle: MLE, parameter: Parameter, side: int, root: float, near: Optimum) -> End | None:
     """Solve for the end point and the other parameters together (Yang and Kim, equation 17).
 
     Each step goes to where the local quadratic model meets the cut-off with no slope in the
     other parameters (Venzon and Moolgavkar, 1988). None means that the model did not hold.
     """
-    objective = peak.objective
+    objective = mle.objective
     x, information = near.x, near.information
     value, gradient = objective.evaluate(x)
     if not np.isfinite(value + gradient.sum()):
         return None
-    target, centre = (peak.optimum.value - root**2 / 2, parameter.working(peak.optimum.x)[0])
+    target, centre = (mle.optimum.value - root**2 / 2, parameter.working(mle.optimum.x)[0])
     for _ in range(15):
         working, normal = parameter.working(x)
         if not parameter.bounds[0] < working < parameter.bounds[1]:
@@ -75,7 +75,7 @@ def _newton(peak: Peak, parameter: Parameter, side: int, root: float, near: Opti
         value, reached = objective.evaluate(trial)
         if not np.isfinite(value):
             return None
-        peak.deviance(trial, value)
+        mle.deviance(trial, value)
         estimate = updated(information, trial - x, gradient - reached)
         if estimate is None or objective.cheap_information:
             estimate = objective.information(trial)
@@ -87,30 +87,30 @@ def _newton(peak: Peak, parameter: Parameter, side: int, root: float, near: Opti
 class _Walk:
     """Constrained maxima along one parameter, each searched from the nearest one so far."""
 
-    def __init__(self, peak: Peak, parameter: Parameter) -> None:
-        self.peak, self.parameter = peak, parameter
-        self.centre = parameter.working(peak.optimum.x)[0]
-        self.seen = {self.centre: peak.optimum}
+    def __init__(self, mle: MLE, parameter: Parameter) -> None:
+        self.mle, self.parameter = mle, parameter
+        self.centre = parameter.working(mle.optimum.x)[0]
+        self.seen = {self.centre: mle.optimum}
 
     def root(self, working: float, near: Optimum | None = None) -> float:
         """The root of the deviance; infinite where no point is possible."""
         if working not in self.seen:
             between = [w for w in self.seen if (w - working) * (w - self.centre) <= 0]
             near = near or self.seen[min(between, key=lambda w: abs(w - working))]
-            found = self.peak.restricted(self.parameter.fixed_at(working), near)
+            found = self.mle.restricted(self.parameter.fixed_at(working), near)
             if not np.isfinite(found.value):
                 return math.inf
             self.seen[working] = found
         found = self.seen[working]
-        return math.sqrt(self.peak.deviance(found.x, found.value))
+        return math.sqrt(self.mle.deviance(found.x, found.value))
 
 
-def _bracket(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
+def _bracket(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
     """Step outwards until the profile passes the cut-off, then close in by Brent's method."""
     from scipy.optimize import brentq
 
-    walk, bound = _Walk(peak, parameter), parameter.bounds[side > 0]
-    spread = _spread(peak, parameter)
+    walk, bound = _Walk(mle, parameter), parameter.bounds[side > 0]
+    spread = _spread(mle, parameter)
     inner, step = walk.centre, spread
     for _ in range(80):
         outer = inner + side * step
@@ -119,7 +119,7 @@ def _bracket(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
             break
         if outer == bound:
             return End(bound, "boundary")
-        if abs(outer) - abs(walk.centre) > parameter.reach * parameter.unit:
+        if abs(outer) - abs(walk.centre) > parameter.search_limit * parameter.unit:
             return End(side * math.inf, "infinite")
         inner, step = outer, 2 * step
     else:
@@ -130,38 +130,38 @@ def _bracket(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
     return End(end, "found", walk.seen[end])
 
 
-def _end(peak: Peak, parameter: Parameter, side: int, root: float) -> End:
-    near = peak.optimum
+def _end(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
+    near = mle.optimum
     for _ in range(30):
-        end = _newton(peak, parameter, side, root, near)
+        end = _newton(mle, parameter, side, root, near)
         if end is not None and end.at is not None:
             # A variance at zero has no slope, so Newton's method cannot see it wanting to rise.
-            moved = peak.space.off_boundary(end.at.x, peak.optimum.information)
+            moved = mle.space.off_boundary(end.at.x, mle.optimum.information)
             if not np.array_equal(moved, end.at.x):
-                check = peak.restricted(parameter.fixed_at(end.working), end.at)
-                end = end if peak.deviance(check.x, check.value) > root**2 - 1e-3 else None
-        end = end or _bracket(peak, parameter, side, root)
-        if end.at is None or (finer := peak.sharpened(end.at.x)) is peak:
+                check = mle.restricted(parameter.fixed_at(end.working), end.at)
+                end = end if mle.deviance(check.x, check.value) > root**2 - 1e-3 else None
+        end = end or _bracket(mle, parameter, side, root)
+        if end.at is None or (finer := mle.refined(end.at.x)) is mle:
             return end
-        peak, near = finer, end.at
+        mle, near = finer, end.at
     return _FAILED
 
 
-def _escape(peak: Peak, parameter: Parameter) -> float:
+def _escape(mle: MLE, parameter: Parameter) -> float:
     """The least deviance at which the parameter is undefined, which no value of it can exceed."""
-    found = [peak.restricted(surface) for surface in parameter.escapes()]
-    return min((peak.deviance(each.x, each.value) for each in found), default=math.inf)
+    found = [mle.restricted(surface) for surface in parameter.escapes()]
+    return min((mle.deviance(each.x, each.value) for each in found), default=math.inf)
 
 
-def profile_ends(peak: Peak, parameter: Parameter, alpha: float) -> tuple[End, End]:
+def profile_ends(mle: MLE, parameter: Parameter, alpha: float) -> tuple[End, End]:
     """The lower and upper end on the reported scale; `working` then holds the reported value."""
     root = -float(ndtri(alpha / 2))
-    if _escape(peak, parameter) <= root**2:
+    if _escape(mle, parameter) <= root**2:
         ends = [End(bound, "boundary") for bound in parameter.bounds]
-    elif math.isnan(parameter.working(peak.optimum.x)[0]):
+    elif math.isnan(parameter.working(mle.optimum.x)[0]):
         return _FAILED, _FAILED
     else:
-        ends = [_end(peak, parameter, side, root) for side in (-1, 1)]
+        ends = [_end(mle, parameter, side, root) for side in (-1, 1)]
     values = [parameter.report(end.working)[0] for end in ends]
     # A bounded parameter's working value is infinite at its bound.
     low, high = (
@@ -171,9 +171,9 @@ def profile_ends(peak: Peak, parameter: Parameter, alpha: float) -> tuple[End, E
     return (high, low) if parameter.report(1.0)[1] < 0 else (low, high)
 
 
-def profile_curve(peak: Peak, parameter: Parameter, workings: list[float]) -> list[float]:
+def profile_curve(mle: MLE, parameter: Parameter, workings: list[float]) -> list[float]:
     """The deviance at each working value; NaN where the search fails."""
-    ceiling, walk = _escape(peak, parameter), _Walk(peak, parameter)
+    ceiling, walk = _escape(mle, parameter), _Walk(mle, parameter)
     if math.isnan(walk.centre):
         return [0.0] * len(workings)
     deviances = {}
@@ -181,7 +181,7 @@ def profile_curve(peak: Peak, parameter: Parameter, workings: list[float]) -> li
         deviance = walk.root(working) ** 2
         found = walk.seen.get(working)
         for _ in range(30):
-            if found is None or (finer := walk.peak.sharpened(found.x)) is walk.peak:
+            if found is None or (finer := walk.mle.refined(found.x)) is walk.mle:
                 break
             walk = _Walk(finer, parameter)
             deviance, found = walk.root(working, found) ** 2, walk.seen.get(working)
@@ -190,16 +190,16 @@ def profile_curve(peak: Peak, parameter: Parameter, workings: list[float]) -> li
     return [deviances[working] for working in workings]
 
 
-def curve_grid(peak: Peak, parameter: Parameter, count: int) -> list[float]:
+def curve_grid(mle: MLE, parameter: Parameter, count: int) -> list[float]:
     """Working values that span the 99% interval, or go some way towards an infinite end."""
-    centre = parameter.working(peak.optimum.x)[0]
+    centre = parameter.working(mle.optimum.x)[0]
     if math.isnan(centre):
         return list(np.linspace(*parameter.bounds, count))
     root, values = -float(ndtri(0.005)), [centre]
-    whole = _escape(peak, parameter) <= root**2
+    whole = _escape(mle, parameter) <= root**2
     for side, bound in zip((-1, 1), parameter.bounds, strict=True):
-        end = bound if whole else _end(peak, parameter, side, root).working
+        end = bound if whole else _end(mle, parameter, side, root).working
         if not math.isfinite(end):
-            end = np.clip(centre + 4 * side * _spread(peak, parameter), *parameter.bounds)
+            end = np.clip(centre + 4 * side * _spread(mle, parameter), *parameter.bounds)
         values += list(np.linspace(centre, end, count // 2 + 1))
     return sorted(set(values))

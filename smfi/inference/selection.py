@@ -4,6 +4,7 @@ A sub-model is a constraint on the fit's own likelihood, so all share its rows, 
 regressions, and its nodes or draws.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,9 +12,9 @@ import numpy as np
 from smfi.errors import SmfiError
 from smfi.formula.parse import Term, term_name
 from smfi.formula.terms import Terms
-from smfi.inference.peak import Peak
+from smfi.inference.mle import MLE
 from smfi.inference.testing import HypothesisTest, deviance_on, ratio_test
-from smfi.joint.regression import Regression
+from smfi.model.regression import Regression
 from smfi.numerics.basis import find_basis, null_space
 from smfi.numerics.surface import Surface
 
@@ -22,8 +23,8 @@ MOST_SUBSETS = 512
 
 
 class Submodels:
-    def __init__(self, peak: Peak, regression: Regression) -> None:
-        self.peak, self.regression, self.terms = (peak, regression, regression.design.fixed.terms)
+    def __init__(self, mle: MLE, regression: Regression) -> None:
+        self.mle, self.regression, self.terms = (mle, regression, regression.design.fixed.terms)
         if not any(self.terms):
             raise SmfiError("The formula has no fixed terms to drop. Use lr_test for the others.")
         self.falls: dict[Kept, tuple[float, int]] = {self.terms: (0.0, 0)}
@@ -35,14 +36,14 @@ class Submodels:
         own = regression.reference(whole)[0] @ regression.basis.transform
         excluded = null_space((columns.T * shares) @ own, 1e-6).T
         rows = np.kron(np.eye(regression.family.width), excluded)
-        return Surface.flat(np.pad(rows, ((0, 0), (0, self.peak.space.size - regression.n_coef))))
+        return Surface.flat(np.pad(rows, ((0, 0), (0, self.mle.space.size - regression.n_coef))))
 
     def fall(self, kept: Kept) -> tuple[float, int]:
         """The deviance of the model with only these terms, and the parameters that it saves."""
         if kept not in self.falls:
             surface = self._surface(kept)
             saved = len(surface.rows)
-            self.falls[kept] = (deviance_on(self.peak, [surface]) if saved else 0.0, saved)
+            self.falls[kept] = (deviance_on(self.mle, [surface]) if saved else 0.0, saved)
         return self.falls[kept]
 
     def tests(self) -> dict[str, HypothesisTest]:
@@ -85,3 +86,8 @@ class Submodels:
         while (best := min([current, *self._neighbours(current)], key=score)) != current:
             current = best
         return False
+
+
+def information_criterion(name: str, llf: float, k: float, n: float) -> float:
+    """AIC or BIC, for k parameters and n rows."""
+    return -2 * llf + k * (2 if name == "aic" else math.log(n))

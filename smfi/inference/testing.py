@@ -12,7 +12,7 @@ from smfi.errors import SmfiError
 from smfi.inference.covariance import Covariance
 from smfi.inference.degrees import Degrees
 from smfi.inference.hypothesis import Hypothesis
-from smfi.inference.peak import Peak
+from smfi.inference.mle import MLE
 from smfi.numerics.arrays import Array
 from smfi.numerics.surface import Surface
 
@@ -61,32 +61,32 @@ def ratio_test(
     return HypothesisTest(title, statistic, df, pvalue, " + ".join(parts), tuple(notes))
 
 
-def deviance_on(peak: Peak, surfaces: Sequence[Surface]) -> float:
+def deviance_on(mle: MLE, surfaces: Sequence[Surface]) -> float:
     """Twice the fall to the best point of any of these surfaces."""
     near = None
     for _ in range(40):
-        found = [peak.restricted(surface, near) for surface in surfaces]
+        found = [mle.restricted(surface, near) for surface in surfaces]
         top = max(found, key=lambda each: each.value)
         best = next((e for e in found if e.converged and e.value > top.value - 1e-5), None)
-        follows = peak.objective.centre is None
+        follows = mle.objective.centre is None
         if not np.isfinite(top.value) or (best is None and follows):
             break
-        deviance = peak.deviance(top.x, top.value)
+        deviance = mle.deviance(top.x, top.value)
         # Far out, a test is settled long before its integral is stable to the last digit.
-        if (follows and deviance > 200) or (finer := peak.sharpened(top.x)) is peak:
+        if (follows and deviance > 200) or (finer := mle.refined(top.x)) is mle:
             if best is None:
                 break
             return deviance
-        peak, near = finer, top if len(surfaces) == 1 else None
+        mle, near = finer, top if len(surfaces) == 1 else None
     raise SmfiError(
         "No maximum was found under the hypothesis, which may be impossible or far from the "
         "data. Fit the smaller model and use smfi.lrt."
     )
 
 
-def lr_test(peak: Peak, hypothesis: Hypothesis) -> HypothesisTest:
-    surfaces = hypothesis.surfaces(peak.space.size)
-    statistic, notes = peak.explore(lambda top: deviance_on(top, surfaces))
+def lr_test(mle: MLE, hypothesis: Hypothesis) -> HypothesisTest:
+    surfaces = hypothesis.surfaces(mle.space.size)
+    statistic, notes = mle.explore(lambda top: deviance_on(top, surfaces))
     boundaries = sum(each.on_boundary for each in hypothesis.restrictions)
     title = f"Likelihood-ratio test of {hypothesis.text}"
     return ratio_test(title, statistic, hypothesis.df, boundaries, notes)

@@ -1,6 +1,6 @@
 """The array type, and the setting in which numerical work runs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -80,3 +80,11 @@ def cuts(sizes: Array, most: int) -> Iterator[slice]:
         )
         yield slice(first, last)
         first = last
+
+
+def stack_rows(parts: Sequence[Array], length: int) -> Array:
+    """(parts, length), also if there are none or some are single numbers."""
+    result = np.empty((len(parts), length))
+    for row, each in zip(result, parts, strict=True):
+        row[:] = each
+    return result

@@ -75,7 +75,7 @@ class Objective(ABC):
         """The numerical error at x. `covariance` is the yardstick for errors in estimates."""
         return Accuracy()
 
-    def sharpened(self, x: Array, covariance: Array | None) -> "Objective":
+    def refined(self, x: Array, covariance: Array | None) -> "Objective":
         """This objective if it is accurate at x, or else one with more nodes or draws.
 
         Without a covariance x is no estimate, and only its fall from the peak must be accurate.

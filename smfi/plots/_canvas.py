@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
+from smfi.api.results.base import BaseResults, likelihood_of
 from smfi.errors import SmfiError, suggestion
-from smfi.results.estimate import Estimate
-from smfi.results.results import Results
+from smfi.fitting.likelihood import Likelihood
 
 GUIDE = {"color": "0.55", "linewidth": 0.8, "zorder": 0}
 ABOVE = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3, "frameon": False}  # a legend
@@ -42,10 +42,14 @@ def level(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def estimate_of(fit: Any) -> Estimate:
-    if not isinstance(fit, Results):
+def check_fit(fit: Any) -> None:
+    if not isinstance(fit, BaseResults):
         raise SmfiError(f"This plot takes a fit, not {type(fit).__name__}. Call fit() on a model.")
-    return fit._estimate
+
+
+def plotted_likelihood(fit: Any, plot: str) -> Likelihood:
+    check_fit(fit)
+    return likelihood_of(fit, f"plots.{plot}")
 
 
 def pick(option: str, given: Any, known: Iterable[str]) -> str:

@@ -7,16 +7,17 @@ import pandas as pd
 from scipy import special
 
 from smfi import limits
+from smfi.analysis.margins.delta import regression_of
+from smfi.analysis.missing.fractional import completion_units, data_of
+from smfi.api.results.base import BaseResults
+from smfi.api.results.likelihood import Results
 from smfi.data import patterns
 from smfi.data.table import Table, as_labels, is_label, label_text
 from smfi.errors import SmfiError, check_choice, check_count
-from smfi.families.censored import Censored
-from smfi.joint.chain import Chain
+from smfi.model.chain import Chain
+from smfi.model.definition import LatentDefinition
 from smfi.numerics.arrays import Array
-from smfi.plots._canvas import ABOVE, GUIDE, axes, check_axes, estimate_of, pick, text
-from smfi.results.fractional import completion_units, data_of
-from smfi.results.marginal_rows import check_likelihood, regression_of
-from smfi.results.results import Results
+from smfi.plots._canvas import ABOVE, GUIDE, axes, check_axes, pick, plotted_likelihood, text
 
 _MOST_PATTERNS = 30
 
@@ -39,10 +40,10 @@ def missing_patterns(data: Any, *, ax: Any = None) -> Any:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    if isinstance(data, Results):
-        if not isinstance(chain := estimate_of(data).joint, Chain):
+    if isinstance(data, BaseResults):
+        if isinstance(model := data._fit.model, LatentDefinition):
             raise SmfiError("This fit keeps no table of its formula's columns. Pass the data.")
-        data = chain.spec.data.select(chain.spec.columns).to_frame()
+        data = model.data.select(model.columns).to_frame()
     table = patterns.missing_patterns(data)
     gaps, counts = table.iloc[:, :-2].to_numpy(bool), table.iloc[:, -2].to_numpy()
     shown, colors = gaps[:_MOST_PATTERNS], {"Observed": "0.85", "Missing": "C1"}
@@ -81,23 +82,23 @@ def imputed(fit: Results, variable: str | None = None, *, seed: int = 0, ax: Any
     >>> ax = smfi.plots.imputed(fit, "Ozone")
     """
     check_axes(ax)
-    check_likelihood(estimate := estimate_of(fit), "plots.imputed")
-    if estimate.response is not None and isinstance(estimate.response.family, Censored):
+    likelihood = plotted_likelihood(fit, "imputed")
+    if likelihood.response is not None and likelihood.response.family.is_censored:
         raise SmfiError("plots.imputed is not available for a censored response. Use impute().")
-    long, data = fit.fractional_data(seed=seed), data_of(completion_units(estimate))
+    long, data = fit.fractional_data(seed=seed), data_of(completion_units(likelihood))
     source = long.iloc[:, 0].to_numpy()
     source = data.index.get_indexer(source) if data.index.is_unique else source.astype(int)
     weights, done = long.iloc[:, 1].to_numpy(), Table(long.iloc[:, 2:])
-    if isinstance(estimate.joint, Chain):
-        weights = weights * estimate.joint.counts[source]
+    if isinstance(likelihood.joint, Chain):
+        weights = weights * likelihood.joint.counts[source]
     unique = [name for name in data.names if data.names.count(name) == 1]
-    filled = {name: data.gaps([name])[source] & ~done.gaps([name]) for name in unique}
+    filled = {name: data.missing([name])[source] & ~done.missing([name]) for name in unique}
     totals = {name: weights[rows].sum() for name, rows in filled.items() if rows.any()}
     if not totals:
         raise SmfiError("This fit fills no gap, so there is nothing to plot.")
     variable = pick("imputed column", variable, sorted(totals, key=lambda name: -totals[name]))
     column = done.column(variable)
-    parts = {"Observed": ~data.gaps([variable])[source], "Imputed": filled[variable]}
+    parts = {"Observed": ~data.missing([variable])[source], "Imputed": filled[variable]}
     ax = axes(ax)
     labelled = is_label(column) or column.dtype == "category" or column.nunique() <= 10
     if labelled:
@@ -136,9 +137,9 @@ def _bins(values: Array, weights: Array, parts: list[Array]) -> Array:
 
 def _ranks(fit: Results, n: int, seed: int) -> tuple[Array, Array]:
     """The rows, with repeats, and each response's randomised rank among its simulations."""
-    estimate = estimate_of(fit)
-    main, chain = regression_of(estimate, "plots.residuals"), estimate.chain
-    if isinstance(main.family, Censored) or chain.steps[-1].role == "missingness":
+    likelihood = plotted_likelihood(fit, "residuals")
+    main, chain = regression_of(likelihood, "plots.residuals"), likelihood.chain
+    if main.family.is_censored or chain.steps[-1].role == "missingness":
         raise SmfiError(
             "Under censoring or a model of missingness the responses seen do not follow the "
             "simulated ones, so these residuals would mislead. Compare fits with smfi.compare."
@@ -149,7 +150,7 @@ def _ranks(fit: Results, n: int, seed: int) -> tuple[Array, Array]:
     limits.enforce(counts.sum(), limits.REPEATED_ROWS, "That is {} points", "Fit fewer rows.")
     generator, response = np.random.default_rng(seed), main.response
     draws, y = fit.simulate(n, generator).to_numpy(), response.y
-    if main.family.name == "binomial":  # as counts, so that ties are exact
+    if main.family.support.has_trials:  # as counts, so that ties are exact
         y = np.round(y * response.weights)
         draws = draws if response.paired else np.round(draws * response.weights[:, None])
     rows = np.repeat(np.arange(len(y)), counts.astype(int) * np.isfinite(draws[:, 0]))
@@ -187,7 +188,7 @@ def residuals(
         k = np.arange(1, size + 1)
         ax.plot(k / (size + 1), np.sort(ranks), ".")
         ax.plot([0, 1], [0, 1], **GUIDE)
-        if not estimate_of(fit).chain.has_random:  # rows of one group are not independent
+        if not fit._fit.description.groups:  # rows of one group are not independent
             k = np.unique(np.linspace(1, size, 200).round())
             band = (special.betaincinv(k, size + 1 - k, tail) for tail in (0.025, 0.975))
             ax.fill_between(k / (size + 1), *band, color="0.9", zorder=-1, label="95%, pointwise")

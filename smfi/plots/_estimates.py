@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from smfi.analysis.sensitivity import Sensitivity
+from smfi.api.results.likelihood import Results
 from smfi.errors import SmfiError, check_alpha, suggestion
 from smfi.numerics.arrays import Array
 from smfi.plots._canvas import (
@@ -14,13 +16,11 @@ from smfi.plots._canvas import (
     MOST_LABELS,
     axes,
     check_axes,
-    estimate_of,
+    check_fit,
     level,
     pick,
     text,
 )
-from smfi.results.results import Results
-from smfi.results.sensitivity import Sensitivity
 
 
 def _named(fits: Any) -> dict[Any, Results]:
@@ -30,7 +30,7 @@ def _named(fits: Any) -> dict[Any, Results]:
     if not fits:
         raise SmfiError("There is no fit to plot. Give a fit, or a list or dict of them.")
     for fit in fits.values():
-        estimate_of(fit)
+        check_fit(fit)
     return dict(fits)
 
 
@@ -139,8 +139,8 @@ def random_effects(
     """
     check_axes(ax)
     check_alpha(alpha)
-    response = estimate_of(fit).response
-    if response is None or not response.random:
+    check_fit(fit)
+    if not fit._fit.description.is_mixed:
         raise SmfiError("This fit has no random term in a formula. Add one, such as (1|group).")
     frames = fit.random_effects
     group = pick("grouping factor", group, frames)

@@ -7,31 +7,30 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from smfi.api.results.likelihood import Results
 from smfi.errors import SmfiError, check_alpha, warn
+from smfi.fitting.likelihood import Likelihood
 from smfi.inference.covariance import Covariance, invert
-from smfi.inference.peak import Peak
-from smfi.joint.parameters import Parameter
+from smfi.inference.mle import MLE
+from smfi.model.parameters import Parameter
 from smfi.numerics.arrays import Array, numerical_work
 from smfi.numerics.newton import Optimum
-from smfi.plots._canvas import ABOVE, GUIDE, axes, check_axes, estimate_of, level, text
-from smfi.results.estimate import Estimate
-from smfi.results.marginal_rows import check_likelihood
-from smfi.results.results import Results
+from smfi.plots._canvas import ABOVE, GUIDE, axes, check_axes, level, plotted_likelihood, text
 
 _RAYS = 48
 
 
-def _curvature(estimate: Estimate) -> Covariance:
+def _curvature(likelihood: Likelihood) -> Covariance:
     """The model-based covariance at the maximum likelihood fit, where profiles start."""
-    if not estimate.reml:
-        return estimate.observed
-    peak = estimate.peak
-    return invert(peak.optimum.information, peak.space, estimate.observed.separated)
+    if not likelihood.reml:
+        return likelihood.observed
+    mle = likelihood.mle
+    return invert(mle.optimum.information, mle.space, likelihood.observed.separated)
 
 
-def _wald(estimate: Estimate, chosen: list[Parameter]) -> tuple[Array, Array | None]:
+def _wald(likelihood: Likelihood, chosen: list[Parameter]) -> tuple[Array, Array | None]:
     """The reported values at the peak, and their covariance if all are regular there."""
-    x, covariance = estimate.peak.optimum.x, _curvature(estimate)
+    x, covariance = likelihood.mle.optimum.x, _curvature(likelihood)
     centre, slopes = map(np.array, zip(*(each.value(x) for each in chosen), strict=True))
     errors = [covariance.error(each) for each in slopes]
     if any(each.on_boundary(x) for each in chosen) or not np.isfinite(centre + errors).all():
@@ -67,11 +66,11 @@ def profile(
     """
     check_axes(ax)
     check_alpha(alpha)
-    check_likelihood(estimate := estimate_of(fit), "plots.profile")
-    parameter, curve = estimate.joint.space[name], fit.profile(name, values).sort_values("value")
+    likelihood = plotted_likelihood(fit, "profile")
+    parameter, curve = likelihood.space[name], fit.profile(name, values).sort_values("value")
     curve = curve[np.isfinite(curve.value)]
     with numerical_work():
-        centre, variance = _wald(estimate, [parameter])
+        centre, variance = _wald(likelihood, [parameter])
     ax, cutoff = axes(ax), special.ndtri(alpha / 2) ** 2
     ax.plot(curve.value.to_numpy(), curve.statistic.to_numpy(), label="Profile")
     if variance is not None:
@@ -88,10 +87,10 @@ def profile(
 class _Ray:
     """Constrained maxima along a line from the peak, which slides along any bound that it meets."""
 
-    def __init__(self, peak: Peak, pair: list[Parameter], direction: Array) -> None:
-        self.peak, self.pair, self.direction = peak, pair, direction
-        self.centre = np.array([each.working(peak.optimum.x)[0] for each in pair])
-        self.seen: dict[float, Optimum] = {0.0: peak.optimum}
+    def __init__(self, mle: MLE, pair: list[Parameter], direction: Array) -> None:
+        self.mle, self.pair, self.direction = mle, pair, direction
+        self.centre = np.array([each.working(mle.optimum.x)[0] for each in pair])
+        self.seen: dict[float, Optimum] = {0.0: mle.optimum}
 
     def point(self, distance: float) -> Array:
         low, high = np.transpose([each.bounds for each in self.pair])
@@ -101,20 +100,20 @@ class _Ray:
         if distance not in self.seen:
             a, b = (p.fixed_at(w) for p, w in zip(self.pair, self.point(distance), strict=True))
             near = self.seen[max(each for each in self.seen if each < distance)]
-            found = self.peak.restricted(a & b, near)
+            found = self.mle.restricted(a & b, near)
             if not np.isfinite(found.value):
                 return 1e3
             self.seen[distance] = found
         found = self.seen[distance]
-        return math.sqrt(self.peak.deviance(found.x, found.value))
+        return math.sqrt(self.mle.deviance(found.x, found.value))
 
 
-def _edge(peak: Peak, pair: list[Parameter], direction: Array, root: float) -> Array:
+def _edge(mle: MLE, pair: list[Parameter], direction: Array, root: float) -> Array:
     """The working values at which a ray leaves the region; NaN if none are found."""
     from scipy.optimize import brentq
 
     for _ in range(10):
-        ray, inner, outer = _Ray(peak, pair, direction), 0.0, root
+        ray, inner, outer = _Ray(mle, pair, direction), 0.0, root
         while ray.root(outer) < root:
             if np.array_equal(ray.point(outer), ray.point(2 * outer)):  # a corner of the bounds
                 return ray.point(outer)
@@ -124,19 +123,19 @@ def _edge(peak: Peak, pair: list[Parameter], direction: Array, root: float) -> A
         end = brentq(lambda d, ray=ray: ray.root(d) - root, inner, outer, xtol=1e-3)
         if abs(ray.root(end) - root) > 0.01 or not ray.seen[end].converged:
             break
-        if (finer := peak.sharpened(ray.seen[end].x)) is peak:
+        if (finer := mle.refined(ray.seen[end].x)) is mle:
             return ray.point(end)
-        peak = finer
+        mle = finer
     return np.full(2, np.nan)
 
 
-def _outline(peak: Peak, pair: list[Parameter], root: float) -> Array:
+def _outline(mle: MLE, pair: list[Parameter], root: float) -> Array:
     """(points, 2), on the reported scale."""
-    x = peak.space.off_boundary(peak.optimum.x, peak.optimum.information)
-    slopes = np.array([each.working(x)[1] for each in pair]) @ peak.metric
+    x = mle.space.off_boundary(mle.optimum.x, mle.optimum.information)
+    slopes = np.array([each.working(x)[1] for each in pair]) @ mle.metric
     shape = np.linalg.qr(slopes.T, mode="r")
     angles = 2 * np.pi * (np.arange(_RAYS) + 0.5) / _RAYS
-    points = [_edge(peak, pair, d, root) for d in np.c_[np.cos(angles), np.sin(angles)] @ shape]
+    points = [_edge(mle, pair, d, root) for d in np.c_[np.cos(angles), np.sin(angles)] @ shape]
     return np.array([[p.report(w)[0] for p, w in zip(pair, at, strict=True)] for at in points])
 
 
@@ -160,17 +159,17 @@ def region(fit: Results, x: str, y: str, *, alpha: float = 0.05, ax: Any = None)
     """
     check_axes(ax)
     check_alpha(alpha)
-    check_likelihood(estimate := estimate_of(fit), "plots.region")
-    pair, root = [estimate.joint.space[name] for name in (x, y)], math.sqrt(-2 * math.log(alpha))
+    likelihood = plotted_likelihood(fit, "region")
+    pair, root = [likelihood.space[name] for name in (x, y)], math.sqrt(-2 * math.log(alpha))
     if pair[0] is pair[1]:
         raise SmfiError(f"A region needs two parameters, and both are {x}. Use plots.profile.")
     for each in pair:
         each.check_estimated()
     with numerical_work():
-        centre, covariance = _wald(estimate, pair)
+        centre, covariance = _wald(likelihood, pair)
         if not np.isfinite(centre).all():
             raise SmfiError(f"{x} or {y} is infinite or undefined at the fit. Use plots.profile.")
-        outline = estimate.peak.explore(lambda peak: _outline(peak, pair, root))[0]
+        outline = likelihood.mle.explore(lambda mle: _outline(mle, pair, root))[0]
     if not np.isfinite(outline).all():
         warn(
             "The outline is left open where the region is unbounded or its search failed. "

@@ -8,9 +8,9 @@ from unittest.mock import patch
 import numpy as np
 
 import smfi
-from smfi.engines.integrand import _Factored
-from smfi.families.base import Family
+from smfi.families.base import UnivariateFamily
 from smfi.families.multinomial import Multinomial
+from smfi.integration.random.integrand import _Factored
 from smfi.numerics.objective import Objective
 
 # smfi imports lazily, and a subclass can only be found once its module is imported.
@@ -42,7 +42,7 @@ def counting():
         return patch.object(owner, name, method)
 
     def elements(family, data, eta, *args, **kwargs):
-        return np.size(eta)
+        return sum(map(np.size, eta)) if isinstance(eta, list) else np.size(eta)
 
     def at_nodes(integrand, piece, logistic, by_point, reach, grid):
         """The logistic and Poisson integrands compute their densities themselves."""
@@ -53,7 +53,7 @@ def counting():
         for each in subclasses(Objective):
             if "evaluate" in vars(each):
                 stack.enter_context(counted(each, "evaluate", "evaluations", lambda *a, **k: 1))
-        stack.enter_context(counted(Family, "kernel", "densities", elements))
+        stack.enter_context(counted(UnivariateFamily, "kernel", "densities", elements))
         stack.enter_context(counted(Multinomial, "density", "densities", elements))
         stack.enter_context(counted(_Factored, "__init__", "densities", at_nodes))
         yield work

@@ -7,10 +7,9 @@ Refreeze a case only when its numbers are meant to change, and say why in the co
 """
 
 import json
+import re
 import sys
-import tempfile
 import warnings
-import zipfile
 from pathlib import Path
 
 from counting import counting
@@ -27,11 +26,8 @@ def rounded(value, digits):
 
 
 def is_reml(fit):
-    """No member of the results says so, but a saved file does (docs/saving.md)."""
-    with tempfile.TemporaryDirectory() as folder:
-        fit.save(path := Path(folder) / "fit.smfi")
-        with zipfile.ZipFile(path) as archive:
-            return json.loads(archive.read("fit.json"))["results"]["reml"]
+    """No member of the results says so, but the summary does."""
+    return bool(re.search(r"^Method: +REML", fit.summary().as_text(), re.MULTILINE))
 
 
 def measure(name):

@@ -33,6 +33,8 @@ def accepts_old_calls(now, before):
     for kind in now.keys() | before.keys():
         new, old = now.get(kind, []), before.get(kind, [])
         in_place = keeps(new, old) if kind == "keyword_only" else new[: len(old)] == old
+        if kind == "var_keyword" and not new:  # the keywords that it passed on are now named
+            in_place = "keyword_only" in now
         optional = kind.startswith("var_") or all("=" in each for each in new if each not in old)
         if not (in_place and optional):
             return False

@@ -1,0 +1,1 @@
+"""Predicted means, marginal means and marginal effects, with delta-method errors."""

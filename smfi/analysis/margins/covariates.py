@@ -1,0 +1,85 @@
+"""What marginal means and effects share: the covariates that they vary, and their tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy import special
+
+from smfi.analysis.margins import delta
+from smfi.analysis.margins.delta import Values
+from smfi.data.table import Table, as_labels, is_label
+from smfi.errors import SmfiError, check_alpha, check_choice, listing, suggestion
+from smfi.fitting.likelihood import Likelihood
+from smfi.model.chain import Chain
+from smfi.model.regression import Regression
+from smfi.numerics.arrays import Array
+
+
+def checked_regression(
+    likelihood: Likelihood, member: str, kind: str, scale: str, alpha: float
+) -> Regression:
+    main = delta.regression_of(likelihood, member)
+    check_choice("effects", kind, ("typical", "average"))
+    check_choice("scale", scale, ("response", "link"))
+    check_alpha(alpha)
+    pooled = [each.expression.name for each in main.design.variables() if not each.replays]
+    if pooled or main.design.formula.group_means:
+        raise SmfiError(
+            f"{member} changes rows one at a time, but {listing(pooled) or 'group_mean()'} gives "
+            "a row a value that depends on the others. Make it a column, and fit again."
+        )
+    return main
+
+
+def chosen_names(option: str, given: Any, known: list[str]) -> list[str]:
+    names = list(given) if types.is_list_like(given) else [given]
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            advice = suggestion(str(name), known) if known else "It has none: leave that out."
+            raise SmfiError(f"{option} takes the model's covariates, not {name!r}. {advice}")
+    return list(dict.fromkeys(names))
+
+
+def level_counts(main: Regression, name: str) -> list[int]:
+    """The number of levels of each factor that reads this column."""
+    every = (main.design.fixed, *(each.terms for each in main.design.random))
+    factors = (pair for terms in every for pair in terms.factors.items())
+    return [len(f.levels) for e, f in factors if f.levels is not None and name in e.columns]
+
+
+def levels_of(chain: Chain, name: str) -> list[Any] | None:
+    """The values of a covariate that is a factor or has only two; None for other numbers."""
+    column = chain.table.column(name)[chain.rows].dropna()
+    count, coded = column.nunique(), level_counts(chain.main, name)
+    if name not in chain.main.design.formula.covariates and not is_label(column):
+        return None
+    seen = chain.table.column(name)[chain.counts > 0].nunique()
+    if is_label(column) or column.dtype == "category" or count <= 2 or {count, seen} & {*coded}:
+        return list(as_labels(column).remove_unused_categories().categories)
+    return None
+
+
+def wald_table(likelihood: Likelihood, values: Values) -> pd.DataFrame:
+    error, df = values.errors(likelihood), values.degrees(likelihood)
+    statistic = np.where(np.isfinite(error) & (error > 0), values.value / error, np.nan)
+    figures = {"estimate": values.value, "std_error": error, "df": df, "statistic": statistic}
+    return pd.DataFrame(figures | {"pvalue": 2 * special.stdtr(df, -np.abs(statistic))})
+
+
+def with_ends(table: pd.DataFrame, multiplier: Array) -> pd.DataFrame:
+    margin = multiplier * table.std_error
+    return table.assign(lower=table.estimate - margin, upper=table.estimate + margin)
+
+
+def value_text(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def column_like(chain: Chain, name: str, values: list[Any], positions: Array) -> pd.Series:
+    """Some values as a column of the fit's kind, so that an ordered factor keeps its order."""
+    column, dtype = pd.Series(values), chain.table.column(name).dtype
+    if isinstance(dtype, pd.CategoricalDtype) and column.isin(dtype.categories).all():
+        column = column.astype(dtype)
+    return Table({name: column}).column(name).take(positions).reset_index(drop=True)

@@ -1,0 +1,139 @@
+"""Average marginal effects, over the fitted rows with their gaps completed, or over new ones."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smfi.analysis.margins import delta
+from smfi.analysis.margins.covariates import (
+    checked_regression,
+    chosen_names,
+    column_like,
+    level_counts,
+    levels_of,
+    value_text,
+    wald_table,
+    with_ends,
+)
+from smfi.analysis.margins.delta import Values
+from smfi.analysis.missing.fractional import completion_units, stacked
+from smfi.data.table import Table, is_label
+from smfi.errors import SmfiError, listing, warn
+from smfi.fitting.likelihood import Likelihood
+from smfi.inference.wald import critical_value
+from smfi.integration.completed import Completed, completed
+from smfi.integration.missing.completion import enough_draws
+from smfi.integration.missing.units import Units
+from smfi.numerics.arrays import Array
+
+
+class _Effects:
+    """Changes in the mean response, averaged over some rows."""
+
+    def __init__(self, likelihood: Likelihood, new: Any, kind: str, scale: str) -> None:
+        self.likelihood, self.chain, self.kind = likelihood, likelihood.chain, kind
+        self.link = delta.link_for(self.chain.main.family, scale)
+        formula = self.chain.main.design.formula
+        offsets = [name for each in formula.offsets for name in each.columns]
+        needed = list(dict.fromkeys([*formula.covariates, *offsets]))
+        self.completed: Completed | None = None
+        if new is not None:
+            self.table = Table(new).select(needed)
+            counts = np.ones(len(self.table))
+        elif (self.chain.table.missing(needed) & self.chain.rows).any():
+            self.table, counts = self._complete(needed)
+        else:
+            self.table = self.chain.table.select(needed).take(np.flatnonzero(self.chain.rows))
+            counts = self.chain.counts[self.chain.rows]
+        if not len(self.table):
+            raise SmfiError("The new data has no rows. Give at least one.")
+        if (gaps := self.table.missing(needed)).any():
+            raise SmfiError(
+                f"marginal_effects cannot fill the gap in {self.table.row(int(gaps.argmax()))}. "
+                "Pass complete rows to average over as new."
+            )
+        self.total, self.shares = counts.sum(), counts / counts.sum()
+
+    def _complete(self, needed: list[str]) -> tuple[Table, Array]:
+        """The fitted rows with their gaps filled several times, and the weight of each filling."""
+        x, units = self.likelihood.x, completion_units(self.likelihood)
+        found = self.completed = completed(units, x, enough_draws(units, 5e4, 512, 32), 0)
+        assert isinstance(found.units, Units)
+        source = found.units.rows[found.points.unit]
+        self.kept = found.is_row[found.points.unit] & self.chain.rows[source]
+        counts = (found.weights(x) * self.chain.counts[source])[self.kept]
+        return Table(stacked(found, np.flatnonzero(self.kept))).select(needed), counts
+
+    def _average(self, each: Values, over: Array | float = 1.0) -> Values:
+        """The mean of `each / over`. The parameters also move the fillings' weights."""
+        mean = each.summed(self.shares / over)
+        if self.completed is None or np.isnan(mean.value[0]):
+            return mean
+        values = np.zeros((1, len(self.kept)))
+        values[0, self.kept] = each.value / over - mean.value[0]
+        slopes = self.completed.linearised(self.likelihood.x, values)[0] / self.total
+        return Values(mean.value, mean.gradient + slopes, mean.separated)
+
+    def _means(self, name: str, column: Any) -> Values:
+        eta, variance = delta.linear_predictor(self.likelihood, self.table.assign({name: column}))
+        eta = delta.averaged(self.link, eta, variance) if self.kind == "average" else eta
+        return eta.through(self.link)
+
+    def changes(self, name: str, levels: list[Any]) -> Iterable[tuple[str, Values]]:
+        same = np.zeros(len(self.table), int)
+        means = [
+            self._average(self._means(name, column_like(self.chain, name, [each], same)))
+            for each in levels
+        ]
+        for level, mean in zip(levels[1:], means[1:], strict=True):
+            yield f"{value_text(level)} - {value_text(levels[0])}", mean - means[0]
+
+    def slope(self, name: str) -> Values:
+        if is_label(self.table.column(name)):
+            raise SmfiError(f"{name} was numeric in the fit, but here holds labels.")
+        x = self.table.column(name).to_numpy(float)
+        seen = self.chain.table.column(name)[self.chain.rows].dropna().to_numpy(float)
+        # Steps stay in the range seen, for splines, and shrink near zero, for logs.
+        size = np.minimum(seen.std(), x) if min(seen.min(), x.min()) > 0 else seen.std()
+        found = []
+        for step in (1e-5 * size, 1e-4 * size):
+            up = np.minimum(x + step, np.maximum(x, seen.max()))
+            down = np.maximum(x - step, np.minimum(x, seen.min()))
+            change = self._means(name, up) - self._means(name, down)
+            found.append((change, up - down))
+        fine, coarse = (change.summed(self.shares / run).gradient for change, run in found)
+        gap = np.linalg.norm(fine - coarse)
+        if level_counts(self.chain.main, name) or gap > 2e-3 * np.linalg.norm(fine):
+            raise SmfiError(
+                f"The mean is not a smooth function of {name}, so it has no average slope. "
+                "Leave it out of variables, and compare some of its values with marginal_means."
+            )
+        return self._average(*found[0])
+
+
+def marginal_effects(
+    likelihood: Likelihood, variables: Any, new: Any, kind: str, scale: str, alpha: float
+) -> pd.DataFrame:
+    known = checked_regression(
+        likelihood, "marginal_effects", kind, scale, alpha
+    ).design.formula.covariates
+    if not (names := known if variables is None else chosen_names("variables", variables, known)):
+        raise SmfiError("marginal_effects needs at least one covariate. Name one, or add one.")
+    effects, found = _Effects(likelihood, new, kind, scale), []
+    for name in names:
+        levels = levels_of(likelihood.chain, name)
+        if levels is not None and len(levels) < 2:
+            raise SmfiError(f"{name} is constant, so it has no effect. Leave it out of variables.")
+        own = [("slope", effects.slope(name))] if levels is None else effects.changes(name, levels)
+        found += [(name, *each) for each in own]
+    table = wald_table(likelihood, Values.stack([each[2] for each in found]))
+    table.index = pd.MultiIndex.from_tuples([e[:2] for e in found], names=["variable", "contrast"])
+    if table.estimate.isna().any():
+        lost = dict.fromkeys(name for name, _ in table.index[table.estimate.isna()])
+        warn(
+            f"The effect of {listing(lost)} is NaN: it needs a coefficient that could not be "
+            "estimated. Remove the aliased term."
+        )
+    return with_ends(table, critical_value(table.df.to_numpy(), alpha))

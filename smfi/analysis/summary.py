@@ -1,0 +1,146 @@
+"""What a summary says. It reads a `Fit` and the table of its figures, and builds no model."""
+
+import math
+
+import pandas as pd
+
+from smfi.empirical.fit import EmpiricalFit
+from smfi.fitting.fit import LikelihoodFit
+from smfi.report.table import Summary, Table, number
+
+_METHODS = {
+    "closed_form": "closed form",
+    "laplace": "Laplace approximation",
+    "quadrature": "adaptive quadrature",
+    "importance": "importance sampling",
+    "monte_carlo": "Monte Carlo likelihood",
+}
+
+
+def _pvalue_text(value: float) -> str:
+    return "." if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _short(value: float, digits: int) -> str:
+    return (
+        "." if math.isnan(value) else f"{value:.{digits}f}" if abs(value) < 1e5 else f"{value:.1e}"
+    )
+
+
+def _profile_notes(tidy: pd.DataFrame) -> list[str]:
+    notes = []
+    for status, meaning in (("boundary", "reach the boundary"), ("infinite", "are one-sided")):
+        names = tidy.index[(tidy.lower_status == status) | (tidy.upper_status == status)]
+        if len(names):
+            notes.append(f"Profile intervals that {meaning}: {', '.join(names)}.")
+    return notes + tidy.attrs["notes"]
+
+
+def _ends(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _numerical_error(fit: LikelihoodFit, tidy: pd.DataFrame) -> str:
+    error = fit.accuracy.error
+    if math.isnan(error):
+        return "unknown; the approximation may bias variances"
+    if fit.method in ("importance", "monte_carlo"):
+        worst = (tidy.mc_error / tidy.std_error).max()
+        share = "" if math.isnan(worst) else f", up to {worst:.1%} of a std err"
+        return f"Monte Carlo, {error:.2g} in log-likelihood{share}"
+    if fit.method == "quadrature":
+        return f"about {max(error, 1e-12):.1g} in log-likelihood"
+    return "none (exact)"
+
+
+def _tables(fit: LikelihoodFit, tidy: pd.DataFrame, alpha: float) -> list[Table]:
+    about, kinds = fit.description, dict(zip(fit.estimates.names, fit.estimates.kinds, strict=True))
+    is_regression, letter = about.response is not None, "t" if about.has_t_tests else "z"
+    with_df = about.has_t_tests and about.is_mixed
+    with_fmi, with_mc = "fmi" in tidy and not with_df, "sampling_error" in tidy
+    parts: dict[str, list[list[str]]] = {"coef": [], "variance": [], "other": []}
+    for name, row in zip(tidy.index, tidy.itertuples(), strict=True):
+        kind = kinds[name] if is_regression and kinds[name] in parts else "variance"
+        cells = [name, number(row.estimate), number(row.std_error)]
+        cells += [number(row.mc_error)] * with_mc
+        if kind == "coef":
+            cells += [_short(row.df, 1)] * with_df
+            cells += [_short(row.statistic, 3), _pvalue_text(row.pvalue)]
+        cells += [number(row.lower), number(row.upper)]
+        parts[kind].append([*cells, _short(row.fmi, 2)] if with_fmi else cells)
+    errors, ends = ["std err", *["MC part"] * with_mc], _ends(alpha) + ["fmi"] * with_fmi
+    tests = [*["df"] * with_df, letter, f"P>|{letter}|"]
+    tables = [
+        Table(["", "coef", *errors, *tests, *ends], parts["coef"]),
+        Table(
+            ["Variance components" * is_regression, "estimate", *errors, *ends], parts["variance"]
+        ),
+        Table(["Missingness", "estimate", *errors, *ends], parts["other"]),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def _notes(fit: LikelihoodFit, tidy: pd.DataFrame, ci: str) -> list[str]:
+    about, notes = fit.description, [note.text for note in fit.notes]
+    if fit.reml:
+        tests = " t tests use Satterthwaite's degrees of freedom." if about.groups else ""
+        rest = ", BIC and profile intervals" if ci == "profile" else " and BIC"
+        notes.append(f"The log-likelihood, AIC{rest} come from the ML fit.{tests}")
+    if about.missing_at_random and all(note.code != "missing_response" for note in fit.notes):
+        notes.append("Missing values are integrated over, and are assumed missing at random.")
+    if "fmi" in tidy:
+        notes.append(
+            "fmi is the fraction of missing information: the share of an estimate's variance that "
+            "is due to missing values."
+        )
+    return notes + (_profile_notes(tidy) if ci == "profile" else tidy.attrs["notes"])
+
+
+def likelihood_summary(fit: LikelihoodFit, tidy: pd.DataFrame, ci: str, alpha: float) -> Summary:
+    about, facts = fit.description, list(fit.description.facts)
+    if about.groups:
+        facts.append(("Groups", ", ".join(f"{name} ({n:,})" for name, n in about.groups.items())))
+    method = ["REML" if fit.reml else "ML", _METHODS[fit.method], fit.accuracy.description]
+    facts.append(("Method", ", ".join(filter(None, method))))
+    facts.append(("Numerical error", _numerical_error(fit, tidy)))
+    figures = [
+        ("Log-likelihood", f"{fit.llf():.3f}"),
+        ("Converged", "yes" if fit.converged else "NO"),
+        ("AIC", f"{fit.criterion('aic'):.3f}"),
+        ("Covariance", fit.cov_type),
+        ("BIC", f"{fit.criterion('bic'):.3f}"),
+        ("Intervals", {"wald": "Wald", "profile": "profile likelihood"}.get(ci, ci)),
+        ("k, n for BIC", f"{about.n_parameters}, {about.nobs:.10g}"),
+    ]
+    return Summary(about.title, facts, figures, _tables(fit, tidy, alpha), _notes(fit, tidy, ci))
+
+
+def _calibration(fit: EmpiricalFit) -> str:
+    if not fit.find_estimate().solution.completion.kernels:
+        return "chi-square"
+    if fit.settings.calibration == "chi2":
+        return "weighted chi-square"
+    return f"{fit.settings.n_boot:,} resamples"
+
+
+def empirical_summary(fit: EmpiricalFit, tidy: pd.DataFrame, ci: str, alpha: float) -> Summary:
+    figures = [("Converged", "yes" if fit.converged else "NO")]
+    figures.append(("Intervals", "Wald" if ci == "wald" else "empirical likelihood"))
+    notes = [note.text for note in fit.notes]
+    notes.append("Standard errors are of the sandwich kind, and P>|z| is Wald's.")
+    if ci == "profile":
+        figures.append(("Calibration", _calibration(fit)))
+        notes += _profile_notes(tidy)
+    rows = [
+        [
+            str(row.Index),
+            *map(number, (row.estimate, row.std_error)),
+            _short(row.statistic, 3),
+            _pvalue_text(row.pvalue),
+            *map(number, (row.lower, row.upper)),
+        ]
+        for row in tidy.itertuples()
+    ]
+    table = Table(["", "coef", "std err", "z", "P>|z|", *_ends(alpha)], rows)
+    facts = [*fit.description.facts, *fit.method_facts]
+    return Summary(fit.description.title, facts, figures, [table], notes)

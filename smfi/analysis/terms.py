@@ -1,0 +1,38 @@
+"""A fit's fixed terms, dropped in turn: a test of each, and a ranking of the sub-formulas."""
+
+import pandas as pd
+
+from smfi.analysis.comparison import criteria_table
+from smfi.errors import warn
+from smfi.fitting.likelihood import Likelihood
+from smfi.inference.mle import MLE
+from smfi.inference.selection import MOST_SUBSETS, Submodels, information_criterion
+
+
+def anova_table(likelihood: Likelihood) -> pd.DataFrame:
+    main = likelihood.chain.main
+    tests = likelihood.mle.explore(lambda mle: Submodels(mle, main).tests())[0]
+    rows = [(each.statistic, each.df, each.pvalue) for each in tests.values()]
+    return pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue"])
+
+
+def ranked_submodels(likelihood: Likelihood, criterion: str) -> pd.DataFrame:
+    chain = likelihood.chain
+
+    def work(mle: MLE) -> tuple[Submodels, bool]:
+        submodels = Submodels(mle, chain.main)
+        return submodels, submodels.search(information_criterion(criterion, 0, 1, chain.nobs))
+
+    (found, whole), notes = likelihood.mle.explore(work)
+    if not whole:
+        notes.append(
+            f"There are over {MOST_SUBSETS} sub-formulas, so they were searched stepwise from the "
+            f"largest. The best of these {len(found.falls)} may not be the best of all."
+        )
+        warn(notes[-1])
+    labels = pd.Index([chain.spec.formula.text_with(kept) for kept in found.falls], name="formula")
+    values = [found.mle.optimum.value - deviance / 2 for deviance, _ in found.falls.values()]
+    sizes = [chain.size - saved for _, saved in found.falls.values()]
+    table = criteria_table(labels, values, sizes, chain.nobs).sort_values(criterion, kind="stable")
+    table.attrs["notes"] = notes
+    return table

@@ -1,0 +1,152 @@
+"""`Model`: a formula that is checked against its data and ready to be fitted."""
+
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+from smfi.analysis.sensitivity import Sensitivity, sensitivity
+from smfi.api import defaults
+from smfi.api.results.kinds import announced
+from smfi.api.results.likelihood import Results
+from smfi.empirical.fit import fit_regression
+from smfi.errors import SmfiError
+from smfi.fitting.driver import maximise_likelihood
+from smfi.fitting.fit import likelihood_fit
+from smfi.integration.options import Options
+from smfi.model.chain import Chain
+from smfi.model.definition import Definition
+from smfi.model.description import describe
+from smfi.numerics.arrays import numerical_work
+from smfi.numerics.newton import MAX_ITERATIONS
+
+
+def _refuse_given(options: dict[str, Any], method: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise SmfiError(f"{name} has no meaning for method={method!r}. Leave it out.")
+
+
+class Model:
+    """A formula checked against its data, as `lm` and `glm` return it."""
+
+    def __init__(self, definition: Definition, chain: Chain) -> None:
+        self._definition, self._chain = definition, chain
+
+    def __repr__(self) -> str:
+        family = self._chain.spec.family
+        return f"<smfi.Model: {describe(self._chain).label}, {family}, {family.link.name} link>"
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = f" Its results have: write .fit().{name}." * hasattr(Results, name)
+        raise AttributeError(f"A model has no {name!r}.{hint}")
+
+    @numerical_work()
+    def fit(
+        self,
+        method: str = "auto",
+        reml: bool | None = None,
+        cov_type: str = "observed",
+        nodes: int | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        *,
+        proposal: str | None = None,
+        shared_draws: bool | None = None,
+        bandwidth: Any = None,
+        n_boot: int | None = None,
+        calibration: str | None = None,
+        n_jobs: int | None = None,
+        maxiter: int = MAX_ITERATIONS,
+    ) -> Results:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        method : {"auto", "laplace", "quadrature", "importance", "monte_carlo", "empirical", "ipw"}
+            How to integrate over random effects and gaps. "auto" takes a closed form if there is
+            one, else quadrature, else importance sampling, with nodes or draws added until the
+            answer is stable. A model with nothing unobserved needs no integral.
+        reml : bool, optional
+            By default, REML for a linear model in closed form and maximum likelihood for all
+            others. `llf`, criteria, likelihood-ratio tests and profiles always use the latter.
+        cov_type : {"observed", "sandwich"}
+            The inverse observed information, or a covariance that is robust to a wrong model.
+        nodes : int, optional
+            Quadrature nodes for each effect or gap. Implies method="quadrature".
+        draws : int, optional
+            Draws for each block, rounded up to a multiple of 32. Implies method="importance".
+        seed : int
+            Fixes the draws.
+        proposal : {"normal", "t"}, optional
+            What to draw from. By default, the one that gives the smaller error.
+        shared_draws : bool, optional
+            For method="monte_carlo", which draws the effects from their own distribution (10,000
+            times by default): whether all clusters use the same draws, as they do by default.
+        bandwidth, n_boot, calibration, n_jobs : optional
+            For method="empirical" (empirical likelihood with kernel imputation) and "ipw" (inverse
+            probability weighting), which need no model for the distribution. See
+            `estimating_equations`.
+        maxiter : int
+            The most Newton steps in one search.
+
+        Returns
+        -------
+        Results
+        """
+        chain = self._chain
+        empirical = {
+            "bandwidth": bandwidth,
+            "n_boot": n_boot,
+            "calibration": calibration,
+            "n_jobs": n_jobs,
+        }
+        if method in ("empirical", "ipw"):
+            unused = {
+                "reml": reml,
+                "nodes": nodes,
+                "proposal": proposal,
+                "shared_draws": shared_draws,
+            }
+            _refuse_given(
+                unused | {"cov_type": None if cov_type == "observed" else cov_type}, method
+            )
+            settings = defaults.empirical_settings(
+                method, draws=draws, seed=seed, maxiter=maxiter, **empirical
+            )
+            return announced(fit_regression(self._definition, chain, settings))
+        _refuse_given(empirical, method)
+        options = defaults.likelihood_options(
+            method, nodes, draws, proposal, seed, maxiter, shared_draws
+        )
+        reml = defaults.wants_reml(reml, chain, options)
+        likelihood = maximise_likelihood(chain, options, reml, cov_type)
+        return announced(likelihood_fit(self._definition, likelihood))
+
+    @numerical_work()
+    def sensitivity(
+        self, name: str, values: Iterable[float], alpha: float = 0.05, seed: int = 0
+    ) -> Sensitivity:
+        """Refit with a coefficient of `missingness` held at each of some values.
+
+        Parameters
+        ----------
+        name : str
+            Such as ``"observed ~ y"`` or ``"ranef(id)"``. At zero the gaps are at random.
+        values : list of float
+        alpha : float
+            One less the level of the Wald intervals.
+        seed : int
+
+        Returns
+        -------
+        Sensitivity
+            With a `table` of estimates and intervals, and each coefficient's `tipping_point`.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> air = smfi.datasets.load("airquality")
+        >>> model = smfi.lm("log(Ozone) ~ Wind", air, missingness="~ log(Ozone)")
+        >>> model.sensitivity("log(Ozone)", [-1, 0, 1]).table.shape
+        (6, 8)
+        """
+        return sensitivity(self._chain, name, values, alpha, Options(seed=seed))

@@ -1,0 +1,137 @@
+"""`lm` and `glm`."""
+
+from collections import ChainMap
+from typing import Any
+
+from smfi.api import defaults
+from smfi.api.model import Model
+from smfi.data.table import Table
+from smfi.errors import SmfiError, caller
+from smfi.families.base import Family
+from smfi.families.lookup import find_family
+from smfi.formula.expression import Scope
+from smfi.model.arguments import read_spec
+from smfi.model.definition import FormulaDefinition
+from smfi.model.planner import planned_chain
+from smfi.numerics.arrays import numerical_work
+
+
+@numerical_work()
+def _build(text: str, data: Any, family: Family, **arguments: Any) -> Model:
+    table, frame = Table(data).snapshot(), caller()[0]
+    variables = {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+    scope = Scope(dict.fromkeys(table.names), variables)
+    spec = read_spec(text, table, family, scope, rule=defaults.COVARIATE_RULE, **arguments)
+    chain = planned_chain(spec)
+    return Model(FormulaDefinition(spec, chain.plan), chain)
+
+
+def lm(
+    formula: str,
+    data: Any,
+    *,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "model",
+    covariate_models: Any = None,
+    auxiliary: Any = None,
+    missingness: Any = None,
+    dropout: str | None = None,
+) -> Model:
+    """A linear model, with or without random terms.
+
+    This is `glm` with the Gaussian family and the identity link, and takes the same options.
+
+    Examples
+    --------
+    >>> import smfi
+    >>> fit = smfi.lm("Temp ~ Wind", smfi.datasets.load("airquality")).fit()
+    >>> fit.params.round(3).to_dict()
+    {'Intercept': 90.135, 'Wind': -1.23}
+    """
+    return _build(
+        formula,
+        data,
+        find_family("gaussian"),
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        missing=missing,
+        covariate_models=covariate_models,
+        auxiliary=auxiliary,
+        missingness=missingness,
+        dropout=dropout,
+    )
+
+
+def glm(
+    formula: str,
+    data: Any,
+    family: Any = "gaussian",
+    link: Any = None,
+    *,
+    freq_weights: Any = None,
+    var_weights: Any = None,
+    missing: str = "model",
+    covariate_models: Any = None,
+    auxiliary: Any = None,
+    missingness: Any = None,
+    dropout: str | None = None,
+) -> Model:
+    """A generalised linear model, with or without random terms.
+
+    Parameters
+    ----------
+    formula : str
+        In R's or patsy's spelling, such as ``"y ~ x + factor(g) + (x|school)"``.
+    data : pandas or polars frame, Arrow table, dict of columns, or path of a file
+        It is never changed.
+    family : str or statsmodels family
+        "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "exponential" or
+        "multinomial".
+    link : {"identity", "log", "logit", "probit", "cloglog", "inverse"}, optional
+        By default identity for the Gaussian family, logit for the binomial and log for the
+        others. A statsmodels family keeps its own.
+    freq_weights : str or array, optional
+        How often each row is repeated.
+    var_weights : str or array, optional
+        The trials of a binomial proportion, or a Gaussian or gamma precision.
+    missing : {"model", "drop", "raise"}
+        "model" integrates over gaps in the response and the covariates, "drop" leaves out every
+        row with a gap, and "raise" refuses gaps.
+    covariate_models : list of str or `Regression`, optional
+        Replaces the default model of an incomplete covariate or an auxiliary variable.
+    auxiliary : list of str, optional
+        Columns that inform about the gaps without entering the regression.
+    missingness : str or `Regression`, optional
+        A logistic model for the response being observed, for gaps that are not at random. It may
+        hold the response itself, or its random effects: ``"~ week + ranef(id)"``.
+    dropout : str, optional
+        The column that orders a subject's visits. `missingness` then models staying in the study.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> import smfi
+    >>> herds = smfi.datasets.load("cbpp")
+    >>> formula = "cbind(incidence, size - incidence) ~ period + (1|herd)"
+    >>> fit = smfi.glm(formula, herds, family="binomial").fit()
+    >>> fit.method, round(fit.llf, 2)
+    ('quadrature', -91.98)
+    """
+    if isinstance(data, str) and hasattr(family, "columns"):
+        raise SmfiError("The data comes before the family: glm(formula, data, family).")
+    return _build(
+        formula,
+        data,
+        find_family(family, link),
+        freq_weights=freq_weights,
+        var_weights=var_weights,
+        missing=missing,
+        covariate_models=covariate_models,
+        auxiliary=auxiliary,
+        missingness=missingness,
+        dropout=dropout,
+    )

@@ -1,0 +1,228 @@
+"""What the results of every kind of fit have."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smfi.analysis.prediction import residuals
+from smfi.errors import SmfiError
+from smfi.fitting.fit import Fit, LikelihoodFit
+from smfi.fitting.fitted import FittedModel
+from smfi.fitting.likelihood import Likelihood
+from smfi.inference import testing
+from smfi.inference.hypothesis import parse_hypothesis
+from smfi.inference.testing import HypothesisTest
+from smfi.numerics.arrays import Array, numerical_work
+from smfi.storage.files import write_fit
+
+
+@dataclass(frozen=True)
+class Names:
+    """What statsmodels' `summary_col` and maketables ask of a model."""
+
+    endog_names: str
+    exog_names: list[str]
+
+
+def no_likelihood(member: str, method: str) -> SmfiError:
+    return SmfiError(
+        f"{member} is not available for empirical likelihood or inverse probability weighting. A "
+        f"fit by method={method!r} has no model for the distribution of the data, and so no "
+        "likelihood on a scale that other fits share. Test terms with lr_test or wald_test, or fit "
+        "by likelihood."
+    )
+
+
+class BaseResults(ABC):
+    """A view of one `Fit`, which never changes."""
+
+    _fit: Fit[Any]
+
+    def __init__(self, fit: Fit[Any]) -> None:
+        vars(self)["_fit"] = fit
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Results cannot be changed, so {name} cannot be set.")
+
+    @cached_property
+    def _points(self) -> pd.DataFrame:
+        return self._fit.estimates.table()
+
+    @cached_property
+    def _tests(self) -> pd.DataFrame:
+        with numerical_work():
+            return self._fit.estimates.tests(self._fit.df())
+
+    def _places(self, which: str) -> Array:
+        return self._points.index.get_indexer(self._fit.names(which))
+
+    def _series(self, table: pd.DataFrame, column: str, which: str) -> pd.Series:
+        places = self._places(which)
+        return pd.Series(table[column].to_numpy()[places], table.index[places])
+
+    def _fitted(self) -> FittedModel:
+        if self._fit.fitted is None:
+            raise SmfiError(
+                "This fit has no response. Only a regression given by a formula has predictions "
+                "and random effects. Fit one with lm or glm."
+            )
+        return self._fit.fitted()
+
+    @property
+    def params(self) -> pd.Series:
+        """The regression's coefficients; NaN for one that cannot be estimated."""
+        return self._series(self._points, "estimate", "coef")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return self._series(self._points, "std_error", "coef")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self._series(self._tests, "statistic", "coef")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values: from t for a Gaussian response, else from the normal."""
+        return self._series(self._tests, "pvalue", "coef")
+
+    @property
+    def all_params(self) -> pd.Series:
+        """Every parameter: coefficients, standard deviations, correlations and the dispersion."""
+        return self._series(self._points, "estimate", "all")
+
+    @property
+    def all_bse(self) -> pd.Series:
+        """Every parameter's standard error; NaN on the boundary."""
+        return self._series(self._points, "std_error", "all")
+
+    @property
+    def mc_error(self) -> pd.Series:
+        """Every parameter's Monte Carlo standard error; zero where nothing was drawn."""
+        return self._series(self._points, "mc_error", "all")
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the coefficients."""
+        places = self._places("coef")
+        names = self._points.index[places]
+        return pd.DataFrame(self._fit.covariance()[np.ix_(places, places)], names, names)
+
+    @property
+    def nobs(self) -> int | float:
+        """The rows that contribute to the likelihood, with their frequency weights."""
+        count = self._fit.description.nobs
+        return int(count) if count.is_integer() else count
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached a maximum."""
+        return self._fit.converged
+
+    @property
+    def method(self) -> str:
+        """The one used: "closed_form", "laplace", "quadrature", "importance" and so on."""
+        return self._fit.method
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The fit's warnings and remarks, as the summary prints them."""
+        return tuple(note.text for note in self._fit.notes)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors: "observed" or "sandwich"."""
+        return self._fit.cov_type
+
+    @property
+    def model(self) -> Names:
+        """The response's name as `endog_names`, and the coefficients' as `exog_names`."""
+        about = self._fit.description
+        return Names(about.response or about.label, self._fit.names("coef"))
+
+    @abstractmethod
+    def conf_int(
+        self, alpha: float = 0.05, method: str = "wald", which: str | Sequence[str] = "coef"
+    ) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def predict(
+        self, new: Any = None, effects: str = "group", scale: str = "response"
+    ) -> pd.Series | pd.DataFrame: ...
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """`predict` on the training data."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`. A binomial response counts as a proportion."""
+        return residuals(self._fitted().chain.main, self.fittedvalues)
+
+    @numerical_work()
+    def wald_test(self, hypothesis: str | Sequence[str]) -> HypothesisTest:
+        """The Wald test of linear equations: F for Gaussian coefficients, else chi-square."""
+        found = self._fit.estimate()
+        parsed = parse_hypothesis(hypothesis, found.space)
+        return testing.wald_test(parsed, found.x, found.covariance, found.degrees)
+
+    def _with_caveats(self, ends: pd.DataFrame) -> pd.DataFrame:
+        """Intervals from a refit, with its differences from the saved fit among their notes."""
+        if caveats := [note.text for note in self._fit.find_estimate().caveats]:
+            ends.attrs["notes"] = [*ends.attrs.get("notes", []), *caveats]
+        return ends
+
+    def _more_columns(self, table: pd.DataFrame) -> dict[str, Any]:
+        """Those that this kind of fit adds to `tidy`."""
+        return {}
+
+    def _table(self, names: list[str], ci: str, alpha: float) -> pd.DataFrame:
+        ends = self.conf_int(alpha, ci, names)
+        table = self._points.loc[names, ["estimate", "std_error"]].join(self._tests)
+        table = table.assign(lower=ends[0], upper=ends[1], mc_error=self._points.mc_error)
+        table = table.assign(**self._more_columns(table))
+        if ci == "profile":
+            table[["lower_status", "upper_status"]] = list(ends.attrs["status"].values())
+        table.attrs["notes"] = ends.attrs.get("notes", [])
+        return table
+
+    def tidy(self, ci: str = "wald", alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's figures, with a row for every parameter."""
+        return self._table(self._fit.names("all"), ci, alpha)
+
+    @numerical_work()
+    def save(self, path: Any) -> None:
+        """Write the fit to a file that `smfi.load` opens, in this release or any later one.
+
+        The file holds every column of the data, and no code. If writing fails, an older file of
+        that name stays as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            By custom it ends in ``.smfi``.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile, smfi
+        >>> fit = smfi.lm("Reaction ~ Days + (1|Subject)", smfi.datasets.load("sleepstudy")).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(pathlib.Path(folder, "sleep.smfi"))
+        ...     smfi.load(pathlib.Path(folder, "sleep.smfi")).params.equals(fit.params)
+        True
+        """
+        write_fit(self._fit, path)
+
+
+def likelihood_of(results: BaseResults, member: str) -> Likelihood:
+    """The likelihood behind some results, for the member or function of this name."""
+    if not isinstance(fit := results._fit, LikelihoodFit):
+        raise no_likelihood(member, fit.method)
+    return fit.estimate()

@@ -1,0 +1,213 @@
+"""The results of a likelihood fit."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smfi.analysis import bootstrap, comparison
+from smfi.analysis.summary import likelihood_summary
+from smfi.analysis.terms import anova_table
+from smfi.api.defaults import N_BOOT
+from smfi.api.results.margins import MarginMembers
+from smfi.api.results.unobserved import UnobservedMembers
+from smfi.errors import SmfiError, check_alpha, check_choice
+from smfi.fitting.fit import LikelihoodFit
+from smfi.inference import testing
+from smfi.inference.hypothesis import parse_hypothesis
+from smfi.inference.profile_tables import (
+    Profiles,
+    checked_working,
+    profile_intervals,
+    profile_table,
+)
+from smfi.inference.testing import HypothesisTest
+from smfi.numerics.arrays import numerical_work
+from smfi.report.table import Summary
+
+INTERVALS = ("wald", "profile", "bootstrap")
+
+
+class Results(UnobservedMembers, MarginMembers):
+    """A fitted model, as `Model.fit` returns it. It never changes.
+
+    Examples
+    --------
+    >>> import smfi
+    >>> sleep = smfi.datasets.load("sleepstudy")
+    >>> fit = smfi.lm("Reaction ~ Days + (Days|Subject)", sleep).fit()
+    >>> fit.params.round(2).to_dict()
+    {'Intercept': 251.41, 'Days': 10.47}
+    """
+
+    _fit: LikelihoodFit
+
+    def __repr__(self) -> str:
+        return f"<smfi.Results: {self._fit.description.label}, {self.method}, llf={self.llf:.3f}>"
+
+    @cached_property
+    def _profiles(self) -> Profiles:
+        return {}
+
+    @property
+    def llf(self) -> float:
+        """The maximum of the log-likelihood, with every constant. Never the REML criterion."""
+        return self._fit.llf()
+
+    @property
+    def llf_mc_error(self) -> float:
+        """The Monte Carlo standard error of `llf`; zero where nothing was drawn."""
+        return self._fit.accuracy.mc_error
+
+    @property
+    def aic(self) -> float:
+        """-2 llf + 2 k, where k counts every free parameter."""
+        return self.info_criteria("aic")
+
+    @property
+    def bic(self) -> float:
+        """-2 llf + k log(nobs)."""
+        return self.info_criteria("bic")
+
+    def info_criteria(self, crit: str = "bic", n: str | float = "rows") -> float:
+        """An information criterion; smaller is better.
+
+        Parameters
+        ----------
+        crit : {"bic", "aic"}
+        n : {"rows", "all", "groups"} or float
+            BIC's sample size: the rows in the likelihood, every row given, the levels of the
+            grouping factor that has the fewest, or a number.
+        """
+        check_choice("crit", crit, ("aic", "bic"))
+        about = self._fit.description
+        if isinstance(n, str):
+            check_choice("n", n, ("rows", "all", "groups"))
+            if n == "groups" and not about.groups:
+                raise SmfiError("n='groups' needs a random term. Use n='rows'.")
+            sizes = {"rows": about.nobs, "all": about.n_given}
+            n = sizes[n] if n in sizes else min(about.groups.values())
+        elif not isinstance(n, Real) or not 1 <= n < math.inf:
+            raise SmfiError(f"n must be 'rows', 'all', 'groups' or at least 1, not {n!r}.")
+        return self._fit.criterion(crit, n)
+
+    @numerical_work()
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        method: str = "wald",
+        which: str | Sequence[str] = "coef",
+        *,
+        n_boot: int = N_BOOT,
+        seed: int = 0,
+        n_jobs: int | None = None,
+    ) -> pd.DataFrame:
+        """Confidence intervals, with their ends in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        method : {"wald", "profile", "bootstrap"}
+            For profiles, ``attrs["status"]`` says of each end whether it is "found", on the
+            "boundary", "infinite" or "failed".
+        which : {"coef", "all"} or list of str
+            The parameters.
+        n_boot, seed, n_jobs : int, optional
+            For the parametric bootstrap: the data sets to simulate, their seed, and the workers.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Reaction ~ Days + (1|Subject)", smfi.datasets.load("sleepstudy")).fit()
+        >>> fit.conf_int(method="profile", which=["sd(Intercept|Subject)"]).round(1)
+                                  0     1
+        sd(Intercept|Subject)  26.0  52.9
+        """
+        fit, names = self._fit, self._fit.names(which)
+        check_choice("The interval method", method, INTERVALS)
+        check_alpha(alpha)
+        if method == "wald":
+            return fit.estimates.intervals(names, alpha, fit.df())
+        likelihood = fit.estimate()
+        chosen = [likelihood.space[name] for name in names]
+        if method == "bootstrap":
+            ends = bootstrap.intervals(likelihood, chosen, alpha, n_boot, seed, n_jobs)
+        else:
+            ends = profile_intervals(likelihood.mle, chosen, alpha, self._profiles)
+        return self._with_caveats(ends)
+
+    @numerical_work()
+    def profile(self, name: str, values: Iterable[float] | None = None) -> pd.DataFrame:
+        """The profile log-likelihood of one parameter.
+
+        Parameters
+        ----------
+        name : str
+        values : iterable of float, optional
+            Where to compute it. The default spans the 99% interval.
+
+        Returns
+        -------
+        DataFrame
+            Columns `value`, `llf`, `statistic` (the deviance from the maximum) and
+            `signed_root` (its root, which is straight where a Wald interval is right).
+        """
+        likelihood = self._fit.estimate()
+        return profile_table(likelihood.mle, likelihood.space[name], values)
+
+    @numerical_work()
+    def loglike(self, params: Mapping[str, float] | pd.Series | None = None) -> float:
+        """The log-likelihood at named values, with the other parameters at their ML estimates."""
+        if not isinstance(params, Mapping | pd.Series | None):
+            raise SmfiError("loglike takes values by name, such as {'x': 0.5}.")
+        likelihood, values = self._fit.estimate(), {}
+        for name, value in dict({} if params is None else params).items():
+            parameter = likelihood.space[name]
+            if not (pd.isna(value) is True and math.isnan(self._points.estimate[parameter.name])):
+                checked_working(parameter, value)
+                values[parameter] = float(value)
+        return comparison.loglike(likelihood, values)
+
+    @numerical_work()
+    def lr_test(self, hypothesis: str | Sequence[str]) -> HypothesisTest:
+        """The likelihood-ratio test of linear equations in any parameters.
+
+        A variance of zero is referred to the chi-square mixture.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> sleep = smfi.datasets.load("sleepstudy")
+        >>> fit = smfi.lm("Reaction ~ Days + (Days|Subject)", sleep).fit()
+        >>> test = fit.lr_test("sd(Days|Subject) = 0")
+        >>> round(test.statistic, 2), test.df, test.distribution
+        (42.14, 2, '0.5 chi2(1) + 0.5 chi2(2)')
+        """
+        mle = self._fit.estimate().mle
+        return testing.lr_test(mle, parse_hypothesis(hypothesis, mle.space))
+
+    @numerical_work()
+    def anova(self) -> pd.DataFrame:
+        """A likelihood-ratio test for each fixed term, with `statistic`, `df` and `pvalue`.
+
+        A term is tested in the model without the interactions that contain it (type II).
+        """
+        return anova_table(self._fit.estimate())
+
+    def _more_columns(self, table: pd.DataFrame) -> dict[str, Any]:
+        columns = {}
+        if self.method == "monte_carlo":
+            columns["sampling_error"] = np.sqrt(table.std_error**2 - table.mc_error**2)
+        if (fmi := self._fit.fmi()) is not None:
+            columns["fmi"] = pd.Series(fmi, self._points.index)
+        return columns
+
+    def summary(self, ci: str = "wald", alpha: float = 0.05) -> Summary:
+        """The printable table, with intervals as in `conf_int`. In a notebook it is HTML."""
+        table = self._table(list(self._fit.printed), ci, alpha)
+        return likelihood_summary(self._fit, table, ci, alpha)

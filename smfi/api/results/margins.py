@@ -1,0 +1,196 @@
+"""The members of `Results` that a report needs: predictions and other derived figures."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from smfi.analysis import derived
+from smfi.analysis.margins import means, predicted
+from smfi.analysis.margins.effects import marginal_effects
+from smfi.analysis.margins.means import MarginalMeans
+from smfi.analysis.margins.predicted import Prediction
+from smfi.api.results.base import BaseResults
+from smfi.fitting.fit import LikelihoodFit
+from smfi.numerics.arrays import numerical_work
+
+
+class MarginMembers(BaseResults):
+    _fit: LikelihoodFit
+
+    @numerical_work()
+    def get_prediction(
+        self,
+        new: Any = None,
+        effects: str = "group",
+        scale: str = "response",
+        *,
+        var_weights: Any = None,
+    ) -> Prediction:
+        """What `predict` gives, with standard errors and confidence and prediction intervals.
+
+        Parameters
+        ----------
+        new, effects, scale
+            As in `predict`. With "group", errors count the error of the group's effects, which
+            for an unseen group is their whole variance.
+        var_weights : str or array, optional
+            The precisions of the new observations, for their prediction intervals.
+
+        Returns
+        -------
+        Prediction
+            With `predicted_mean`, `se_mean`, `conf_int(obs=False)` and `summary_frame()`.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Reaction ~ Days + (1|Subject)", smfi.datasets.load("sleepstudy")).fit()
+        >>> fit.get_prediction({"Days": [5]}, effects="average").conf_int().round(1)
+               0      1
+        0  284.6  322.8
+        """
+        return predicted.get_prediction(self._fit.estimate(), new, effects, scale, var_weights)
+
+    @numerical_work()
+    def marginal_means(
+        self,
+        by: str | Sequence[str],
+        *,
+        at: Mapping[str, Any] | None = None,
+        effects: str = "typical",
+        scale: str = "response",
+        alpha: float = 0.05,
+    ) -> MarginalMeans:
+        """The mean at each level of some covariates, balanced over the others.
+
+        As in R's emmeans, the linear predictor is averaged with equal weights over the other
+        factors, with numeric covariates at their means, and the inverse link comes last.
+
+        Parameters
+        ----------
+        by : str or list of str
+            Columns of the data.
+        at : dict, optional
+            A value or a list of values for any covariate. A numeric one in `by` needs them.
+        effects : {"typical", "average"}
+            Random effects of zero, or the mean over their distribution.
+        scale : {"response", "link"}
+        alpha : float
+            One less the level of the intervals, the contrasts' included.
+
+        Returns
+        -------
+        MarginalMeans
+            With a `table`, the `grid` that was averaged over, and `contrasts()`.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Ozone ~ factor(Month)", smfi.datasets.load("airquality")).fit()
+        >>> fit.marginal_means("Month").table.estimate.round(1).to_dict()
+        {5: 23.6, 6: 29.4, 7: 59.1, 8: 60.0, 9: 31.4}
+        """
+        return means.marginal_means(self._fit.estimate(), by, at, effects, scale, alpha)
+
+    @numerical_work()
+    def marginal_effects(
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        new: Any = None,
+        effects: str = "average",
+        scale: str = "response",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Average marginal effects: the mean's slope in each covariate, averaged over the rows.
+
+        For a factor, or a covariate with two values, it is the change from the first level.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns of the data. All covariates by default.
+        new : data frame, optional
+            The rows to average over, which must be complete. By default the fitted rows, with
+            their gaps integrated over.
+        effects : {"average", "typical"}
+            The mean over the random effects' distribution, or effects of zero.
+        scale : {"response", "link"}
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by `variable` and `contrast`, with `estimate`, `std_error`, `df`, `statistic`,
+            `pvalue`, `lower` and `upper`. Errors take the rows' covariates as fixed.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Reaction ~ poly(Days, 2)", smfi.datasets.load("sleepstudy")).fit()
+        >>> fit.marginal_effects().estimate.round(2).to_dict()
+        {('Days', 'slope'): 10.47}
+        """
+        return marginal_effects(self._fit.estimate(), variables, new, effects, scale, alpha)
+
+    @numerical_work()
+    def icc(self, ci: str = "profile", alpha: float = 0.05) -> pd.DataFrame:
+        """The intraclass correlation of each grouping factor, given the covariates.
+
+        It is the correlation of two rows in one group, which share any groups that it is nested
+        in and no others. For a binomial response it is on the latent scale.
+
+        Parameters
+        ----------
+        ci : {"profile", "wald"}
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            With `estimate`, `std_error`, `lower` and `upper`. ``attrs["status"]`` is as in
+            `conf_int`.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Reaction ~ Days + (1|Subject)", smfi.datasets.load("sleepstudy")).fit()
+        >>> fit.icc().estimate.round(3).to_dict()
+        {'Subject': 0.589}
+        """
+        return derived.icc(self._fit.estimate(), ci, alpha)
+
+    @numerical_work()
+    def derive(
+        self,
+        function: Callable[[Mapping[str, float]], float],
+        ci: str = "profile",
+        alpha: float = 0.05,
+    ) -> pd.Series:
+        """Any smooth function of the parameters, with its interval.
+
+        Parameters
+        ----------
+        function : callable
+            Takes a mapping from the names of `all_params` to values, and gives one number.
+        ci : {"profile", "wald"}
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        Series
+            With `estimate`, `std_error` (by the delta method), `lower` and `upper`. For a
+            profile, ``attrs["status"]`` describes the two ends, as in `conf_int`.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Reaction ~ Days + (1|Subject)", smfi.datasets.load("sleepstudy")).fit()
+        >>> float(fit.derive(lambda p: 100 * p["Days"] / p["Intercept"]).estimate.round(2))
+        4.16
+        """
+        return derived.derive(self._fit.estimate(), function, ci, alpha)

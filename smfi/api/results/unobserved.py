@@ -1,0 +1,187 @@
+"""The members of `Results` that speak of what is unobserved: effects, new rows, missing values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smfi import limits
+from smfi.analysis import prediction
+from smfi.analysis.groups import effect_frames, prediction_errors
+from smfi.analysis.missing import fractional
+from smfi.analysis.missing.imputation import Imputation
+from smfi.analysis.missing.quantities import Quantity, estimate_quantity
+from smfi.api.results.base import BaseResults
+from smfi.data.table import Table
+from smfi.errors import check_alpha, check_count
+from smfi.fitting.fit import LikelihoodFit
+from smfi.numerics.arrays import numerical_work
+
+
+def _check_draws(draws: int | None, seed: int) -> None:
+    if draws is not None:
+        check_count("draws", draws, 1, limits.DRAWS)
+    check_count("seed", seed, 0)
+
+
+class UnobservedMembers(BaseResults):
+    _fit: LikelihoodFit
+
+    @property
+    @numerical_work()
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """Conditional modes: for each grouping factor, a frame of levels by effects."""
+        fitted = self._fitted()
+        return effect_frames(fitted.chain.main, [modes for modes, _ in fitted.modes()])
+
+    @property
+    @numerical_work()
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        """Their conditional standard deviations, which take the parameters as known."""
+        fitted = self._fitted()
+        return effect_frames(fitted.chain.main, [np.sqrt(each) for _, each in fitted.modes()])
+
+    @property
+    @numerical_work()
+    def random_effects_se(self) -> dict[str, pd.DataFrame]:
+        """Their prediction errors, which also count the error in the parameters."""
+        main = self._fitted().chain.main
+        return effect_frames(main, prediction_errors(self._fit.estimate()))
+
+    @numerical_work()
+    def predict(
+        self, new: Any = None, effects: str = "group", scale: str = "response"
+    ) -> pd.Series | pd.DataFrame:
+        """The mean response of each row, on the index of the data.
+
+        For a multinomial response it is a frame of probabilities.
+
+        Parameters
+        ----------
+        new : data frame, optional
+            The training data by default. Its response is never read. Gaps are integrated over
+            in covariates that the fit models, and give NaN in others.
+        effects : {"group", "typical", "average"}
+            A known group's random effects, and zero for an unseen one; zero for all; or the
+            mean over their distribution.
+        scale : {"response", "link"}
+        """
+        fitted = self._fitted()
+        if prediction.needs_likelihood(fitted.chain, effects):
+            fitted = self._fit.estimate().fitted
+        table = fitted.chain.table if new is None else Table(new)
+        values = prediction.predict(fitted, table, effects, scale)
+        return prediction.labelled(fitted.chain.main, values, table)
+
+    @numerical_work()
+    def simulate(self, n: int = 1, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """New responses for the training rows, with new random effects, in columns 0 to n - 1.
+
+        A `cbind` response gives the successes, and a labelled one its levels' positions.
+        """
+        index = self._fitted().chain.table.index
+        return pd.DataFrame(prediction.simulate(self._fit.estimate().fitted, n, seed), index)
+
+    @numerical_work()
+    def fractional_data(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:
+        """The data in long form, with each incomplete row completed several times.
+
+        Parameters
+        ----------
+        draws : int
+            The completions of a row with a continuous gap. A row with only discrete gaps gets
+            each combination once, unless they are more than this and more than 64.
+        seed : int
+
+        Returns
+        -------
+        DataFrame
+            All the data's columns, after `.row` (the row's label, or its position if labels
+            repeat) and `.weight`, which sums to one within a row.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Ozone ~ Solar.R + Temp", smfi.datasets.load("airquality")).fit()
+        >>> long = fit.fractional_data(draws=10)
+        >>> len(long), round(float(long[".weight"].sum()))
+        (531, 153)
+        """
+        _check_draws(0 if draws is None else draws, seed)
+        return fractional.fractional_data(self._fit.estimate(), draws, seed)
+
+    @numerical_work()
+    def estimate(
+        self,
+        function: Callable[..., Any] | None = None,
+        *,
+        equation: Callable[..., Any] | None = None,
+        start: Any = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> Quantity:
+        """A population mean, or the root of an estimating equation, from the completed data.
+
+        Parameters
+        ----------
+        function : callable, optional
+            Takes a frame of completed rows, and gives a value for each, or a row of values.
+        equation : callable, optional
+            ``equation(frame, theta)``, whose population mean is zero at the wanted `theta`.
+        start : float, array or dict
+            Where the search for `theta` starts. It also gives `theta` its shape and names.
+        draws, seed : int, optional
+            As in `fractional_data`. By default up to 4,096 draws, and fewer with many rows.
+
+        Returns
+        -------
+        Quantity
+            With `estimate`, `std_error` and `conf_int()`. The error counts the parameters'.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Ozone ~ Wind + Temp", smfi.datasets.load("airquality")).fit()
+        >>> round(fit.estimate(lambda d: d.Ozone > 60).estimate, 2)
+        0.27
+        """
+        _check_draws(draws, seed)
+        return estimate_quantity(self._fit.estimate(), function, equation, start, draws, seed)
+
+    @numerical_work()
+    def impute(self, alpha: float = 0.05, draws: int | None = None, seed: int = 0) -> pd.DataFrame:
+        """The maximum likelihood imputation of each missing or censored cell.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the prediction intervals.
+        draws, seed : int, optional
+            For the errors and intervals. By default up to 4,096 draws, and fewer with many rows.
+
+        Returns
+        -------
+        DataFrame
+            With `row` (as in `fractional_data`), `variable`, `value`, `std_error`, `lower` and
+            `upper`. For a category, `value` is the most probable level, and `probability` is its.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("Ozone ~ Solar.R + Temp", smfi.datasets.load("airquality")).fit()
+        >>> fit.impute().variable.value_counts().to_dict()
+        {'Ozone': 37, 'Solar.R': 7}
+        """
+        check_alpha(alpha)
+        _check_draws(draws, seed)
+        return Imputation(self._fit.estimate(), draws, seed).table(alpha)
+
+    @numerical_work()
+    def completed(self) -> pd.DataFrame:
+        """The data, with the values of `impute` in its missing and censored cells.
+
+        Do not fit a model to it: the imputed values have no noise, so errors would be understated
+        and associations overstated. This fit already uses every row.
+        """
+        return Imputation(self._fit.estimate(), None, 0).frame()

@@ -1,1 +1,0 @@
-"""The integrals. Each engine turns a model into an `Objective`."""

@@ -1,1 +1,0 @@
-"""Integrals over the gaps in each row, at points that stay fixed while the parameters move."""

@@ -1,0 +1,31 @@
+"""The degrees of freedom of a chain's t and F tests."""
+
+from functools import partial
+
+import numpy as np
+
+from smfi.fitting.restricted import complete_design
+from smfi.inference.degrees import Degrees, Satterthwaite
+from smfi.integration.random.gaussian import LinearMixedModel
+from smfi.model.chain import Chain
+from smfi.numerics.arrays import Array
+
+
+def degrees_for(chain: Chain, x: Array, covariance: Array, blocks: float = np.inf) -> Degrees:
+    """For a Gaussian response, the degrees of freedom that complete data would give."""
+    if chain.response is None:
+        return Degrees(max(chain.nobs - 1, 1))
+    main = chain.main
+    if not main.family.has_normal_errors:
+        return Degrees()
+    if not main.random:
+        return Degrees(chain.nobs - main.n_coef)
+    own = slice(main.size)
+    precision = partial(_precision, chain, x, [])
+    return Satterthwaite(blocks - 1, precision=precision, x=x[own], covariance=covariance[own, own])
+
+
+def _precision(chain: Chain, centre: Array, kept: list[LinearMixedModel], x: Array) -> Array:
+    if not kept:
+        kept.append(LinearMixedModel(complete_design(chain, centre)))
+    return kept[0].precision(x)

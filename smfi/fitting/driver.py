@@ -1,0 +1,85 @@
+"""The one way from a model and its resolved options to a maximised likelihood."""
+
+from dataclasses import replace
+
+from smfi.errors import SmfiError, check_choice, warn
+from smfi.fitting.latent import solve_latent
+from smfi.fitting.likelihood import Likelihood, assemble
+from smfi.fitting.restricted import solve_reml
+from smfi.fitting.search import find_maximum
+from smfi.fitting.solve import solve
+from smfi.inference.mle import MLE
+from smfi.integration.options import Options
+from smfi.integration.random.gaussian import LinearMixedModel
+from smfi.model.build import build_chain
+from smfi.model.chain import Chain
+from smfi.model.joint import Joint
+from smfi.model.latent import Latent
+from smfi.model.parameters import Space
+from smfi.numerics.lazy import Lazy
+from smfi.numerics.newton import Optimum
+from smfi.numerics.objective import Objective
+
+
+def allows_reml(joint: Joint, options: Options) -> bool:
+    if not isinstance(joint, Chain) or joint.response is None:
+        return False
+    roles = {step.role for step in joint.steps}
+    closed_form = options.engine == "auto" or not joint.has_random or joint.is_joint
+    return roles <= {"response", "missingness"} and joint.main.family.is_linear and closed_form
+
+
+def _mle_after_reml(
+    objective: Objective, space: Space, reml: Optimum, maxiter: int, warned: bool
+) -> MLE:
+    start = space.off_boundary(reml.x, reml.information)
+    optimum = find_maximum(objective, space, start, reml.information, maxiter)
+    if not optimum.converged and not warned:
+        warn(
+            "The maximum likelihood fit behind llf, the criteria, likelihood-ratio tests and "
+            "profiles did not converge. Raise maxiter, or simplify the model."
+        )
+    return MLE(objective, space, optimum)
+
+
+def _mixed_reml(chain: Chain, options: Options, cov_type: str) -> Likelihood:
+    """A linear mixed model by REML. Its maximum likelihood fit waits until something reads it."""
+    solution = solve(chain, options, reml=True)
+    assert isinstance(solution.objective, LinearMixedModel)
+    objective, reml = LinearMixedModel(solution.objective.layout), solution.optimum
+    found = assemble(chain, options, replace(solution, objective=objective), cov_type, reml)
+    later = Lazy(
+        _mle_after_reml, objective, chain.space, reml, options.maxiter, not found.converged
+    )
+    return replace(found, find_mle=later)
+
+
+def _for_method(chain: Chain, options: Options) -> Chain:
+    """With a density that is itself approximated under method="laplace", and only there."""
+    family = chain.spec.family.approximated(options.engine == "laplace")
+    if family is chain.spec.family:
+        return chain
+    if chain.is_joint:
+        raise SmfiError("method='laplace' cannot be combined with other regressions. Use 'auto'.")
+    steps = (replace(chain.plan.steps[0], family=family),)
+    return build_chain(replace(chain.spec, family=family), replace(chain.plan, steps=steps))
+
+
+def maximise_likelihood(joint: Joint, options: Options, reml: bool, cov_type: str) -> Likelihood:
+    """Its notes are not yet issued as warnings."""
+    check_choice("cov_type", cov_type, ("observed", "sandwich"))
+    if reml and not allows_reml(joint, options):
+        raise SmfiError(
+            "REML needs a Gaussian response with the identity link, complete covariates, no "
+            "censoring or auxiliary, and method='auto'. Leave out reml for maximum likelihood."
+        )
+    if isinstance(joint, Latent):
+        rescaled, solution = solve_latent(joint, options)
+        return assemble(rescaled, options, solution, cov_type)
+    assert isinstance(joint, Chain)
+    chain = _for_method(joint, options)
+    if reml and chain.has_random and not chain.is_joint:
+        return _mixed_reml(chain, options, cov_type)
+    solution = solve(chain, options)
+    restricted = solve_reml(chain, solution, options.maxiter) if reml else None
+    return assemble(chain, options, solution, cov_type, restricted)

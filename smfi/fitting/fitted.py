@@ -1,0 +1,20 @@
+"""A chain at its estimates: all that predictions need, with no likelihood behind it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from smfi.integration.clusters.modes import Fillings
+from smfi.integration.random.effects import Effects
+from smfi.model.chain import Chain
+from smfi.numerics.arrays import Array
+from smfi.numerics.lazy import Lazy
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    chain: Chain
+    x: Array
+    modes: Lazy[Effects]  # of each random term's effects, with their conditional variances
+    group_means: Lazy[list[Array]]  # for each of `chain.means`, its expected value in each group
+    # The distribution of missing group-level values at an x. Only the likelihood can give it.
+    fillings: Callable[[Array], Fillings] | None = None

@@ -1,0 +1,138 @@
+"""A maximised likelihood, and what follows from its maximum: covariances, accuracy and notes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from smfi.errors import Note, SmfiError
+from smfi.fitting.degrees import degrees_for
+from smfi.fitting.diagnostics import diagnose
+from smfi.fitting.fitted import FittedModel
+from smfi.fitting.search import Solution
+from smfi.inference.covariance import Covariance, conditional_on_variances, invert, sandwich
+from smfi.inference.degrees import Degrees
+from smfi.inference.estimate import Estimate
+from smfi.inference.mle import MLE
+from smfi.integration.clusters.modes import ChainEffects, JointEffects
+from smfi.integration.options import Options
+from smfi.integration.random.effects import Effects
+from smfi.model.chain import Chain
+from smfi.model.joint import Joint
+from smfi.model.regression import Regression
+from smfi.numerics.lazy import Lazy
+from smfi.numerics.newton import Optimum
+from smfi.numerics.objective import Accuracy
+
+_FEW = 30  # rows or groups, under which maximum likelihood's bias in a variance shows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Likelihood(Estimate):
+    """Its `mle` is always by maximum likelihood, also where x is by REML."""
+
+    joint: Joint
+    options: Options
+    reml: bool
+    cov_type: str
+    observed: Covariance  # the same as `covariance`, or the model-based one beside a sandwich
+    accuracy: Accuracy
+    effects: Callable[..., Effects] | None  # of x, and whether their variances are wanted
+
+    @property
+    def chain(self) -> Chain:
+        if not isinstance(self.joint, Chain):
+            raise SmfiError("This needs a model that was given by a formula.")
+        return self.joint
+
+    @property
+    def response(self) -> Regression | None:
+        """The main regression, if the model has one."""
+        return self.joint.response if isinstance(self.joint, Chain) else None
+
+    @cached_property
+    def fitted(self) -> FittedModel:
+        chain, effects = self.chain, self.effects
+        modes = Lazy(list) if effects is None else Lazy(effects, self.x)
+        means = (
+            Lazy(effects.means) if isinstance(effects, JointEffects) and chain.means else Lazy(list)
+        )
+        fillings = effects.fillings if isinstance(effects, ChainEffects) else None
+        return FittedModel(chain, self.x, modes, means, fillings)
+
+
+def _small_sample_notes(chain: Chain) -> list[Note]:
+    if chain.response is None or not chain.main.family.has_normal_errors:
+        return []
+    fewest = min([chain.main.sample.nobs, *(term.n_levels for term in chain.main.random)])
+    text = (
+        f"With only {fewest:g} rows or groups, maximum likelihood understates variances, "
+        "so tests and intervals may be too narrow. Try conf_int(method='bootstrap')."
+    )
+    return [Note("small_sample", text, warns=False)] if fewest < _FEW else []
+
+
+def assemble(
+    joint: Joint,
+    options: Options,
+    solution: Solution,
+    cov_type: str,
+    restricted: Optimum | None = None,
+) -> Likelihood:
+    """From where the search ended; and where REML's did, if that is the estimate."""
+    space, objective, optimum = joint.space, solution.objective, restricted or solution.optimum
+    mle, chain = (
+        MLE(objective, space, solution.optimum),
+        joint if isinstance(joint, Chain) else None,
+    )
+    complete = objective.complete_information(optimum.x)
+    model_based = invert(optimum.information, space, solution.separated, complete, joint.nobs)
+    observed = model_based
+    if restricted is not None and chain is not None and not chain.is_joint:
+        observed = conditional_on_variances(observed, optimum.information, chain.main.n_coef)
+
+    accuracy = objective.accuracy(solution.optimum.x, mle.covariance)
+    mc_covariance = np.zeros_like(observed.matrix)
+    if accuracy.gradient_variance is not None:
+        mc_covariance = observed.matrix @ accuracy.gradient_variance @ observed.matrix
+
+    converged = optimum.converged and solution.optimum.converged
+    notes = [*joint.notes, *solution.notes]
+    notes += diagnose(joint, optimum.x, observed, converged, options.maxiter)
+    if accuracy.shortfall:
+        notes.append(Note("inaccurate_integral", accuracy.shortfall))
+
+    # Sung and Geyer's errors are a sandwich plus the Monte Carlo part.
+    is_monte_carlo, asked = objective.method == "monte_carlo", cov_type == "sandwich"
+    covariance, blocks = observed, np.inf
+    if asked or (is_monte_carlo and objective.scores(optimum.x)[1].sum() > joint.size):
+        covariance, blocks, remarks = sandwich(observed, objective, space, optimum.x, asked)
+        notes, cov_type = notes + remarks, "sandwich"
+    if is_monte_carlo:
+        covariance = replace(covariance, matrix=covariance.matrix + mc_covariance)
+        text = "The standard errors hold a sampling part and a Monte Carlo part; tidy() shows both."
+        notes.append(Note("monte_carlo_errors", text, warns=False))
+
+    degrees = Degrees()
+    if chain is not None:
+        degrees = degrees_for(chain, optimum.x, model_based.matrix, blocks)
+        notes += _small_sample_notes(chain) if restricted is None else []
+    return Likelihood(
+        joint=joint,
+        options=options,
+        space=space,
+        x=optimum.x,
+        method=objective.method,
+        reml=restricted is not None,
+        converged=converged,
+        cov_type=cov_type,
+        covariance=covariance,
+        observed=observed,
+        mc_covariance=mc_covariance,
+        degrees=degrees,
+        find_mle=Lazy.known(mle),
+        accuracy=accuracy,
+        effects=solution.effects,
+        notes=tuple(notes),
+    )

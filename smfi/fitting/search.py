@@ -1,0 +1,109 @@
+"""Maximising a likelihood whose integral is sharpened along the way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smfi.errors import Note
+from smfi.integration.random.effects import Effects
+from smfi.model.parameters import Space
+from smfi.numerics.arrays import Array
+from smfi.numerics.newton import Optimum, inverse_root, maximize
+from smfi.numerics.objective import Objective
+from smfi.numerics.surface import Surface
+
+
+@dataclass(frozen=True)
+class Solution:
+    objective: Objective
+    optimum: Optimum
+    separated: Array  # (size, count): directions in which the likelihood rises for ever
+    effects: Callable[..., Effects] | None = None  # of x, and whether their variances are wanted
+    notes: tuple[Note, ...] = ()
+
+
+def rough_covariance(optimum: Optimum) -> Array:
+    root = inverse_root(optimum.information)
+    return root @ root.T
+
+
+def snap_to_boundary(objective: Objective, space: Space, optimum: Optimum) -> Optimum:
+    """Put on the boundary, exactly, variances that are zero to the accuracy of the search."""
+    x, scale = optimum.x.copy(), np.sqrt(np.abs(np.diag(optimum.information)))
+    near = 0.04 if objective.method == "importance" else 1e-3  # in standard errors
+    for root in space.choleskys:
+        small = np.abs(x * scale) < near
+        if small[root.diagonal].any():
+            x[root.positions] *= ~small[root.positions]
+    if np.array_equal(x, optimum.x):
+        return optimum
+    value, gradient = objective.evaluate(x)
+    if not value >= optimum.value - near**2:
+        return optimum
+    moved = np.abs(x - optimum.x).max() > 1e-4
+    information = objective.information(x) if moved else optimum.information
+    return replace(optimum, x=x, value=value, gradient=gradient, information=information)
+
+
+def find_maximum(
+    objective: Objective,
+    space: Space,
+    start: Array,
+    information: Array | None,
+    maxiter: int,
+    surface: Surface | None = None,
+) -> Optimum:
+    """Maximise one objective to the end."""
+    tolerance = Objective.tolerance if objective.cheap_information else objective.tolerance
+    found = maximize(
+        objective, start, information, surface=surface, tolerance=tolerance, maxiter=maxiter
+    )
+    return snap_to_boundary(objective, space, found)
+
+
+def _is_on_ridge(space: Space, optimum: Optimum) -> bool:
+    """Whether a variance is running off with next to no gain, at an ever greater cost in nodes."""
+    root = inverse_root(optimum.information, floor=1e-6)
+    loose = any(
+        each.kind == "sd"
+        and each.is_loose(optimum.x, np.linalg.norm(each.working(optimum.x)[1] @ root))
+        for each in space
+    )
+    return loose and bool(np.sum((optimum.gradient @ root) ** 2) < 0.02)
+
+
+def maximise_refining(
+    objective: Objective,
+    space: Space,
+    optimum: Optimum,
+    maxiter: int,
+    surface: Surface | None = None,
+) -> tuple[Objective, Optimum]:
+    """From a rougher optimum: climb, and add nodes or draws until they suffice at the top."""
+    start = space.off_boundary(optimum.x, optimum.information)
+    left = maxiter
+    for _ in range(30):
+        # In short stages, since a long climb under too rough a rule can run away.
+        steps = min(left, 8)
+        optimum = maximize(
+            objective,
+            start,
+            optimum.information,
+            surface=surface,
+            tolerance=max(1e-7, objective.tolerance),
+            confirm=False,
+            maxiter=steps,
+        )
+        covariance, left, start = rough_covariance(optimum), left - optimum.iterations, optimum.x
+        if not optimum.converged and _is_on_ridge(space, optimum):
+            exact = replace(optimum, information=objective.information(start), converged=True)
+            if _is_on_ridge(space, exact) and objective.accuracy(start, covariance).error < 0.01:
+                return objective, exact
+        finer = objective.refined(start, covariance)
+        if finer is objective and (optimum.converged or optimum.iterations < steps or not left):
+            break
+        objective = finer
+    return objective, find_maximum(
+        objective, space, optimum.x, optimum.information, maxiter, surface
+    )

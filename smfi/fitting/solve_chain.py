@@ -1,0 +1,82 @@
+"""Maximise the likelihood of a chain of regressions."""
+
+import numpy as np
+
+from smfi.errors import Note, SmfiError
+from smfi.fitting.search import Solution, find_maximum
+from smfi.fitting.start import chain_start
+from smfi.fitting.warm_start import Placed, best_start, finish
+from smfi.integration.clusters.blocks import Blocks
+from smfi.integration.clusters.integral import Clusters
+from smfi.integration.clusters.linear import LinearEffects, LinearMixed, is_linear_mixed
+from smfi.integration.clusters.modes import ChainEffects, JointEffects
+from smfi.integration.missing.louis import RowIntegral
+from smfi.integration.missing.patterns import Patterns, is_linear_gaussian
+from smfi.integration.missing.units import Units
+from smfi.integration.options import Options
+from smfi.model.chain import Chain
+from smfi.numerics.arrays import Array
+from smfi.numerics.objective import Objective
+from smfi.numerics.surface import Surface
+
+
+def separated_in(chain: Chain, information: Array) -> Array:
+    """Directions in which a regression has run to certainty about some of its rows."""
+    found = [np.empty((chain.size, 0))]
+    for step in chain.steps:
+        if (
+            step.regression.family.edge(step.regression.data).any()
+            or step.regression.family.support.is_discrete
+        ):
+            own = np.eye(chain.size)[:, step.first : step.first + step.regression.n_coef]
+            curvature, axes = np.linalg.eigh(own.T @ information @ own)
+            found.append(own @ axes[:, np.abs(curvature) < 1e-7])
+    return np.hstack(found)
+
+
+def _check(chain: Chain, units: Units, options: Options) -> None:
+    hidden = units.integrated.any() or chain.has_random
+    if hidden and options.engine == "monte_carlo":
+        raise SmfiError(
+            "method='monte_carlo' draws random effects alone, so it cannot be combined with gaps "
+            "in covariates, auxiliary, missingness or a multinomial response. Use method='auto'."
+        )
+    if hidden and (options.engine == "laplace" or (options.nodes or 3) < 3):
+        raise SmfiError(
+            "A joint model of several regressions has no Laplace approximation here, and needs "
+            "at least 3 nodes. Use method='auto', 'quadrature' or 'importance'."
+        )
+
+
+def solve_chain(
+    chain: Chain, options: Options, surface: Surface | None = None, start: Array | None = None
+) -> Solution:
+    """The maximum, on a surface and from a point of it if those are given."""
+    units, space, maxiter = Units.of_likelihood(chain), chain.space, options.maxiter
+    _check(chain, units, options)
+    start, notes = chain_start(chain) if start is None else start, list[Note]()
+    effects: ChainEffects | None = None
+    objective: Objective
+    closed = options.engine == "auto" or not (units.integrated.any() or chain.has_random)
+    if closed and chain.has_random and is_linear_mixed(units):
+        objective = LinearMixed(units)
+        optimum, effects = (
+            find_maximum(objective, space, start, None, maxiter),
+            LinearEffects(objective.layout),
+        )
+    elif closed and not chain.has_random and is_linear_gaussian(units):
+        objective = Patterns(units, start)
+        optimum = find_maximum(objective, space, start, None, maxiter)
+    else:
+        first: Placed
+        if chain.has_random:
+            first = Clusters.first(Blocks(units), start, options)
+        else:
+            first = RowIntegral.first(Units.of_likelihood(chain, merge=True), start, options)
+        objective, rough, notes = best_start(chain, first, start, maxiter, surface)
+        objective, optimum = finish(objective, rough, maxiter, surface)
+        if isinstance(objective, Clusters):
+            effects = JointEffects(chain, optimum.x, objective.blocks.depth)
+    complete = objective.complete_information(optimum.x)
+    separated = separated_in(chain, optimum.information if complete is None else complete)
+    return Solution(objective, optimum, separated, effects, tuple(notes))

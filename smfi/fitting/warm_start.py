@@ -1,0 +1,141 @@
+"""Climbing a likelihood whose points are placed near the parameters, and must keep up with them."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from smfi.errors import Note, SmfiError, listing
+from smfi.fitting.search import maximise_refining
+from smfi.integration.clusters.integral import Clusters
+from smfi.integration.missing.following import Following
+from smfi.integration.missing.integral import NEAR, MissingIntegral, distance_from
+from smfi.integration.missing.louis import RowIntegral
+from smfi.model.chain import Chain
+from smfi.numerics.arrays import Array
+from smfi.numerics.newton import Optimum, maximize
+from smfi.numerics.objective import Objective
+from smfi.numerics.surface import Surface
+
+Placed = MissingIntegral | Clusters
+Maximum = tuple[Placed, Optimum]
+_MISLED = 0.1  # a round that loses this much has followed the error of too rough an integral
+_STARTS = (-2.5, -1.0, 1.0, 2.5)  # of a selection coefficient, for a standard deviation of y
+
+
+def warm_start(
+    objective: Placed, start: Array, maxiter: int, surface: Surface | None = None
+) -> Maximum:
+    """A few steps at a time, since points that are centred far away would mislead a long climb."""
+    information: Array | None = None
+    steps = 3 if isinstance(objective, MissingIntegral) else 8
+    if isinstance(objective, Clusters) and len(objective.blocks) > 5 * len(start):
+        scores = objective.scores(start)[0]  # their spread is a free estimate of the information
+        information = np.cov(scores.T) * len(scores) if np.isfinite(scores).all() else None
+    height, spare = -np.inf, 3  # refinements: no rule suits a coefficient that runs to infinity
+    for _ in range(40):
+        if distance_from(objective.joint, objective.centre, start) > NEAR:
+            objective = objective.centred(start)
+        if (
+            isinstance(objective, MissingIntegral)
+            and spare
+            and objective.evaluate(start)[0] < height - _MISLED
+        ):
+            objective, spare = objective.next_finer(start, None) or objective, spare - 1
+        height = objective.evaluate(start)[0]
+        limit = min(steps, maxiter)
+        rough = maximize(
+            objective,
+            start,
+            information,
+            surface=surface,
+            tolerance=1e-3,
+            confirm=False,
+            maxiter=limit,
+        )
+        if not np.isfinite(rough.value):
+            raise SmfiError(
+                "The fit cannot start: some rows are impossible under a link that bounds the "
+                "mean, or have terms that overflow. Use each family's default link."
+            )
+        start, information = (
+            rough.x,
+            None if isinstance(objective, RowIntegral) else rough.information,
+        )
+        near = distance_from(objective.joint, objective.centre, start) < steps * NEAR
+        if (rough.converged and near) or maxiter < steps:
+            break
+    return objective, rough
+
+
+def finish(
+    objective: Placed, rough: Optimum, maxiter: int, surface: Surface | None = None
+) -> tuple[Objective, Optimum]:
+    """From where `approach` ended to the maximum, under an accurate integral."""
+    final: Objective = objective
+    if isinstance(objective, MissingIntegral) and objective.is_sharp():
+        final = Following(objective)
+    if not isinstance(
+        final, MissingIntegral
+    ):  # while it is cheap, and to save steps once it is not
+        rough = replace(rough, information=final.information(rough.x))
+    return maximise_refining(final, objective.joint.space, rough, maxiter, surface)
+
+
+def _distinct(found: list[Maximum]) -> list[Maximum]:
+    """Highest first."""
+    maxima: list[Maximum] = []
+    for each, optimum in sorted(found, key=lambda pair: -pair[1].value):
+        if all(np.abs(optimum.x - other.x).max() > 0.2 for _, other in maxima):
+            maxima.append((each, optimum))
+    return maxima
+
+
+def best_start(
+    chain: Chain, objective: Placed, start: Array, maxiter: int, surface: Surface | None
+) -> tuple[Placed, Optimum, list[Note]]:
+    """A selection model may have several maxima, so climb from both sides of gaps at random."""
+    found, step = [warm_start(objective, start, maxiter, surface)], chain.steps[-1]
+    if step.role != "missingness":
+        return *found[0], []
+    tied = [
+        each
+        for each, reads in zip(chain.parameters_of(step), chain.reads_response(step), strict=False)
+        if reads and (surface is None or not np.allclose(surface.rows, each.working(start)[1]))
+    ]
+    if not tied:
+        return *found[0], []
+    rows, name, notes = np.array([each.working(start)[1] for each in tied]), tied[0].name, []
+    sizes = np.linalg.norm(rows, axis=1) * (np.arange(len(rows)) == 0)
+    for value in _STARTS:
+        side = Surface(rows, value * sizes * np.sqrt(step.regression.data.y.mean()))
+        side = side if surface is None else side & surface
+        held = warm_start(objective, np.asarray(side.project(start)), min(maxiter, 20), side)
+        found.append(warm_start(held[0], held[1].x, maxiter, surface))
+
+    # At infinity the integrand has a step, and no grid gives its height.
+    is_away = [np.linalg.norm(rows @ top.x / np.linalg.norm(rows, axis=1)) > 15 for _, top in found]
+    maxima = _distinct(
+        [each for each, away in zip(found, is_away, strict=True) if each[1].converged and not away]
+    )
+    if maxima and any(is_away):
+        text = (
+            f"From another start, {name} runs to infinity, where a response is missing exactly "
+            "when it is past a threshold. The likelihood may be higher there, as it often is for "
+            "a bounded or skewed response. This is the highest finite maximum."
+        )
+        notes.append(Note("infinite_maximum", text))
+    if len(maxima) > 1:  # their heights must be compared under accurate integrals
+        sharp = [
+            maximise_refining(each, chain.space, top, maxiter, surface) for each, top in maxima
+        ]
+        maxima = _distinct(cast(list[Maximum], sharp))
+    if len(maxima) > 1:
+        falls = [(rows[0] @ top.x, maxima[0][1].value - top.value) for _, top in maxima[1:]]
+        others = listing(f"{value:.3g} (lower by {fall:.2f})" for value, fall in falls)
+        text = (
+            f"The likelihood has several maxima. This is the highest found; others have {name} at "
+            f"{others}. Wald errors and intervals describe this one alone: see sensitivity()."
+        )
+        notes.append(Note("several_maxima", text, warns=falls[0][1] < 3))
+    return *(maxima or found)[0], notes

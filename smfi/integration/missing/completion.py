@@ -1,0 +1,122 @@
+"""The distribution of each row's gaps under a fit, as weighted completions of the row."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from smfi import limits
+from smfi.errors import warn
+from smfi.integration.missing.batch import Batch, Points, make_batch
+from smfi.integration.missing.cases import inclusion
+from smfi.integration.missing.integral import first_rule, next_nodes
+from smfi.integration.missing.rows import RowBatch
+from smfi.integration.missing.stratum import MANY, Rule, Shape, Stratum, sort_units
+from smfi.integration.missing.units import Units
+from smfi.integration.missing.unobserved import Unobserved
+from smfi.integration.options import Options
+from smfi.numerics.arrays import Array, run_starts
+from smfi.numerics.points import hashed, to_uniform
+
+_MOST_POINTS = 4e6
+
+
+def enough_draws(units: Unobserved, points: float, most: int, least: int = 16) -> int:
+    """A power of two that gives about this many points in all."""
+    share = points / max(1, units.integrated.any(axis=0).sum())
+    return int(np.clip(2 ** np.floor(np.log2(max(share, 1))), least, most))
+
+
+def check_size(units: Unobserved, draws: int) -> None:
+    cells = float(draws) * units.integrated.any(axis=0).sum() * units.point_cells
+    limits.enforce(cells, limits.IMPUTED_CELLS, "That is {} imputed cells", "Lower draws.")
+
+
+def pool_rule(shape: Shape, draws: int, seed: int) -> Rule:
+    """Exactly `draws` for a unit with continuous gaps; else every combination, unless many."""
+    width = max(draws, MANY)
+    return Rule(0, draws, width, "t" if shape.curved else "normal", seed, replicates=1)
+
+
+def thinned(points: Points, weights: Array, most: Array, keys: Array) -> tuple[Array, Array]:
+    """At most so many of each unit's points, evenly through its distribution, and their chances."""
+    order = np.lexsort((*points.y[::-1], points.unit))
+    starts = run_starts(points.unit[order])
+    members = points.unit[order][starts]
+    uniforms = to_uniform(hashed(keys[members]))
+    kept, chances = inclusion(weights[order] + 1e-300, starts, most[members], uniforms)
+    return order[kept], chances[kept]
+
+
+def complete(
+    units: Unobserved, x: Array, draws: int, seed: int, pooled: bool = True
+) -> Iterator[Batch]:
+    """Batches in which a unit with continuous gaps has `draws` completions.
+
+    Weights that are normalised within a unit are biased unless many points count. So the points
+    are chosen from a pool, which grows until they do.
+    """
+    check_size(units, draws)
+    for shape, members in sort_units(units, np.arange(len(units))):
+        pool = max(draws, 512 if shape.curved or shape.jumps else 32) if shape.d else draws
+        pool = pool if pooled else draws * (4 if shape.curved else 1)
+        while len(members):
+            stratum, again = (Stratum(units, members, shape, pool_rule(shape, pool, seed), x), [])
+            for batch in stratum.batches(keep=False):
+                weights, points = batch.weigh(x, 0)[1], batch.points
+                few = batch.unit_sums(weights**2) > 1 / min(50, pool / 2)
+                few &= pooled and shape.d > 0 and pool < 2**14
+                again.append(batch.members[few])
+                if shape.d and (batch.sizes.max() > draws or few.any()):
+                    kept, chances = thinned(
+                        points, weights, np.full(len(units), draws), units.keys + seed
+                    )
+                    points = replace(
+                        points.take(kept), log_weights=points.log_weights[kept] - np.log(chances)
+                    )
+                    points = points.take(~np.isin(points.unit, again[-1]))
+                if len(points.unit):
+                    yield (batch if points is batch.points else make_batch(units, points, x))
+            members, pool = np.concatenate(again), 4 * pool
+
+
+def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Array:
+    """Each unit's mean (outputs, units) of a smooth function (outputs, points) of its points."""
+
+    def both(batch: RowBatch) -> Array:
+        weighted = function(batch) * batch.weigh(x, 0)[1]
+        return batch.unit_sums(np.array([weighted, np.abs(weighted)]))
+
+    def means(stratum: Stratum) -> Array:
+        """Of the function, and of its size."""
+        return np.concatenate([both(RowBatch(units, each)) for each in stratum.points()], 2)
+
+    found, order = [], []
+    for shape, members in sort_units(units, np.arange(len(units))):
+        draws = enough_draws(units, _MOST_POINTS / 4, 4096)
+        rule = replace(first_rule(shape, len(members), Options()), draws=draws)
+        stratum = Stratum(
+            units, members, shape, replace(rule, width=max(rule.width, draws // 2)), x
+        )
+        values, sizes = means(stratum)
+        first, change = sizes, 0 * sizes
+        while shape.d and rule.nodes and stratum.cells < 10 * _MOST_POINTS:
+            if (nodes := next_nodes(stratum)) is None:
+                break
+            stratum, last = stratum.with_nodes(nodes), values
+            values, sizes = means(stratum)
+            if ((change := np.abs(values - last)) <= 2e-7 * sizes).all():
+                break
+        # A mean that grows with the reach of the grid is infinite.
+        settled = (change <= 0.05 * sizes) & (sizes <= 1e3 * first)
+        found.append(np.where(settled | (sizes < 1e-6), values, np.nan))
+        order.append(members)
+    result = np.concatenate(found, axis=1)[:, np.argsort(np.concatenate(order))]
+    if (lost := ~np.isfinite(result).all(axis=0)).any():
+        marked = np.isin(np.arange(len(units.table)), units.rows[lost])
+        warn(
+            f"The prediction for {units.table.first(marked)} is NaN: the mean over its gaps is "
+            "infinite, as under a log link for a log-normal covariate. Use scale='link', or terms "
+            "that grow more slowly, such as log(x) or ns(x, 3)."
+        )
+    return result

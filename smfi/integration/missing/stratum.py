@@ -1,0 +1,220 @@
+"""Units whose gaps are alike, and so share one rule for their integral."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from smfi.integration.missing.batch import SHARED, Batch, Points, batch_size, make_batch
+from smfi.integration.missing.cases import Search, replicated, runs
+from smfi.integration.missing.proposal import Cases
+from smfi.integration.missing.units import Units
+from smfi.integration.missing.unobserved import Unobserved
+from smfi.numerics import points as rules
+from smfi.numerics.arrays import Array, cuts, run_shares, run_starts, spread_out
+from smfi.numerics.progress import tick
+from smfi.numerics.threads import in_threads
+
+T = TypeVar("T")
+_KEPT_CELLS = 6e7  # a stratum's batches are kept between evaluations up to this size
+MANY = 64  # combinations of discrete gaps
+
+
+@dataclass(frozen=True)
+class Shape:
+    d: int  # continuous gaps
+    curved: bool  # the integrand may be far from normal in them
+    jumps: bool  # or not even continuous
+    many: bool  # the discrete gaps have many combinations
+
+
+@dataclass(frozen=True)
+class Rule:
+    nodes: int  # for each continuous gap; zero if they are drawn
+    draws: int  # for each unit
+    width: int  # the most combinations of discrete gaps in a unit
+    proposal: str = "normal"
+    seed: int = 0
+    replicates: int = 8  # with one, a unit gets exactly `draws` draws, and no error is known
+
+
+def sort_units(units: Unobserved, members: Array) -> Iterator[tuple[Shape, Array]]:
+    """These units by the shape of their gaps."""
+    open_, discrete = units.integrated[:, members], units.is_discrete[:, None]
+    smooth, (curved, jumps) = open_ & ~discrete, units.shapes(members)
+    combinations = np.log(np.where(open_ & discrete, units.high[:, members] + 1, 1)).sum(axis=0)
+    keys = 8 * smooth.sum(axis=0) + 4 * curved + 2 * jumps + (combinations > np.log(MANY + 0.5))
+    keys[~open_.any(axis=0)] = -1  # complete rows need no sums
+    for key in np.unique(keys):
+        code = max(int(key), 0)
+        yield (
+            Shape(code // 8, bool(code & 4), bool(code & 2), bool(code & 1)),
+            members[keys == key],
+        )
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Monte Carlo variances of the log-likelihood and of its gradient."""
+
+    value: float
+    gradient: Array
+    effective: float  # the fewest effective draws in a unit whose continuous gaps are drawn
+
+
+class Stratum:
+    """Points that are centred at x. `cases` may be passed on while the width stays."""
+
+    def __init__(
+        self,
+        units: Unobserved,
+        members: Array,
+        shape: Shape,
+        rule: Rule,
+        x: Array,
+        cases: Cases | None = None,
+    ) -> None:
+        self.units, self.members, self.shape, self.rule, self.x = (units, members, shape, rule, x)
+        if cases is None:
+            search = Search(units, x, shape.curved, rule.width, rule.replicates, rule.seed)
+            per_unit = rule.width if shape.many else 4
+            step = max(1, 2**22 // (per_unit * (len(units.is_discrete) + shape.d**2 + 8)))
+            found = [search.cases(members[k : k + step]) for k in range(0, len(members), step)]
+            cases = Cases.joined(found)
+        self.cases = cases
+        self.is_drawn = shape.d > 0 and not rule.nodes
+        self.is_thinned = bool((cases.replicate != SHARED).any())
+        self.n_points = int(sum(counts.sum() for _, counts in self._allotted()))
+        self._kept: list[Batch] | None = None
+        self.checks: dict[str, tuple[Array, object]] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_kept": None, "checks": {}}
+
+    def under(self, rule: Rule) -> "Stratum":
+        cases = self.cases if rule.width == self.rule.width or not self.is_thinned else None
+        return Stratum(self.units, self.members, self.shape, rule, self.x, cases)
+
+    def on(self, units: Unobserved) -> "Stratum":
+        """The same points, for units that differ only in how their density is computed."""
+        other = copy.copy(self)
+        other.units, other.checks = units, {}
+        other._kept = None if self._kept is None else [each.under(units) for each in self._kept]
+        return other
+
+    def centred(self, x: Array) -> "Stratum":
+        fixed = not (self.shape.d or self.is_thinned or self.shape.many)
+        fixed &= isinstance(self.units, Units)  # other batches are centred themselves
+        return self if fixed else Stratum(self.units, self.members, self.shape, self.rule, x)
+
+    @property
+    def cells(self) -> float:
+        return self.n_points * self.units.point_cells
+
+    def _allotted(self) -> Iterator[tuple[Cases, Array]]:
+        """Some units' cases at a time, and the number of points in each."""
+        rule, starts = (self.rule, np.r_[run_starts(self.cases.unit), len(self.cases.unit)])
+        for some in cuts(np.diff(starts), 2**14):
+            cases = self.cases.take(slice(starts[some.start], starts[some.stop]))
+            if not self.is_drawn:
+                yield cases, np.full(len(cases.unit), rule.nodes**self.shape.d)
+                continue
+            cases = replicated(cases, np.ones(len(cases.unit), bool), rule.replicates)
+            first = runs(cases)
+            sizes = np.diff(first, append=len(cases.unit))
+            shares = np.nan_to_num(run_shares(cases.evidence + cases.log_weights, first)[1])
+            if rule.replicates > 1:  # whole nets of antithetic pairs
+                wanted = np.maximum(shares * rule.draws / rule.replicates, 2)
+                yield cases, 2 ** np.round(np.log2(wanted)).astype(int)
+                continue
+            ends = np.cumsum(shares)
+            ends -= (ends[first] - shares[first]).repeat(sizes)
+            spare = np.maximum(rule.draws - sizes, 0).repeat(sizes)
+            extra = np.round(ends * spare).astype(int)
+            counts = np.diff(extra, prepend=0)
+            counts[first] = extra[first]
+            yield cases, 1 + counts
+
+    def _drawn(self, cases: Cases, counts: Array) -> Points:
+        rule, d = self.rule, self.shape.d
+        case, place = spread_out(counts)
+        within = spread_out(np.diff(runs(cases), append=len(counts)))[1]
+        keys = self.units.keys[cases.unit], cases.replicate, within
+        shifts = rules.hashed(rule.seed, *keys, np.arange(d + 1)[:, None])
+        net = rules.sobol_net(1 << int(counts.max() - 1).bit_length(), d + 1, rule.seed)
+        uniforms = rules.to_uniform(net[place // 2].T ^ shifts[:, case])
+        z = ndtri(uniforms[:d]) * (1 - 2 * (place % 2))
+        log_weights = (z**2).sum(axis=0) / 2
+        if rule.proposal == "t":
+            degrees = rules.t_degrees(np.array(d))
+            if d == 1:  # straight from the net, which keeps the draws evenly spread
+                z = np.sign(z) * rules.t4_size(uniforms[0])
+            else:
+                z *= rules.t_stretch(uniforms[d], degrees)
+            log_weights = rules.t_log_weight((z**2).sum(axis=0), np.array(d), degrees)
+        wider = 1 + 0.03 / d  # keeps the weights bounded as the parameters move
+        log_weights += d * np.log(wider) - np.log(counts)[case]
+        return cases.place(self.units, case, wider * z, log_weights)
+
+    def points(self) -> Iterator[Points]:
+        for cases, counts in self._allotted():
+            starts = np.r_[run_starts(cases.unit), len(counts)]
+            for some in cuts(np.add.reduceat(counts, starts[:-1]), batch_size(self.units)):
+                span = slice(starts[some.start], starts[some.stop])
+                if self.is_drawn:
+                    yield self._drawn(cases.take(span), counts[span])
+                    continue
+                grid, log_weights = rules.hermite_grid(max(self.rule.nodes, 1), self.shape.d)
+                case, place = spread_out(counts[span])
+                yield cases.take(span).place(self.units, case, grid[place].T, log_weights[place])
+
+    def batches(self, keep: bool = True) -> Iterator[Batch]:
+        made = (make_batch(self.units, each, self.x) for each in self.points())
+        if self._kept is None and keep and self.cells <= _KEPT_CELLS:
+            self._kept = list(made)
+        return made if self._kept is None else iter(self._kept)
+
+    def each_batch(self, work: Callable[[Batch], T], keep: bool = True) -> Iterator[T]:
+        """On all cores for a chain's rows. Other batches call the user, or use the cores within."""
+        if isinstance(self.units, Units):
+            yield from in_threads(work, self.batches(keep))
+            return
+        for batch in self.batches(keep):
+            tick()
+            yield work(batch)
+
+    def evaluate(self, x: Array, keep: bool = True) -> tuple[Array, Array]:
+        """Each member's log-likelihood, and the gradient of their total."""
+        values, gradients = zip(
+            *self.each_batch(lambda batch: batch.evaluate(x), keep), strict=True
+        )
+        return np.concatenate(values), np.sum(gradients, axis=0)
+
+    def noise(self, x: Array) -> Noise:
+        """The spread between replicates, by the delta method."""
+        count, value, gradient = self.rule.replicates, 0.0, np.zeros((len(x), len(x)))
+        effective = np.inf
+        for batch in self.batches() if self.is_drawn or self.is_thinned else ():
+            _, weights, densities = batch.weigh(x, 1)
+            points = batch.points
+            starts = run_starts(points.unit * 2**8 + points.replicate)
+            shares = np.add.reduceat(weights, starts)
+            sums = np.add.reduceat(batch.scores(densities) * weights, starts, axis=1)
+            first = run_starts(points.unit[starts])
+            means = np.add.reduceat(sums, first, axis=1).repeat(
+                np.diff(first, append=len(starts)), 1
+            )
+            mass = self.units.counts[points.unit[starts]] * (points.replicate[starts] != SHARED)
+            spread = (sums - shares * means) * mass
+            value += ((mass * (shares - 1 / count)) ** 2).sum()
+            gradient += spread @ spread.T
+            if self.is_drawn:
+                effective = min(effective, 1 / batch.unit_sums(weights**2).max())
+        unbiased = count / max(count - 1, 1)
+        return Noise(unbiased * value, unbiased * gradient, effective)
+
+    def with_nodes(self, nodes: int) -> "Stratum":
+        return self.under(replace(self.rule, nodes=nodes))

@@ -1,0 +1,266 @@
+"""Rows as the integrals see them: what each shows, and what must be integrated over."""
+
+import copy
+from functools import cached_property
+
+import numpy as np
+
+from smfi.data.ranks import content_ranks
+from smfi.data.table import Table
+from smfi.errors import SmfiError
+from smfi.formula.design import NO_GROUP
+from smfi.integration.missing.unobserved import Unobserved
+from smfi.model.chain import Chain
+from smfi.model.features import features_of
+from smfi.model.response import read_values
+from smfi.model.step import Step
+from smfi.numerics.arrays import Array
+
+_BY_UNIT = ["rows", "counts", "y", "missing", "active", "owned", "weights", "trials", "offsets"]
+_BY_UNIT += ["low", "high", "sides", "means"]
+
+
+def observed_spread(step: Step) -> tuple[float, float]:
+    """The mean and standard deviation of a continuous variable, or of its log if it is positive."""
+    data = step.regression.data
+    positive = step.regression.family.support.lower == 0
+    y, counts = (
+        (np.log(data.y[data.y > 0]), data.counts[data.y > 0]) if positive else (data.y, data.counts)
+    )
+    centre = np.average(y, weights=counts)
+    return float(centre), float(np.sqrt(np.average((y - centre) ** 2, weights=counts))) or 1.0
+
+
+def largest_count(step: Step) -> float | None:
+    data = step.regression.data
+    return None if step.regression.response.levels else float((data.y * data.weights).max())
+
+
+class Units(Unobserved):
+    """A slot for each step of the chain.
+
+    A regression is *active* in a row if its density is a factor there. A missing variable on
+    which nothing observed depends integrates to one, so the likelihood needs neither. A
+    group-level variable counts once: each group has an extra unit, which alone *owns* that step.
+    """
+
+    def __init__(
+        self, chain: Chain, count: int | None, table: Table, rows: Array, y: Array
+    ) -> None:
+        self.joint = self.chain = chain
+        self.features = features_of(chain, count)
+        self.steps, self.constant = self.features.steps, chain.log_jacobian
+        self.table, self.rows, self.counts, self.y = table, rows, np.ones(len(rows)), y
+        marked = np.zeros(len(table), bool)
+        marked[rows] = True
+        self._fixed = self.features.fixed_values(table, marked)
+        self.missing = np.isnan(y)
+        self.active, self.owned = ~self.missing, np.ones(y.shape, bool)
+        self.weights, self.trials, self.offsets = (
+            np.ones(y.shape),
+            np.ones(y.shape),
+            np.zeros(y.shape),
+        )
+        self.low, self.high = np.full(y.shape, -np.inf), np.full(y.shape, np.inf)
+        self.sides = np.zeros(y.shape, np.int8)  # of censored values that are not opened
+        self.means = np.zeros((len(chain.means), len(rows)))
+        # For each random term, values (q, points, units) that stand for its effects' spread.
+        self.effects: list[Array] | None = None
+        self.effect_weights: Array | None = None
+        self.is_discrete = np.array(
+            [step.regression.family.support.is_discrete for step in self.steps]
+        )
+        for j, step in enumerate(self.steps):
+            regression, support = step.regression, step.regression.family.support
+            if regression.design.offsets:
+                self.offsets[j] = regression.design.offset(table, np.ones(len(table), bool))[rows]
+            if table is chain.table:
+                self.weights[j] = regression.response.weights[rows]
+                self.sides[j] = np.broadcast_to(regression.response.side, len(table))[rows]
+            self.low[j], self.high[j] = support.lower, support.upper
+            if support.has_trials:
+                self.trials[j] = self.high[j] = self.weights[j]
+            elif support.has_levels:
+                self.high[j] = len(regression.response.levels) - 1
+
+    @classmethod
+    def _of_training(cls, chain: Chain, rows: Array, counts: Array) -> "Units":
+        levels = list(dict.fromkeys(step.level for step in chain.steps if step.level is not None))
+        marked = np.zeros(len(chain.table), bool)
+        marked[rows] = True
+        parts = [rows]
+        for level in levels:  # a group counts if it has rows here, or shows a value of its own
+            shown = np.logical_or.reduce([s.observed for s in chain.steps if s.level is level])
+            first = level.first_rows(marked | (shown & chain.informative))
+            parts.append(first[first >= 0])
+        kind = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        rows = np.concatenate(parts)
+        y = np.array(
+            [np.where(s.observed, s.regression.response.y, np.nan)[rows] for s in chain.steps]
+        )
+        units = cls(chain, None, chain.table, rows, y)
+        units.counts[: len(counts)] = counts
+        kinds = [0 if step.level is None else 1 + levels.index(step.level) for step in chain.steps]
+        units.owned = np.equal.outer(kinds, kind)
+        units.active &= units.owned
+        return units
+
+    @classmethod
+    def of_likelihood(cls, chain: Chain, merge: bool = False) -> "Units":
+        """The rows that inform the fit. With `merge`, equal ones are counted once, in order."""
+        rows = np.flatnonzero(chain.rows | (chain.informative & bool(chain.means)))
+        counts = chain.counts[rows]
+        if merge:
+            weights = [step.regression.response.weights for step in chain.steps]
+            columns = [chain.table.column(name) for name in sorted(chain.table.names)]
+            ranks = content_ranks([each.take(rows) for each in (*columns, *weights)])
+            rows, counts = (
+                rows[np.unique(ranks, return_index=True)[1]],
+                np.bincount(ranks, counts),
+            )
+        units = cls._of_training(chain, rows, counts)
+        units.active |= units.owned & chain.ties_rows[:, None]
+        needed = np.zeros(units.active.shape, bool)
+        for j in reversed(range(len(units.steps))):
+            units.active[j] |= needed[j] & units.owned[j]
+            needed[np.flatnonzero(chain.parents[j])] |= units.active[j]
+        units._open_censored(needed)
+        if (unknown := units.active & ~units.is_known).any():
+            j, unit = np.argwhere(unknown)[0]
+            raise SmfiError(
+                f"{chain.steps[j].name} is missing in {chain.table.row(units.rows[unit])}, and "
+                "other variables there depend on it, so its trials, weight and offset must be "
+                "known. Fill them in, or remove such rows."
+            )
+        return units
+
+    @classmethod
+    def of_completion(cls, chain: Chain) -> "Units":
+        """The rows that show all that is conditioned on, with every gap open that can be filled."""
+        groups = [name for step in chain.steps for name in step.regression.design.formula.groups]
+        usable = ~chain.table.missing([*features_of(chain).conditions, *groups])
+        rows = np.flatnonzero((chain.counts > 0) & usable)
+        units = cls._of_training(chain, rows, chain.counts[rows])
+        known = units.is_known
+        for j, step in enumerate(units.steps):
+            if not (basis := step.regression.basis).kept.all():  # some rows need a NaN coefficient
+                matrix = step.regression.design.fixed.matrix(
+                    chain.filled, np.ones(len(usable), bool)
+                )
+                known[j] &= basis.spans(matrix[units.rows]) | ~units.missing[j]
+            known[j] &= known[chain.parents[j]].all(axis=0) & (step.has_missing | ~units.missing[j])
+        units.active = known & units.owned
+        units._open_censored(units.active)
+        return units
+
+    @classmethod
+    def of_prediction(cls, chain: Chain, table: Table, marked: Array) -> "Units":
+        """Any rows, with the covariates' gaps open and nothing read of the response."""
+        count = 1 + sum(step.role == "covariate" for step in chain.steps)
+        marked = marked & ~table.missing(features_of(chain, count).conditions)
+        rows = np.flatnonzero(marked)
+        y = np.full((count, len(rows)), np.nan)
+        for j, step in enumerate(chain.steps[: count - 1]):
+            response = step.regression.response
+            assert response.variable is not None
+            y[j] = read_values(response.variable, response.levels, table, marked)[rows]
+            family = step.regression.family
+            # A count may be set between two whole numbers, as at its mean.
+            whole = np.floor(y[j]) if family.support.is_discrete else y[j]
+            if (bad := ~np.isnan(whole) & ~family.support.contains(whole)).any():
+                raise SmfiError(
+                    f"{step.name} is {y[j, bad][0]:g} in {table.row(rows[bad][0])}, which its "
+                    f"{family} model rules out, so the gaps there have no distribution. "
+                    "Correct the value, or fill the gaps."
+                )
+        units = cls(chain, count, table, rows, y)
+        units.active[:-1] = True
+        return units
+
+    def _open_censored(self, wanted: Array) -> None:
+        """Make these censored values gaps with a bound, for what depends on the value itself."""
+        above, below = wanted & (self.sides > 0), wanted & (self.sides < 0)
+        self.low[above], self.high[below] = self.y[above], self.y[below]
+        self.missing |= above | below
+        self.sides[wanted] = 0
+
+    def take(self, which: Array) -> "Units":
+        """A copy with these units, which may repeat."""
+        taken = copy.copy(self)
+        for name in (*_BY_UNIT, "_keys"):
+            setattr(taken, name, getattr(self, name).take(which, axis=-1))
+        if self.effects is not None:
+            taken.effects = [each.take(which, axis=-1) for each in self.effects]
+        return taken
+
+    @property
+    def is_row(self) -> Array:
+        """False for a unit that only stands for a group."""
+        return self.owned[[step.level is None for step in self.steps].index(True)]
+
+    @property
+    def is_known(self) -> Array:
+        """Where a regression has the weight and offset that it needs."""
+        return (self.weights > 0) & np.isfinite(self.offsets)
+
+    def group_codes(self) -> list[Array]:
+        """For each random term, the group of each unit."""
+        every, found = np.ones(len(self.table), bool), {}
+        for term in self.chain.terms:
+            grouping = term.design.grouping
+            if grouping.name not in found:
+                found[grouping.name] = grouping.codes(self.table, every)[self.rows]
+                if (gaps := found[grouping.name] == NO_GROUP).any():
+                    raise SmfiError(
+                        f"{grouping.name} has a gap in {self.table.row(self.rows[gaps.argmax()])}, "
+                        "and a gap is not a group. Fill it, or remove the row."
+                    )
+        return [found[term.design.grouping.name] for term in self.chain.terms]
+
+    @cached_property
+    def _keys(self) -> Array:
+        columns = [self.table.column(name).take(self.rows) for name in self.features.conditions]
+        groups = self.group_codes() if self.table is self.chain.table else []
+        ranks = content_ranks([*groups, *self.owned, *columns, *self.y])
+        return np.argsort(np.argsort(ranks, kind="stable"))
+
+    @property
+    def keys(self) -> Array:
+        return self._keys
+
+    @property
+    def integrated(self) -> Array:
+        return self.missing & self.active
+
+    @property
+    def point_cells(self) -> float:
+        points = 1 if self.effects is None else self.effects[0].shape[1]
+        return self.features.size + points * len(self.steps) + 3.0
+
+    def stand_ins(self, which: Array) -> Array:
+        return np.where(self.missing[:, which], self.features.typical[:, None], self.y[:, which])
+
+    def features_at(self, which: Array, y: Array) -> Array:
+        y = np.vstack([y, self.means[:, which]]) if len(self.means) else y
+        return self.features.at(self.table, self._fixed, self.rows[which], y)
+
+    def spread(self, slot: int, which: Array) -> tuple[Array | float, Array | float]:
+        centre, width = observed_spread(self.steps[slot])
+        low, high = (np.isfinite(self.low[slot, which]), np.isfinite(self.high[slot, which]))
+        if self.steps[slot].regression.family.support.lower < 0:
+            return np.where(low | high, np.log(width), centre), np.where(low | high, 1, width)
+        return np.where(high, 0, centre), np.where(high, 1.5, width)
+
+    def largest(self, slot: int) -> float | None:
+        return largest_count(self.steps[slot])
+
+    def shapes(self, which: Array) -> tuple[Array, Array]:
+        smooth = self.integrated[:, which] & ~self.is_discrete[:, None]
+        curved, jumps = self.features.shapes(smooth)
+        for j, step in enumerate(self.steps):
+            family, reads = (step.regression.family, self.chain.parents[j, : len(self.steps)])
+            if not family.is_log_concave:
+                curved |= smooth[reads].any(axis=0) & self.active[j, which]
+            curved |= smooth[j] & (np.isfinite(self.low[j]) | np.isfinite(self.high[j]))[which]
+        mixed = self.effects is not None and self.effects[0].shape[1] > 1
+        return curved | (mixed & smooth.any(axis=0)), jumps

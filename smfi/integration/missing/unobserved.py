@@ -1,0 +1,79 @@
+"""Independent units with values to integrate over: rows, blocks of groups, or a user's own."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit, log_expit
+
+from smfi.model.joint import Joint
+from smfi.numerics.arrays import Array
+
+
+class Unobserved(ABC):
+    """Arrays are (slots, units) or (units,). A discrete slot takes the values 0 to `high`."""
+
+    joint: Joint
+    counts: Array
+    is_discrete: Array  # (slots,)
+    low: Array
+    high: Array
+    trials: Array  # what a discrete value is divided by, to give y
+    constant = 0.0  # added to the log-likelihood
+    cost = 1.0  # of a point, beside that of one row
+    least_batch = 2**10  # points
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    @abstractmethod
+    def integrated(self) -> Array:
+        """The slots to integrate over."""
+
+    @property
+    @abstractmethod
+    def keys(self) -> Array:
+        """What ties each unit to its own draws, whatever the order of the rows."""
+
+    @property
+    @abstractmethod
+    def point_cells(self) -> float:
+        """About how many numbers one completed unit costs."""
+
+    @abstractmethod
+    def stand_ins(self, which: Array) -> Array:
+        """y for these units, with a possible value in each gap."""
+
+    @abstractmethod
+    def spread(self, slot: int, which: Array) -> tuple[Array | float, Array | float]:
+        """A centre and a width on the whole line, from which to search for a continuous gap."""
+
+    def largest(self, slot: int) -> float | None:
+        """The greatest count seen; None if the slot's values are labels, in no order."""
+        return None
+
+    @abstractmethod
+    def shapes(self, which: Array) -> tuple[Array, Array]:
+        """Whether these units' integrands may be far from normal, and whether they jump."""
+
+    @cached_property
+    def is_unbounded(self) -> bool:
+        smooth = ~self.is_discrete
+        return bool(np.isinf(self.low[smooth]).all() and np.isinf(self.high[smooth]).all())
+
+    def from_line(self, slots: Array, which: Array, t: Array) -> tuple[Array, Array | float]:
+        """Continuous values from coordinates on the whole line, and the log of their derivative.
+
+        The coordinate is the log of the distance from a bound, or the logit between two. Those
+        are the weak canonical scales of Han, Lee and Kim.
+        """
+        if self.is_unbounded:
+            return t, 0.0
+        low, high = self.low[slots, which], self.high[slots, which]
+        cases = [np.isfinite(low + high), np.isfinite(low), np.isfinite(high)]
+        inside = np.clip(t, -300, 300)
+        rise = np.exp(inside)
+        y = np.select(cases, [low + (high - low) * expit(inside), low + rise, high - rise], t)
+        between = np.log(high - low) + log_expit(t) + log_expit(-t)
+        return y, np.select(cases, [between, inside, inside], 0.0)

@@ -1,0 +1,1 @@
+"""Integrals over the random effects of one regression, at points that follow the mode."""

@@ -1,0 +1,49 @@
+"""What all integrals over random effects share: a sum over pieces."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from smfi.integration.random.blocks import Layout, Piece, PieceScores
+from smfi.integration.random.mode import NoModeError
+from smfi.numerics.arrays import Array
+from smfi.numerics.objective import Objective
+
+PIECE_ROWS = 2**15
+
+
+class Mixed(Objective):
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._last: tuple[Array, Array, Array] | None = None
+
+    @abstractmethod
+    def _slopes(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
+        """Each piece's integral, less the family's constant."""
+
+    def slopes(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
+        for piece, slopes in self._slopes(x):
+            yield piece, self.layout.completed(piece, slopes, x)
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        try:
+            values, gradient = self.by_block(x)
+        except (NoModeError, np.linalg.LinAlgError):
+            return -np.inf, np.full(len(x), np.nan)
+        return float(values @ self.layout.counts), gradient
+
+    def by_block(self, x: Array) -> tuple[Array, Array]:
+        """The value of each block, and the gradient of their total."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], x):
+            values, gradient = np.empty(self.layout.n_blocks), np.zeros(len(x))
+            for piece, slopes in self.slopes(x):
+                values[piece.blocks] = slopes.values
+                gradient += self.layout.gradient(piece, slopes)
+            last = self._last = x.copy(), values, gradient
+        return last[1], last[2].copy()
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        scores = np.vstack([self.layout.scores(*each) for each in self.slopes(x)])
+        return scores, self.layout.counts

@@ -1,0 +1,49 @@
+"""The accuracy that every integral aims for (see docs/methods.md)."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from smfi.model.parameters import Space
+from smfi.numerics.arrays import Array
+
+STEADY = 0.002  # how far more nodes may move the estimates, in standard errors
+SHARE_OF_SE = 0.02  # the most Monte Carlo error in an estimate, in standard errors
+
+
+def node_bound(blocks: float) -> float:
+    """On the quadrature error of the log-likelihood."""
+    return 0.001 * max(1, blocks / 1000)
+
+
+def draw_bound(blocks: float, dimension: int) -> float:
+    """On its Monte Carlo error."""
+    return (0.1 if dimension > 100 else 0.02) * math.sqrt(max(1, blocks / 1000))
+
+
+def sampling_excess(
+    noises: Sequence[tuple[float, Array]],
+    bound: float,
+    space: Space,
+    x: Array,
+    covariance: Array | None,
+) -> tuple[float, Array]:
+    """The largest ratio of a Monte Carlo error to its bound, and each source's part of its square.
+
+    A source gives the variances of the log-likelihood and of its gradient. Without a covariance x
+    is no estimate, and only the first matters.
+    """
+    parts = np.array([[value] for value, _ in noises])
+    if covariance is None:  # an error of 0.04 moves a 95% end by 2% of a standard error
+        parts /= max(bound, 2 * SHARE_OF_SE) ** 2
+    else:
+        rows = np.nan_to_num([each.working(x)[1] for each in space])
+        pulled = rows @ covariance
+        allowed = SHARE_OF_SE**2 * np.maximum((pulled * rows).sum(axis=1), 1e-300)
+        ratios = [((pulled @ variance) * pulled).sum(axis=1) / allowed for _, variance in noises]
+        bound -= min(bound / 2, sum(np.sum(covariance * variance) for _, variance in noises))
+        parts = np.hstack([parts / bound**2, ratios])
+    parts = np.nan_to_num(parts, nan=1e6)
+    worst = parts[:, parts.sum(axis=0).argmax()]
+    return math.sqrt(worst.sum()), worst

@@ -1,1 +1,0 @@
-"""Regressions, their parameters, what is unobserved, and its independent blocks."""

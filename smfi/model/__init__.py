@@ -1,0 +1,1 @@
+"""The chain of regressions: its plan, predictors and parameters."""

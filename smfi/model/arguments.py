@@ -1,0 +1,157 @@
+"""The arguments of `lm` and `glm`, checked against the data and read into a `Spec`."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from smfi.data.table import Table
+from smfi.errors import SmfiError
+from smfi.families.base import Family
+from smfi.families.censored import Censored
+from smfi.families.lookup import find_family
+from smfi.formula.expression import Column, Expression, Scope
+from smfi.formula.parse import Formula, parse_formula, parse_missingness
+from smfi.model.plan import determined_column
+from smfi.model.sample import read_weights
+from smfi.model.spec import OBSERVED, Spec, Submodel
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The model for one incomplete covariate or auxiliary variable, in `covariate_models`.
+
+    It also gives `missingness` another link: ``Regression("~ x + y", link="probit")``.
+
+    Parameters
+    ----------
+    formula : str
+        Its response is a column, or the column's log or root.
+    family, link : optional
+        As in `glm`. By default the family is binomial for two values, multinomial for more
+        labels, and Gaussian otherwise.
+
+    Examples
+    --------
+    >>> import smfi
+    >>> light = smfi.Regression("Solar.R ~ Temp", family="gamma")
+    >>> air = smfi.datasets.load("airquality")
+    >>> fit = smfi.lm("Ozone ~ Solar.R + Temp", air, covariate_models=[light]).fit()
+    >>> list(fit.all_params.index[-3:])
+    ['Solar.R ~ Intercept', 'Solar.R ~ Temp', 'Solar.R ~ shape']
+    """
+
+    formula: str
+    family: Any = None
+    link: Any = None
+
+
+def _listed(option: str, given: Any, kinds: Any, wanted: str) -> list[Any]:
+    lone = isinstance(given, kinds | dict) or not isinstance(given, Iterable)
+    items = [] if given is None else [given] if lone else list(given)
+    if not all(isinstance(each, kinds) for each in items):
+        raise SmfiError(f"{option} must be a list of {wanted}.")
+    return items
+
+
+def _list_models(given: Any) -> list[Any]:
+    wanted = "formulas, such as ['bmi ~ age', smfi.Regression('kids ~ age', family='poisson')]"
+    return _listed("covariate_models", given, str | Regression, wanted)
+
+
+def _read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
+    models: dict[str, Submodel] = {}
+    for each in _list_models(given):
+        each = Regression(each) if isinstance(each, str) else each
+        formula = parse_formula(each.formula, scope)
+        if (column := determined_column(formula)) is None:
+            raise SmfiError(
+                f"The response of {formula.text!r} must be a column, or its log or root, so that "
+                "its gaps can be filled."
+            )
+        if formula.censoring is not None:
+            raise SmfiError(
+                f"Only the response can be censored, not a covariate: {formula.text!r}."
+            )
+        if column in models or column in formula.covariates:
+            raise SmfiError(f"covariate_models must give {column} one model, on other variables.")
+        if each.family is None and each.link is not None:
+            raise SmfiError(f"{formula.text!r} has a link but no family. Give both.")
+        family = None if each.family is None else find_family(each.family, each.link)
+        models[column] = Submodel(formula, family)
+    return tuple(models.values())
+
+
+def read_auxiliary(given: Any, scope: Scope) -> tuple[str, ...]:
+    names = _listed("auxiliary", given, str, "column names")
+    for name in names:
+        if name not in scope.columns:
+            raise scope.unknown(name)
+    return tuple(dict.fromkeys(names))
+
+
+def _check_apart(auxiliary: tuple[str, ...], formula: Formula) -> None:
+    for name in auxiliary:
+        if name in formula.columns:
+            raise SmfiError(f"{name} is in the formula, so it is no auxiliary. Remove it from one.")
+
+
+def _read_missingness(given: Any, dropout: Any, scope: Scope, formula: Formula) -> Submodel | None:
+    if dropout is not None and (not isinstance(dropout, str) or dropout not in scope.columns):
+        raise scope.unknown(str(dropout))
+    if given is None:
+        if dropout is not None:
+            raise SmfiError("dropout needs a model for staying, such as missingness='~ ranef(id)'.")
+        return None
+    given = Regression(given) if isinstance(given, str) else given
+    if not isinstance(given, Regression) or not isinstance(given.formula, str):
+        raise SmfiError("missingness must be a formula, such as '~ week + ranef(id)'.")
+    family = find_family(given.family or "binomial", given.link)
+    if not family.support.has_trials or family.ancillary or family.latent_variance is None:
+        raise SmfiError("missingness is binomial, with the logit, probit or cloglog link.")
+    parsed = parse_missingness(
+        given.formula, scope, Expression(OBSERVED, "observed", Column(OBSERVED))
+    )
+    if "observed" in (*formula.columns, *parsed.columns):
+        parsed = parse_missingness(
+            given.formula, scope, Expression(OBSERVED, "(observed)", Column(OBSERVED))
+        )
+    return Submodel(parsed, family)
+
+
+def read_spec(
+    text: str,
+    data: Table,
+    family: Family,
+    scope: Scope,
+    *,
+    rule: str,
+    freq_weights: Any,
+    var_weights: Any,
+    missing: str,
+    covariate_models: Any,
+    auxiliary: Any,
+    missingness: Any,
+    dropout: str | None,
+) -> Spec:
+    auxiliaries, models = read_auxiliary(auxiliary, scope), _read_models(covariate_models, scope)
+    reserved = [each for each in (freq_weights, var_weights) if isinstance(each, str)]
+    formula = parse_formula(text, scope, [*reserved, *auxiliaries])
+    _check_apart(auxiliaries, formula)
+    observed = _read_missingness(missingness, dropout, scope, formula)
+    if (auxiliaries or models or observed) and missing in ("drop", "raise"):
+        raise SmfiError(
+            "auxiliary, covariate_models and missingness inform about gaps. Use missing='model'."
+        )
+    return Spec(
+        formula,
+        family if formula.censoring is None else Censored(family),
+        data,
+        rule,
+        freq_weights=read_weights("freq_weights", freq_weights, data),
+        var_weights=read_weights("var_weights", var_weights, data),
+        missing=missing,
+        models=models,
+        auxiliary=auxiliaries,
+        missingness=observed,
+        dropout=dropout,
+    )

@@ -1,0 +1,112 @@
+"""What a summary says of a model, as plain data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from smfi.model.chain import Chain
+from smfi.model.joint import Joint
+from smfi.model.latent import Latent
+from smfi.model.normal import Normal
+from smfi.model.regression import Regression
+from smfi.model.step import Step
+
+Facts = tuple[tuple[str, str], ...]  # a summary's labelled lines
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    label: str  # what names the model in a table, such as its formula
+    title: str
+    facts: Facts
+    nobs: float  # the rows in the likelihood, with their frequency weights
+    n_given: float  # the rows that are not wholly empty
+    n_parameters: int  # the free ones
+    groups: Mapping[str, int] = field(default_factory=dict)  # the levels of each grouping factor
+    missing_at_random: bool = False  # it has missing values that it takes to be so
+    # The rest is of the response's regression, if the model has one.
+    response: str | None = None
+    link: str | None = None
+    ratio_name: str | None = None  # of exponentiated coefficients
+    has_t_tests: bool = False
+    is_mixed: bool = False
+
+
+def _rows_used(chain: Chain) -> tuple[str, str]:
+    text = f"{chain.nobs:,.10g} of {chain.n_given:,.10g}"
+    if chain.missing_at_random or chain.steps[-1].role == "missingness":
+        observed = [step.observed for step in chain.steps if step.role != "missingness"]
+        complete = chain.counts[np.logical_and.reduce(observed)].sum()
+        text += f": {complete:,.10g} complete, {chain.nobs - complete:,.10g} partial"
+    return "Rows used", text
+
+
+def regression_title(regression: Regression) -> str:
+    family, kind = regression.family, "mixed model" if regression.random else "regression"
+    return f"{str(family).replace('_', ' ').capitalize()} {kind}, {family.link.name} link"
+
+
+def response_facts(chain: Chain) -> list[tuple[str, str]]:
+    """The formula, and how its response is read."""
+    family, response = chain.main.family, chain.main.response
+    facts = [("Formula", chain.spec.formula.text)]
+    if family.support.has_levels:
+        facts.append(("Reference", f"{response.name} = {response.levels[0]}"))
+    elif response.levels and family.support.has_trials:
+        facts.append(("Event", f"{response.name} = {response.levels[1]}"))
+    if family.is_censored:
+        below, above = (chain.counts[np.equal(response.side, k)].sum() for k in (-1, 1))
+        facts.append(("Censored", f"{below:,.10g} below, {above:,.10g} above"))
+    return facts
+
+
+def _other_regression(step: Step, chain: Chain) -> tuple[str, str]:
+    family = step.regression.family
+    details = [str(family)]
+    if family.link.name != family.default_link:
+        details.append(f"{family.link.name} link")
+    if step.level is not None:
+        details.append(f"one for each {step.level.grouping.name}")
+    label = "staying" if step.role == "missingness" and chain.spec.dropout else step.role
+    return label.capitalize(), f"{step.regression.design.formula.text} ({', '.join(details)})"
+
+
+def describe(joint: Joint) -> Description:
+    more: dict[str, Any] = {}
+    if isinstance(joint, Latent):
+        label = getattr(joint.function.own.function, "__name__", "log-density")
+        title = "Latent variable model"
+        facts = [
+            ("Log-density", label),
+            ("Latent values", f"{len(joint.proposals)} in each row"),
+            ("Rows used", f"{joint.nobs:,.10g}"),
+        ]
+    elif isinstance(joint, Normal):
+        label, title = ", ".join(joint.names), "Multivariate normal distribution"
+        facts = [("Variables", label), _rows_used(joint)]
+    else:
+        assert isinstance(joint, Chain)
+        main = joint.main
+        label, title = joint.spec.formula.text, regression_title(main)
+        others = [_other_regression(s, joint) for s in joint.steps if s.role != "response"]
+        facts = [*response_facts(joint), *others, _rows_used(joint)]
+        more = {
+            "response": main.response.name,
+            "link": main.family.link.name,
+            "ratio_name": main.family.ratio_name,
+            "has_t_tests": main.family.has_normal_errors,
+            "is_mixed": bool(main.random),
+        }
+    return Description(
+        label=label,
+        title=title,
+        facts=tuple(facts),
+        nobs=joint.nobs,
+        n_given=joint.n_given,
+        n_parameters=joint.size,
+        groups=joint.groups,
+        missing_at_random=isinstance(joint, Chain) and joint.missing_at_random,
+        **more,
+    )

@@ -1,0 +1,362 @@
+"""Which regressions make up the joint model, and in what order (see docs/missing-data.md)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+from pandas.api import types
+
+from smfi.data.table import is_label
+from smfi.errors import Note, SmfiError, check_choice, listing
+from smfi.families.lookup import find_family
+from smfi.formula import algebra
+from smfi.formula.expression import Call, Column, Constant, Expression, Node, walk
+from smfi.formula.parse import RandomSpec, Term, columns_of
+from smfi.model.build import build_chain
+from smfi.model.chain import Chain
+from smfi.model.comparisons import is_equated, misread_term
+from smfi.model.grouping import GroupLevel
+from smfi.model.plan import Plan, Planned, determined_column, make_formula
+from smfi.model.sample import Sample, draw_sample
+from smfi.model.spec import OBSERVED, RESPONSE, Spec, Submodel
+from smfi.numerics.basis import find_basis
+
+# How regressions that the user did not give are chosen. Saved fits name their rule, so what one
+# chooses never changes: a new default is a new rule. "main_effects" regresses each variable on
+# the main effects of the complete and the earlier ones.
+RULES = ("main_effects",)
+_MOST_CODES = 10  # values of an incomplete column that `==` makes labels
+
+
+class _Planner:
+    def __init__(self, spec: Spec, sample: Sample) -> None:
+        self.spec, self.sample, self.table = spec, sample, sample.table
+        self.given: dict[str, list[tuple[Spec, Submodel]]] = {}
+        for peer in spec.company:
+            for model in peer.models:
+                self.given.setdefault(model.column, []).append((peer, model))
+        self.expressions = list(dict.fromkeys(e for f in spec.formulas for e in f.expressions))
+        self.responses = set(columns_of([spec.formula.response]))
+        self.notes: list[Note] = []
+        helpers = dict.fromkeys(name for each in spec.company for name in each.auxiliary)
+        self.auxiliary = self.fewest_missing_first(
+            name for name in helpers if name not in spec.covariates
+        )
+        groups = {name for formula in spec.formulas for name in formula.groups}
+        used = (c for f in spec.formulas for c in f.covariates if c not in self.auxiliary)
+        candidates = [c for c in dict.fromkeys(used) if c not in self.responses | groups]
+        incomplete = [name for name in candidates if self.n_missing(name)]
+        self.levels = self.learn_levels() if incomplete or self.auxiliary else []
+        self.level_of = {name: level for name in incomplete if (level := self.spread(name))}
+        self.incomplete = sorted(
+            self.fewest_missing_first(name for name in incomplete if self.n_missing(name)),
+            key=lambda c: len(self.level_of[c].grouping) if c in self.level_of else np.inf,
+        )
+        formulas = [*(each.formula for each in spec.company), *spec.missingness_formulas]
+        fixed = (name for formula in formulas for name in columns_of(formula.terms))
+        barred = {*groups, *self.responses, *self.incomplete, *self.auxiliary}
+        self.complete = [name for name in dict.fromkeys(fixed) if name not in barred]
+
+    def learn_levels(self) -> list[GroupLevel]:
+        """The response's grouping factors, coarsest first, but for any with a level per row."""
+        specs = (each for peer in self.spec.company for each in peer.formula.random)
+        terms = {frozenset(each.group): each.group for each in specs}
+        levels = [GroupLevel.learn(term, self.sample) for term in terms.values()]
+        levels = [
+            each
+            for each in levels
+            if len(each.grouping) < np.sum(self.sample.counts[each.codes >= 0])
+        ]
+        return sorted(levels, key=lambda each: len(each.grouping))
+
+    def spread(self, name: str) -> GroupLevel | None:
+        """The level to which a column belongs. Its groups' values then fill all their rows."""
+        level = next((each for each in self.levels if each.holds_column(self.table, name)), None)
+        if level is None:
+            return None
+        before, group = self.table.column(name), level.grouping.name
+        self.table = self.table.assign({name: level.spread(before)})
+        shown = (level.codes >= 0) & before.notna().to_numpy()
+        text = f"{name} is constant within each {group}, so it has one value for the whole group."
+        if doubtful := self.sample.counts[shown].sum() == len(np.unique(level.codes[shown])):
+            text = (
+                f"No {group} shows {name} twice, so it is taken to be constant within each. If it "
+                "is not, that cannot be modelled; use missing='drop'."
+            )
+        self.notes.append(Note("group_level", text, warns=bool(doubtful)))
+        return level
+
+    def in_groups(self, planned: Planned) -> Planned:
+        """With a default regression fitted to the clustering, or the user's checked against it."""
+        name, formula = planned.column, planned.formula
+        level = self.level_of.get(name)
+        term = None if level is None else level.term
+        if planned.role == "auxiliary":
+            for each in self.levels:
+                if each.holds_column(self.table, name):
+                    raise SmfiError(
+                        f"{name} is constant within each {each.grouping.name}, and a group-level "
+                        "variable cannot be an auxiliary. Put it in the formula, or leave it out."
+                    )
+
+        def belongs(column: str) -> bool:
+            if level is None:
+                return True
+            own = column not in self.incomplete or column in self.level_of
+            return own and level.holds_column(self.table, column)
+
+        if name in self.given:
+            if level is not None and (others := [c for c in formula.columns if not belongs(c)]):
+                raise SmfiError(
+                    f"{formula.text!r} cannot use {others[0]}, which varies within "
+                    f"{level.grouping.name}, while {name} does not. Use group-level variables."
+                )
+            return replace(planned, level=term)
+        terms = [each for each in formula.terms if all(map(belongs, columns_of([each])))]
+        above = [
+            each
+            for each in self.levels
+            if level is None
+            or (level.holds(each.codes) and len(each.grouping) < len(level.grouping))
+        ]
+        random = [RandomSpec(((),), each.term, True) for each in above]
+        formula = make_formula(formula.response[0], terms, formula.response_name, random)
+        return replace(planned, formula=formula, level=term)
+
+    def missingness(self) -> Planned:
+        """The model for being observed. A fit that has none takes its peers' ignorable part."""
+        spec, model = self.spec, self.spec.missingness_owner.missingness
+        assert model is not None and model.family is not None
+        formula = model.formula
+        if len({each.dropout for each in spec.company if each.missingness}) > 1:
+            raise SmfiError("The fits differ in dropout, so they cannot be compared.")
+        if not spec.missingness:
+            terms = (term for each in spec.missingness_formulas for term in each.terms)
+            kept = [term for term in terms if self.responses.isdisjoint(columns_of([term]))]
+            plain = make_formula(formula.response[0], kept, "", formula.random)
+            formula = replace(plain, offsets=formula.offsets)
+        unknown = [c for c in formula.covariates if c in self.responses and self.n_missing(c)]
+        if unknown and determined_column(spec.formula) is None:
+            raise SmfiError(
+                f"missingness uses {unknown[0]}, which does not follow from the response "
+                f"{spec.formula.response_name}. Make the response a column, and use that."
+            )
+        return Planned(formula, model.family, "missingness", OBSERVED)
+
+    def n_missing(self, name: str) -> float:
+        return float(self.sample.counts @ (self.table.missing([name]) & self.sample.informative))
+
+    def fewest_missing_first(self, names: Iterable[str]) -> list[str]:
+        return sorted(names, key=lambda name: (self.n_missing(name), name))
+
+    def is_coded(self, name: str) -> bool:
+        """Whether a column holds labels, or a formula takes its numbers as labels."""
+        calls = (node for each in self.expressions for node in walk(each.root))
+        coded = (algebra.coded_column(n) for n in calls if algebra.called(n) in algebra.CODERS)
+        if name in coded or self.table.fact(name, "labels", lambda c: is_label(c.dropna())):
+            return True
+        if name in self.incomplete and name not in self.given:
+            shown = self.table.column(name)[self.sample.counts > 0]
+            return is_equated(name, self.expressions) and 2 < shown.nunique() <= _MOST_CODES
+        return False
+
+    def check_continuous(self, name: str) -> None:
+        rows = (self.sample.counts > 0) & ~self.table.missing([name])
+        values, counts = self.table.column(name).to_numpy()[rows], self.sample.counts[rows]
+        if (term := misread_term(name, self.expressions, values, counts)) is not None:
+            text = (
+                f"{term.name} turns on exact values of {name}, which its continuous model never "
+                "takes, so its gaps are misclassified and the fit is biased. Make that term a "
+                f"column, or give {name} a discrete family in covariate_models, such as "
+                f"smfi.Regression('{name} ~ ...', family='multinomial')."
+            )
+            self.notes.append(Note("misread_term", text))
+
+    def distinct(self, name: str) -> int:
+        """The number of observed values, counted no further than three."""
+        column = self.table.column(name)
+        rows = np.flatnonzero((self.sample.counts > 0) & ~self.table.missing([name]))
+        return 3 if column.take(rows[:50]).nunique() > 2 else min(column.take(rows).nunique(), 3)
+
+    def main_effects(self, name: str) -> list[Expression]:
+        """How a column enters other variables' regressions."""
+        own = [each for each in self.expressions if each.columns == (name,)]
+        plain = Expression.of_column(name)
+        if self.is_coded(name):
+            coded = [each for each in own if algebra.coded_column(each.root)]
+            if not coded and name in self.complete:  # such as dates, inside the user's function
+                return own
+            if plain in own or (not coded and is_label(self.table.column(name).dropna())):
+                return [plain]
+            return [algebra.expression_of(Call("factor", (plain.root,)))]
+        if name in self.given and name not in self.complete:
+            written = self.given[name][0][1].formula.response[0]
+            return [written if algebra.inverted_column(written.root) else plain]
+        if self.distinct(name) <= 2 or (name in self.complete and plain in own):
+            return [plain]
+        scale = algebra.natural_scale(name, [each.root for each in self.expressions])
+        implied = not any(algebra.same(scale, n) for e in self.expressions for n in walk(e.root))
+        if implied and not (self.table.column(name).dropna() > 0).all():
+            return [plain]
+        return [algebra.expression_of(scale)]
+
+    def regression(self, name: str, role: str, predictors: Sequence[Expression]) -> Planned:
+        """The user's regression for a column, or else the default one."""
+        given = self.given.get(name, [])
+        distinct, coded = self.distinct(name), self.is_coded(name)
+        if distinct < 2:
+            raise SmfiError(
+                f"{name} shows only one value, so neither its distribution nor its effect is "
+                "identified. Remove it from the model."
+            )
+        kind = "binomial" if distinct == 2 else "multinomial" if coded else "gaussian"
+        family = next((m.family for _, m in given if m.family), None) or find_family(kind)
+        terms: list[Term] = [(), *((each,) for each in predictors)]
+        response = self.main_effects(name)[0]
+        if given:
+            shapes = {(m.formula.response, (m.family or family).key) for _, m in given}
+            if len(shapes) > 1:
+                raise SmfiError(
+                    f"The fits model {name} with different families or scales, so they have no "
+                    "shared covariate model. Give them the same covariate_models."
+                )
+            # Variables that only other fits have enter as they would by default.
+            seen = {column for peer, _ in given for column in peer.columns}
+            terms = [term for _, model in given for term in model.formula.terms]
+            terms += [(each,) for each in predictors if seen.isdisjoint(each.columns)]
+            response = given[0][1].formula.response[0]
+        if not family.support.is_discrete:
+            self.check_continuous(name)
+        labelled = family.support.is_categorical
+        if labelled and algebra.coded_column(response.root) != name:
+            response = Expression.of_column(name)
+        formula = make_formula(response, terms, name if labelled else "")
+        if labelled and not is_label(self.table.column(name).dropna()):
+            coder = algebra.expression_of(Call("factor", (Column(name),)))
+            formula = replace(formula, response=(coder,))
+        if given:
+            own = given[0][1].formula
+            whole = set(own.terms) == set(terms)
+            text = own.text if whole else formula.text
+            formula = replace(formula, text=text, offsets=own.offsets, random=own.random)
+        intercept = make_formula(formula.response[0], [()], formula.response_name)
+        return Planned(formula, family, role, name, fallback=None if given else intercept)
+
+    def ordered(self, names: list[str]) -> list[str]:
+        """The order given, but with each column after those that the user regresses it on."""
+        parents = {
+            name: [
+                c for _, m in self.given.get(name, []) for c in m.formula.covariates if c in names
+            ]
+            for name in names
+        }
+        try:
+            TopologicalSorter(parents).prepare()
+        except CycleError as error:
+            raise SmfiError(
+                f"covariate_models regress {listing(error.args[1][1:])} on one another. A joint "
+                "model is a chain: each variable may depend only on those before it."
+            ) from None
+        order: list[str] = []
+        while len(order) < len(names):
+            order.append(next(n for n in names if n not in order and {*parents[n]} <= {*order}))
+        return order
+
+    def exact_sum(self, name: str, earlier: list[str]) -> Node | None:
+        """A tree that gives this column from earlier numeric ones, if one does wherever seen."""
+        if name in self.given or self.is_coded(name) or self.distinct(name) <= 2:
+            return None
+        others = [c for c in earlier if types.is_numeric_dtype(self.table.column(c))]
+        rows = np.flatnonzero((self.sample.counts > 0) & ~self.table.missing([name, *others]))
+        for some in (rows[: 5 * len(others) + 50], rows):
+            parts = [self.table.column(c).to_numpy()[some] for c in (*others, name)]
+            matrix = np.column_stack([np.ones(len(some)), *parts]).astype(float)
+            basis = find_basis(matrix)
+            if basis.kept[-1] or len(np.unique(matrix, axis=0)) < basis.rank + 2:
+                return None
+        weights = -basis.relations[:-1, -1]
+        used = np.abs(weights * basis.sizes[:-1]) > 1e-9 * basis.sizes[-1]
+        parents = [column for column, takes in zip(others, used[1:], strict=True) if takes]
+        if not parents:
+            return None
+        if (
+            self.table.missing(parents) & ~self.table.missing([name]) & self.sample.informative
+        ).any():
+            raise SmfiError(
+                f"{name} is an exact linear function of {listing(parents)} wherever they are seen "
+                "together, so they have no joint density. Fill each from the others, and keep "
+                "one fewer in the formula."
+            )
+        tree: Node = Constant(float(weights[0] * used[0]))
+        for column, weight in zip(parents, weights[1:][used[1:]], strict=True):
+            part = Call("np.multiply", (Constant(float(weight)), Column(column)))
+            tree = Call("np.add", (tree, part))
+        text = f"{name} is an exact linear function of {listing(parents)}, which fills its gaps."
+        self.notes.append(Note("exact_sum", text, warns=False))
+        return tree
+
+    def check_given(self) -> None:
+        for name, models in self.given.items():
+            if name in self.complete:
+                text = f"{name} has no gaps, so it is conditioned on and its model is not used."
+                self.notes.append(Note("unused_model", text, warns=False))
+            elif name not in (*self.incomplete, *self.auxiliary, *self.spec.covariates):
+                raise SmfiError(
+                    f"covariate_models has a model for {name}, which is neither an incomplete "
+                    "covariate nor in auxiliary. Remove that model."
+                )
+            later = {*self.responses, *self.auxiliary} if name in self.incomplete else set()
+            for _, model in models:
+                if found := sorted(later.intersection(model.formula.columns) - {name}):
+                    raise SmfiError(
+                        f"{model.formula.text!r} cannot use {found[0]}: covariates come before "
+                        "the response and the auxiliaries. The fit already draws on those."
+                    )
+
+    def plan(self) -> Plan:
+        self.check_given()
+        for name in self.responses.intersection(self.spec.formula.covariates):
+            if self.n_missing(name):
+                text = (
+                    f"{name} is both in the response and a covariate, so its gaps are not "
+                    "modelled: those rows are left out, which can bias the fit. For a change, "
+                    "write post ~ pre + ... in place of I(post - pre) ~ pre + ...."
+                )
+                self.notes.append(Note("response_in_covariates", text))
+        spec, steps, sums, earlier = self.spec, [], [], list(self.complete)
+        wanted = self.incomplete or self.auxiliary
+        predictors = [e for name in self.complete if wanted for e in self.main_effects(name)]
+        for name in self.ordered(self.incomplete):
+            if (tree := self.exact_sum(name, earlier)) is not None:
+                sums.append((name, tree))
+                continue
+            steps.append(self.in_groups(self.regression(name, "covariate", predictors)))
+            predictors, earlier = predictors + self.main_effects(name), [*earlier, name]
+        column = determined_column(spec.formula)
+        steps.append(Planned(spec.formula, spec.family, "response", column or RESPONSE))
+        response = spec.formula.response[0]
+        if column is None:
+            response = Expression(RESPONSE, spec.formula.response_name, Column(RESPONSE))
+        elif spec.family.support.has_levels:
+            response = algebra.expression_of(Call("factor", (Column(column),)))
+        predictors = [*predictors, response]
+        for name in self.ordered(self.auxiliary):
+            steps.append(self.in_groups(self.regression(name, "auxiliary", predictors)))
+            predictors = predictors + self.main_effects(name)
+        if spec.missingness_formulas:
+            steps.append(self.missingness())
+        group_level = tuple((name, level.term) for name, level in self.level_of.items())
+        return Plan(tuple(steps), tuple(sums), group_level, tuple(self.notes))
+
+
+def _make_plan(spec: Spec, sample: Sample) -> Plan:
+    """Covariates with gaps, fewest first; then the response; then auxiliaries and missingness."""
+    check_choice("The rule for default regressions", spec.rule, RULES)
+    return _Planner(spec, sample).plan()
+
+
+def planned_chain(spec: Spec) -> Chain:
+    """The chain of the user's regressions, and of those that the spec's rule adds."""
+    sample = draw_sample(spec)
+    return build_chain(spec, _make_plan(spec, sample), sample)

@@ -1,0 +1,156 @@
+"""Which rows a model uses, and with what weights."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smfi.data.table import Table
+from smfi.errors import Note, SmfiError, check_choice, counted, listing
+from smfi.formula.expression import Expression
+from smfi.formula.factors import Training
+from smfi.formula.parse import columns_of
+from smfi.formula.variable import Variable
+from smfi.model.spec import OBSERVED, Spec
+from smfi.numerics.arrays import Array
+
+_KNOWN = "a bound, weight or offset must be known"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Arrays here have an entry for every row given."""
+
+    table: Table
+    counts: Array  # frequency weights; zero in a row that is left out
+    weights: Array | None  # var_weights
+    fitted: Array  # bool: the rows that show the response
+    informative: Array  # bool: the rows kept that show the response, a covariate or an auxiliary
+    n_given: float  # rows that are not wholly empty, with their frequency weights
+    notes: tuple[Note, ...]
+
+    @property
+    def training(self) -> Training:
+        return Training(self.table, self.counts, self.fitted)
+
+    @property
+    def nobs(self) -> float:
+        return float(self.counts[self.fitted].sum())
+
+
+def read_weights(option: str, given: Any, table: Table) -> Array | None:
+    """Weights from a column name or an array, with NaN at gaps."""
+    if given is None:
+        return None
+    name = given
+    if not isinstance(given, str):
+        if np.asarray(given, object).ndim != 1 or len(given) != len(table):
+            raise SmfiError(f"{option} must be a column name or {len(table)} numbers, one per row.")
+        if isinstance(given, pd.Series) and not given.index.equals(table.index):
+            raise SmfiError(
+                f"{option} has another index than the data, so its rows may not match. "
+                "Make it a column of the data, or pass its values."
+            )
+        name = option
+        table = Table(pd.DataFrame({name: pd.Series(given).array}, index=table.index))
+    every = np.ones(len(table), bool)
+    values = Variable.learn(Expression.of_column(name), table, every).numbers(table, every)
+    if (values < 0).any():
+        raise SmfiError(f"{option} is negative in {table.first(values < 0)}. Use weights of 0 up.")
+    return values
+
+
+def draw_sample(spec: Spec) -> Sample:
+    """Apply the rule for gaps, and say what it left out."""
+    formula, data, missing = spec.formula, spec.data, spec.missing
+    counts, weights = spec.freq_weights, spec.var_weights
+    check_choice("missing", missing, ("model", "drop", "raise"))
+    if not len(data):
+        raise SmfiError("The data has no rows.")
+    table = data.select(spec.columns)
+    gaps = {f"Column {name!r}": table.missing([name]) for name in table.names}
+    for name, found in gaps.items():
+        if found.all():
+            raise SmfiError(f"{name} is empty in every row. Remove it from the formula.")
+    # With one column, an empty row is how a missing response is written.
+    blank = np.logical_and.reduce(list(gaps.values())) & (len(data.names) > 1)
+    blank &= not spec.peers  # a refit has only the rows that were kept, and not all their columns
+    present = ~data.wholly_empty(blank)
+    for option, values in (("freq_weights", counts), ("var_weights", weights)):
+        if values is not None:
+            gaps[option] = np.isnan(values)
+    counts = np.ones(len(table)) if counts is None else counts
+    present &= counts != 0
+    answered = present & ~table.missing(columns_of([formula.response]))
+    conditions = {c for f in spec.formulas for c in (*f.groups, *f.given)}
+    variables = {*spec.covariates, *table.names} - (conditions - {*spec.covariates})
+    variables -= {*columns_of([formula.response])} - {*spec.covariates}
+    informative = (present if spec.missingness_formulas else answered).copy()
+    for name in variables:
+        informative |= present & ~gaps[f"Column {name!r}"]
+    incomplete = present & np.logical_or.reduce(list(gaps.values()))
+    notes = []
+
+    if missing == "drop" and incomplete.any():
+        names = [name.removeprefix("Column ") for name, at in gaps.items() if (at & present).any()]
+        notes.append(
+            Note(
+                "dropped_rows",
+                f"missing='drop' left out {counted(np.nansum(counts[incomplete]), 'row')} with "
+                f"gaps in {listing(names)}. That can bias the fit unless the gaps are unrelated "
+                "to the response.",
+            )
+        )
+    elif missing != "drop":
+        needed = {"freq_weights": (answered, _KNOWN), "var_weights": (answered, _KNOWN)}
+        for each in spec.formulas:
+            rows = present & ~table.missing(set(columns_of([each.response])) - {OBSERVED})
+            needed |= {f"Column {c!r}": (rows, _KNOWN) for c in each.given}
+            needed |= {f"Column {c!r}": (rows, "a gap is not a group") for c in each.groups}
+        if spec.missingness_formulas:
+            needed["freq_weights"] = present, _KNOWN
+            needed |= {f"Column {c!r}": (present, "a gap is not a group") for c in formula.groups}
+            needed[f"Column {spec.dropout!r}"] = (present, "dropout needs the time of every row")
+        if missing == "raise":
+            needed = dict.fromkeys(gaps, (present, "missing='raise' forbids gaps"))
+        for name, (rows, why) in needed.items():
+            if name in gaps and (found := gaps[name] & rows).any():
+                raise SmfiError(
+                    f"{name} has a gap in {table.first(found)}, and {why}. Fill the gaps, or "
+                    "pass missing='drop' to leave those rows out."
+                )
+        if (silent := np.nansum(counts[present & ~answered])) and not spec.missingness_formulas:
+            notes.append(
+                Note(
+                    "missing_response",
+                    f"{formula.response_name} is missing in {counted(silent, 'row')}. The "
+                    "likelihood integrates over all gaps, taking them to be missing at random.",
+                    warns=False,
+                )
+            )
+
+    kept = present & ~(incomplete & (missing == "drop")) & ~np.isnan(counts)
+    fitted = kept & answered
+    if weights is not None and (weightless := fitted & (weights == 0)).any():
+        notes.append(
+            Note(
+                "zero_weights",
+                f"var_weights is zero in {table.first(weightless)}. Such rows carry no "
+                "information and are left out; remove them to silence this.",
+            )
+        )
+        fitted &= ~weightless
+    if (fractional := fitted & (counts != np.round(counts))).any():
+        notes.append(
+            Note(
+                "fractional_weights",
+                f"freq_weights is not a whole number in {table.first(fractional)}. It counts "
+                "repeated rows, so with survey weights the errors and tests are wrong.",
+            )
+        )
+    if not fitted.any():
+        raise SmfiError("No row is left to fit: each has a gap or a weight of zero.")
+    n_given = float(np.nansum(counts[present]))
+    counts = np.where(kept, counts, 0.0)
+    return Sample(table, counts, weights, fitted, informative & kept, n_given, tuple(notes))

@@ -1,1 +1,0 @@
-"""Formula and data in, results out."""

@@ -1,1 +1,0 @@
-"""The fit that users hold."""

@@ -1,0 +1,1 @@
+"""A `Fit` to and from a file, with migrations from older formats."""

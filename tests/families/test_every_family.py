@@ -1,0 +1,132 @@
+"""What any family must satisfy. A family that is added to `FAMILIES` is tested here unasked."""
+
+import numpy as np
+import pytest
+from new_families import StudentT
+
+from smfi.families.base import Observations, UnivariateFamily
+from smfi.families.censored import Censored
+from smfi.families.links import LINKS
+from smfi.families.lookup import FAMILIES
+
+STEP, ROWS = 1e-6, 12
+KINDS = [*FAMILIES.values(), StudentT]
+PLAIN = [kind(LINKS[link]).with_levels(tuple("abc")) for kind in KINDS for link in kind.links]
+EVERY = [*PLAIN, *(Censored(each) for each in PLAIN if getattr(each, "log_tail", None))]
+UNIVARIATE = [each for each in EVERY if isinstance(each, UnivariateFamily)]
+
+
+def named(family):
+    return f"{'censored-' * family.is_censored}{family}-{family.link.name}"
+
+
+def example(family):
+    """Responses drawn from the family, and the predictors that they were drawn at."""
+    rng, means = np.random.default_rng(0), np.linspace(0.3, 0.7, ROWS)
+    eta = np.array([family.link.predictor(means) + 0.1 * k for k in range(family.width)])
+    phi = [0.4 + 0.3 * j for j in range(len(family.ancillary))]
+    weights = rng.integers(1, 4, ROWS) * 1.0 if family.takes_weights else np.ones(ROWS)
+    side = np.resize([0, 1, -1], ROWS) if family.is_censored else 0
+    y = family.sample(eta, weights, phi, rng) * 1.0
+    return Observations(y, weights, np.arange(1.0, ROWS + 1), side), list(eta), phi
+
+
+def moved(values, k, step):
+    return [each + step * (j == k) for j, each in enumerate(values)]
+
+
+def assert_is_derivative(found, above, below):
+    expected = (above - below) / (2 * STEP) + np.zeros(ROWS)
+    np.testing.assert_allclose(found + np.zeros(ROWS), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("family", EVERY, ids=named)
+def test_the_density_has_its_own_gradient_and_information(family):
+    data, eta, phi = example(family)
+
+    def density(predictors, order):
+        return family.density(data, predictors[: family.width], predictors[family.width :], order)
+
+    found = density(eta + phi, 2)
+    assert len(found.gradient) == len(found.information) == len(family.parameters)
+    for j in range(len(family.parameters)):
+        above, below = (density(moved(eta + phi, j, step), 1) for step in (STEP, -STEP))
+        assert_is_derivative(found.gradient[j], above.value, below.value)
+        for k in range(j + 1):
+            assert_is_derivative(-found.information[j][k], above.gradient[k], below.gradient[k])
+
+
+@pytest.mark.parametrize("family", UNIVARIATE, ids=named)
+def test_the_kernel_has_its_own_derivatives_to_the_third(family):
+    data, (eta,), phi = example(family)
+    found = family.kernel(data, eta, phi, 3)
+    for order in range(3):
+        pair = (family.kernel(data, eta + step, phi, 3).eta[order] for step in (STEP, -STEP))
+        assert_is_derivative(found.eta[order + 1], *pair)
+        for j in range(len(phi)):
+            pair = (family.kernel(data, eta, moved(phi, j, h), 3).eta[order] for h in (STEP, -STEP))
+            assert_is_derivative(found.phi[j][order], *pair)
+
+
+@pytest.mark.parametrize("family", UNIVARIATE, ids=named)
+def test_the_kernel_takes_several_points_for_each_row(family):
+    data, (eta,), phi = example(family)
+    points = np.array([eta, 1.01 * eta])
+    together, alone = family.kernel(data, points, phi, 1), family.kernel(data, points[1], phi, 1)
+    for whole, part in zip(together.eta, alone.eta, strict=True):
+        np.testing.assert_allclose(whole[1], part)
+
+
+@pytest.mark.parametrize("family", PLAIN, ids=named)
+def test_draws_follow_the_density(family):
+    """A score has mean zero, and its variance is the information, only under its own density."""
+    (data, eta, phi), count = example(family), 20_000
+    eta, weights = np.array(eta)[:, :1].repeat(count, axis=1), np.full(count, data.weights[0])
+    y = family.sample(eta, weights, phi, np.random.default_rng(1)) * 1.0
+    assert family.support.contains(y).all()
+    density = family.density(Observations(y, weights, np.ones(count)), list(eta), phi, 2)
+    for j, score in enumerate(density.gradient):
+        for each in (score, score**2 - density.information[j][j]):
+            assert abs(each.mean()) < 4.5 * each.std() / np.sqrt(count) + 1e-9
+
+
+@pytest.mark.parametrize("family", [f for f in PLAIN if f.link.name == f.default_link], ids=named)
+def test_the_density_keeps_every_constant(family):
+    (data, eta, phi), support = example(family), family.support
+    trials = data.weights[0]
+    if support.is_discrete:
+        last = trials if support.has_trials else 2 if support.has_levels else 200
+        y, widths = np.arange(last + 1.0) / (trials if support.has_trials else 1), 1.0
+    else:  # the trapezoid rule on a scale that reaches far into the tails, and close to the bounds
+        t, step = np.linspace(-25, 25, 20_001, retstep=True)
+        if np.isfinite(support.upper):
+            y, widths = 1 / (1 + np.exp(-t)), step / (2 + 2 * np.cosh(t))
+        else:
+            y, widths = (
+                (np.sinh(t), np.cosh(t) * step)
+                if support.lower < 0
+                else (np.exp(t), np.exp(t) * step)
+            )
+    rows = Observations(y, np.full(len(y), trials), np.ones(len(y)))
+    density = family.density(rows, [np.full(len(y), each[0]) for each in eta], phi, 0)
+    assert np.sum(np.exp(density.value) * widths) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("family", UNIVARIATE, ids=named)
+def test_declared_facts_hold(family):
+    data, (eta,), phi = example(family)
+    kernel, mean = family.kernel(data, eta, phi, 3), family.link.mean(eta)[0]
+    assert len(family.initial_phi(data, mean)) == len(family.ancillary)
+    if family.is_linear:
+        value = family.density(data, [eta], phi, 0).value
+        variance = np.exp(2 * phi[0]) / data.weights
+        normal = -((data.y - eta) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+        np.testing.assert_allclose(value, data.counts * normal)
+    if family.is_log_concave:
+        assert (kernel.eta[2] <= 0).all()
+    if family.cumulant:
+        b = {"logistic": np.logaddexp(0, eta), "exp": np.exp(eta)}[family.cumulant]
+        np.testing.assert_allclose(kernel.eta[0], data.mass * (data.y * eta - b))
+    if family.is_glm:
+        at_mean = family.kernel(Observations(mean, data.weights, data.counts), eta, phi, 1)
+        np.testing.assert_allclose(at_mean.eta[1], 0, atol=1e-12)

@@ -1,0 +1,104 @@
+"""Every file that a release wrote opens, and refits to the model that was fitted."""
+
+import io
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from editing import data_of
+from savable import (
+    FUNCTIONS,
+    SAVED,
+    figures,
+    typed,
+)
+
+import smfi
+from smfi.api import defaults
+from smfi.model import planner
+
+FILES = sorted(SAVED.glob("format*/*.smfi"))
+OUTDATED = "format1-group_mean"  # from a rougher integral than release 0.1 has
+WITH_FIGURES = [each for each in FILES if not each.stem.startswith("default_")]
+
+
+def named(file):
+    return f"{file.parent.name}-{file.stem}"
+
+
+@pytest.fixture
+def other_defaults(monkeypatch):
+    """As if a later release had changed them all, to values that nothing could be fitted with."""
+    for name in dir(defaults):
+        if (
+            name.isupper()
+            or getattr(getattr(defaults, name), "__module__", "") == defaults.__name__
+        ):
+            monkeypatch.setattr(defaults, name, None)
+
+
+@pytest.mark.parametrize("file", WITH_FIGURES, ids=named)
+def test_it_opens(file, no_refit, other_defaults):
+    found = figures(smfi.load(file, FUNCTIONS))
+    expected = json.loads(file.with_suffix(".json").read_text())
+    assert list(found) == list(expected)
+    for name in expected:
+        # A prediction over missing values is an integral, which a release may do in its own way.
+        is_integral = name == "fittedvalues" and file.stem in ("gaps", "group_mean")
+        np.testing.assert_allclose(
+            found[name], expected[name], 1e-3 if is_integral else 1e-9, 1e-12
+        )
+
+
+@pytest.mark.parametrize("file", FILES, ids=named)
+def test_it_refits_and_so_does_its_copy_in_todays_format(file, path, other_defaults, monkeypatch):
+    loaded = smfi.load(file, FUNCTIONS)
+    loaded.save(path)
+    monkeypatch.setattr(planner, "_make_plan", None)  # today's format holds the plan
+    copy = smfi.load(path, FUNCTIONS)
+    assert str(copy.summary()) == str(loaded.summary())
+    refit = copy._fit.find_estimate()
+    assert [each.code for each in refit.caveats] == ["refit_differs"] * (named(file) == OUTDATED)
+    assert refit.space.names == list(loaded.all_params.index)
+    assert "other" not in {each.code for each in loaded._fit.notes}
+
+
+@pytest.mark.parametrize("case", ["quadrature", "censored"])
+def test_the_fingerprint_of_format_1_follows_from_the_data_as_documented(case):
+    herds, tobin = smfi.datasets.load("cbpp"), smfi.datasets.load("tobin")
+    columns = {
+        "quadrature": {
+            "(response)": herds.incidence / herds["size"],
+            "(weights)": herds["size"],
+            "period[T.2]": herds.period.astype(int) == 2,
+            "(|herd)": herds.herd.astype(int) - 1,
+        },
+        "censored": {"(response)": tobin.durable, "(censoring)": -1 * (tobin.durable == 0)},
+    }[case]
+    with zipfile.ZipFile(SAVED / "format1" / f"{case}.smfi") as archive:
+        stored = json.loads(archive.read("fit.json"))["results"]["fingerprint"]
+        files = {key.partition(" ~ ")[2]: node["file"] for key, node in stored.items()}
+        for key, v in columns.items():
+            expected = np.sin(np.arange(len(v)) + 1) @ v, np.abs(v).sum()
+            np.testing.assert_allclose(np.load(io.BytesIO(archive.read(files[key]))), expected)
+
+
+def test_a_file_of_format_1_profiles_as_lme4_does():
+    loaded = smfi.load(SAVED / "format1" / "reml.smfi")
+    ends = loaded.conf_int(method="profile", which=["Days", "sigma"])
+    np.testing.assert_allclose(ends, [[7.3587, 13.5759], [22.8983, 28.8580]], atol=1e-3)
+
+
+def test_a_file_of_format_1_keeps_its_types():
+    loaded = smfi.load(SAVED / "format1" / "types.smfi")
+    pd.testing.assert_frame_equal(data_of(loaded), typed(), check_exact=True)
+
+
+def test_where_a_file_and_its_refit_differ_the_user_is_told_and_the_refit_is_right():
+    loaded = smfi.load(SAVED / "format1" / "group_mean.smfi")
+    sigma = loaded.all_params["sigma"]
+    with pytest.warns(smfi.SmfiWarning, match=r"error of sigma \(0.138568 saved, 0.155\d* now"):
+        deviances = loaded.profile("sigma", [sigma - 0.02, sigma + 0.02]).statistic
+    assert 0.02 / np.sqrt(deviances.mean()) == pytest.approx(0.1557, abs=0.002)
