@@ -134,10 +134,10 @@ CASES = {
     "unconverged": glm("event ~ x", "binomial", fit={"maxiter": 1}),
     "multinomial": glm("kind ~ x", "multinomial"),
     "censored": lm("censored(durable, lower=0) ~ age", lambda: load("tobin")),
-    "gaps": lm("Ozone ~ Solar.R + Temp", air, auxiliary=["Wind"]),
+    "missing": lm("Ozone ~ Solar.R + Temp", air, auxiliary=["Wind"]),
     "covariate_models": lm("Wind ~ Solar.R", air, covariate_models=[LIGHT]),
-    "labelled_gaps": lm("chl ~ hyp", lambda: load("nhanes")),
-    "mixed_gaps": lm("y ~ gappy + (1|g)", covariate_models=["gappy ~ 1 + (1|g)"]),
+    "missing_labels": lm("chl ~ hyp", lambda: load("nhanes")),
+    "mixed_missing": lm("y ~ gappy + (1|g)", covariate_models=["gappy ~ 1 + (1|g)"]),
     "group_mean": lm("y ~ gappy + group_mean(gappy, g) + (1|g)", lambda: clustered()[:32]),
     "dropout": lm("left ~ week + (1|g)", missingness="~ ranef(g)", dropout="week"),
     "mvn": lambda: smfi.mvn(air()[["Ozone", "Wind"]]).fit(),
@@ -152,7 +152,7 @@ CASES = {
 }
 KEPT = (
     *("types", "reml", "functions", "zero_variance", "aliased", "quadrature", "importance"),
-    *("multinomial", "censored", "gaps", "group_mean", "dropout", "mvn", "latent", "empirical"),
+    *("multinomial", "censored", "missing", "group_mean", "dropout", "mvn", "latent", "empirical"),
     *("correlation", "quantile", "equations"),
 )
 

@@ -6,6 +6,7 @@ from scipy import stats
 from simulated import clustered, shared, with_missing
 
 import smfi
+from smfi.model.definition import FormulaDefinition
 from smfi.model.planner import planned_chain
 from smfi.model.simulation import respecified, simulated_data
 
@@ -50,7 +51,8 @@ def test_simulated_data_give_the_fit_back(which):
     chain = fit._fit.estimate().chain
     rng = np.random.default_rng(0).spawn(1)[0]  # the parent's stream made the covariates
     spec = respecified(chain, simulated_data(chain, fit._fit.estimate().x, rng))
-    again = smfi.Model(planned_chain(spec)).fit()
+    chain = planned_chain(spec)
+    again = smfi.Model(FormulaDefinition(spec, chain.plan), chain).fit()
     misses = (again.all_params - fit.all_params) / fit.all_bse
     assert 0.1 < misses.abs().max() < 4
 

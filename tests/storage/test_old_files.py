@@ -46,7 +46,7 @@ def test_it_opens(file, no_refit, other_defaults):
     assert list(found) == list(expected)
     for name in expected:
         # A prediction over missing values is an integral, which a release may do in its own way.
-        is_integral = name == "fittedvalues" and file.stem in ("gaps", "group_mean")
+        is_integral = name == "fittedvalues" and file.stem in ("gaps", "missing", "group_mean")
         np.testing.assert_allclose(
             found[name], expected[name], 1e-3 if is_integral else 1e-9, 1e-12
         )

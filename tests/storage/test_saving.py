@@ -125,7 +125,10 @@ def test_profiles_and_tests(case, reopened):
 
 
 def test_comparison_imputation_and_simulation(reopened):
-    small, large = smfi.lm("Ozone ~ Temp", smfi.datasets.load("airquality")).fit(), fitted("gaps")
+    small, large = (
+        smfi.lm("Ozone ~ Temp", smfi.datasets.load("airquality")).fit(),
+        fitted("missing"),
+    )
     loaded = reopened(large)
     assert smfi.lrt(small, loaded) == smfi.lrt(small, large)
     assert str(smfi.table([reopened(small), loaded])) == str(smfi.table([small, large]))
@@ -136,7 +139,7 @@ def test_comparison_imputation_and_simulation(reopened):
     assert_same(reopened(fit).random_effects_se, fit.random_effects_se)
 
 
-@pytest.mark.parametrize("case", ["quadrature", "mixed_gaps"])
+@pytest.mark.parametrize("case", ["quadrature", "mixed_missing"])
 def test_predictions_averaged_over_effects(case, reopened):
     fit = fitted(case)
     assert_same(reopened(fit).predict(effects="average"), fit.predict(effects="average"))
