@@ -74,8 +74,8 @@ def _by_step(chain: Chain, x: Array, separated: list[str], converged: bool) -> l
                     "separation",
                     f"Separation in the regression {text}: some rows of {step.name} are predicted "
                     f"perfectly, so there is no finite estimate of {listing(own)}. The rest of the "
-                    "fit is the limit, in which such gaps are filled with certainty. To avoid "
-                    f"that, give {step.name} a simpler model in covariate_models.",
+                    "fit is the limit, in which such missing values are imputed with certainty. "
+                    f"To avoid that, give {step.name} a simpler model in covariate_models.",
                 )
             )
         if chain.is_joint and regression.family.is_linear and not converged:

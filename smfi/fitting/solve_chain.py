@@ -38,8 +38,9 @@ def _check(chain: Chain, units: Units, options: Options) -> None:
     hidden = units.integrated.any() or chain.has_random
     if hidden and options.engine == "monte_carlo":
         raise SmfiError(
-            "method='monte_carlo' draws random effects alone, so it cannot be combined with gaps "
-            "in covariates, auxiliary, missingness or a multinomial response. Use method='auto'."
+            "method='monte_carlo' draws random effects alone, so it cannot be combined with "
+            "incomplete covariates, auxiliary, missingness or a multinomial response. Use "
+            "method='auto'."
         )
     if hidden and (options.engine == "laplace" or (options.nodes or 3) < 3):
         raise SmfiError(

@@ -66,7 +66,7 @@ def _read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
         if (column := determined_column(formula)) is None:
             raise SmfiError(
                 f"The response of {formula.text!r} must be a column, or its log or root, so that "
-                "its gaps can be filled."
+                "its missing values can be imputed."
             )
         if formula.censoring is not None:
             raise SmfiError(
@@ -140,7 +140,8 @@ def read_spec(
     observed = _read_missingness(missingness, dropout, scope, formula)
     if (auxiliaries or models or observed) and missing in ("drop", "raise"):
         raise SmfiError(
-            "auxiliary, covariate_models and missingness inform about gaps. Use missing='model'."
+            "auxiliary, covariate_models and missingness inform about missing values. "
+            "Use missing='model'."
         )
     return Spec(
         formula,

@@ -116,9 +116,10 @@ class _Builder:
         if planned.fallback is None or not len(design.fixed.names) >= sample.nobs > 2:
             return design
         text = (
-            f"{planned.formula.response_name} is seen in only {counted(sample.nobs, 'row')}, too "
-            f"few to identify {planned.formula.text}, so its model is {planned.fallback.text}. "
-            "That can bias the fit. Choose its predictors with covariate_models."
+            f"{planned.formula.response_name} is observed in only {counted(sample.nobs, 'row')}, "
+            f"too few to identify {planned.formula.text}, so its model is "
+            f"{planned.fallback.text}. That can bias the fit. Choose its predictors with "
+            "covariate_models."
         )
         self.notes.append(Note("reduced_model", text))
         return Design.learn(planned.fallback, training)
@@ -144,9 +145,9 @@ class _Builder:
             self.notes += regression.notes
         if regression.others or (regression.is_singular and planned.role != "response"):
             text = (
-                f"The regression {design.formula.text} is singular on the rows that show its "
-                "variables, so some of its coefficients rest on the gaps alone, or are not "
-                "identified. Merge levels, or give it fewer terms."
+                f"The regression {design.formula.text} is singular on the rows where its variables "
+                "are observed, so some of its coefficients rest on incomplete rows alone, or are "
+                "not identified. Merge levels, or give it fewer terms."
             )
             self.notes.append(Note("singular_design", text))
         return regression
@@ -188,14 +189,14 @@ class _Builder:
                 continue
             if not (is_mixed and isinstance(group, Column) and len(call.arguments) == 2):
                 raise SmfiError(
-                    "group_mean(x, g) of an x with gaps needs a random term, such as (1|g)."
+                    "group_mean(x, g) of an incomplete x needs a random term, such as (1|g)."
                 )
             if any(steps[j].role != "covariate" for j in reads):
-                raise SmfiError("group_mean() cannot be taken of a response that has gaps.")
+                raise SmfiError("group_mean() cannot be taken of a response with missing values.")
             if any((~steps[j].observed & (counts > 0) & (counts != 1)).any() for j in reads):
                 raise SmfiError(
-                    "group_mean() of an x with gaps cannot be combined with freq_weights on those "
-                    "rows. Repeat the rows instead."
+                    "group_mean() cannot be combined with freq_weights on the rows where x is "
+                    "missing. Repeat the rows instead."
                 )
             variable = Variable.learn(Expression("`", "group_mean()", inner), self.table, counts)
             level = GroupLevel.learn((algebra.expression_of(group),), self.sample)

@@ -62,7 +62,8 @@ class Source:
             if not factor.variable.replays:
                 raise SmfiError(
                     f"{expression.name} gives a row a value that depends on the other rows, so it "
-                    "cannot be recomputed where there are gaps. Use scale(), poly() or the like."
+                    "cannot be recomputed where values are missing. Use scale(), poly() or the "
+                    "like."
                 )
             variable = replace(factor.variable, expression=replace(expression, root=root))
             factor = replace(factor, variable=variable)

@@ -171,7 +171,8 @@ class Latent(Joint):
             )
             if empty := list(frame.columns[frame.iloc[k].isna()]):
                 remedy = (
-                    f"That row has a gap in {listing(empty)}, which must be allowed for. {remedy}"
+                    f"That row has no value for {listing(empty)}, which must be allowed for. "
+                    f"{remedy}"
                 )
             raise SmfiError(
                 f"The log-density is {'NaN' if np.isnan(values[k]) else 'infinite'} in row "

@@ -57,7 +57,7 @@ def observed_indicator(spec: Spec, sample: Sample) -> Array:
     if owner.dropout is not None:
         indicator = _staying(sample, answered, subject_of(owner, sample), owner.dropout)
     if not (indicator == 0).any():
-        problem = "no subject drops out" if owner.dropout else "the response has no gaps"
+        problem = "no subject drops out" if owner.dropout else "the response is never missing"
         raise SmfiError(
             f"missingness models why {spec.formula.response_name} is missing, but {problem}. "
             "If missed visits have no rows, add them with smfi.complete_visits."

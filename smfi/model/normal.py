@@ -74,8 +74,9 @@ class Normal(Chain):
         for step in self.steps:
             if not step.regression.basis.kept.all():
                 raise SmfiError(
-                    f"In the rows that show {step.name}, some other columns are constant or exact "
-                    "sums of one another, so their correlations are not identified. Leave one out."
+                    f"In the rows where {step.name} is observed, some other columns are constant "
+                    "or exact sums of one another, so their correlations are not identified. Leave "
+                    "one out."
                 )
         place = {step.outcome.column: j for j, step in enumerate(self.steps)}
         found = [

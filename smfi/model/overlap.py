@@ -45,7 +45,7 @@ def overlap_notes(steps: Sequence[Step], counts: Array) -> list[Note]:
         "the coefficients that depend on it. Leave one of each pair out.": never,
         "These are hardly ever observed together: {}. How they are related is barely identified, "
         "so the errors are not to be trusted. Leave one of each pair out.": seldom,
-        "No row shows {}. How they are related there is identified, if at all, only by the form "
-        "of the model. Merge levels, or leave one of them out.": partly,
+        "These are never observed: {}. How they are related there is identified, if at all, only "
+        "by the form of the model. Merge levels, or leave one of them out.": partly,
     }
     return [Note("overlap", text.format(listing(found))) for text, found in texts.items() if found]

@@ -81,8 +81,8 @@ class _Planner:
         text = f"{name} is constant within each {group}, so it has one value for the whole group."
         if doubtful := self.sample.counts[shown].sum() == len(np.unique(level.codes[shown])):
             text = (
-                f"No {group} shows {name} twice, so it is taken to be constant within each. If it "
-                "is not, that cannot be modelled; use missing='drop'."
+                f"{name} is never observed twice in one {group}, so it is taken to be constant "
+                "within each. If it is not, that cannot be modelled; use missing='drop'."
             )
         self.notes.append(Note("group_level", text, warns=bool(doubtful)))
         return level
@@ -167,8 +167,8 @@ class _Planner:
         if (term := misread_term(name, self.expressions, values, counts)) is not None:
             text = (
                 f"{term.name} turns on exact values of {name}, which its continuous model never "
-                "takes, so its gaps are misclassified and the fit is biased. Make that term a "
-                f"column, or give {name} a discrete family in covariate_models, such as "
+                "takes, so its missing values are misclassified and the fit is biased. Make that "
+                f"term a column, or give {name} a discrete family in covariate_models, such as "
                 f"smfi.Regression('{name} ~ ...', family='multinomial')."
             )
             self.notes.append(Note("misread_term", text))
@@ -207,8 +207,8 @@ class _Planner:
         distinct, coded = self.distinct(name), self.is_coded(name)
         if distinct < 2:
             raise SmfiError(
-                f"{name} shows only one value, so neither its distribution nor its effect is "
-                "identified. Remove it from the model."
+                f"{name} has only one observed value, so neither its distribution nor its effect "
+                "is identified. Remove it from the model."
             )
         kind = "binomial" if distinct == 2 else "multinomial" if coded else "gaussian"
         family = next((m.family for _, m in given if m.family), None) or find_family(kind)
@@ -284,22 +284,25 @@ class _Planner:
             self.table.missing(parents) & ~self.table.missing([name]) & self.sample.informative
         ).any():
             raise SmfiError(
-                f"{name} is an exact linear function of {listing(parents)} wherever they are seen "
-                "together, so they have no joint density. Fill each from the others, and keep "
-                "one fewer in the formula."
+                f"{name} is an exact linear function of {listing(parents)} wherever they are "
+                "observed together, so they have no joint density. Fill each from the others, and "
+                "keep one fewer in the formula."
             )
         tree: Node = Constant(float(weights[0] * used[0]))
         for column, weight in zip(parents, weights[1:][used[1:]], strict=True):
             part = Call("np.multiply", (Constant(float(weight)), Column(column)))
             tree = Call("np.add", (tree, part))
-        text = f"{name} is an exact linear function of {listing(parents)}, which fills its gaps."
+        text = (
+            f"{name} is an exact linear function of {listing(parents)}, which gives its missing "
+            "values."
+        )
         self.notes.append(Note("exact_sum", text, warns=False))
         return tree
 
     def check_given(self) -> None:
         for name, models in self.given.items():
             if name in self.complete:
-                text = f"{name} has no gaps, so it is conditioned on and its model is not used."
+                text = f"{name} is complete, so it is conditioned on and its model is not used."
                 self.notes.append(Note("unused_model", text, warns=False))
             elif name not in (*self.incomplete, *self.auxiliary, *self.spec.covariates):
                 raise SmfiError(
@@ -319,8 +322,8 @@ class _Planner:
         for name in self.responses.intersection(self.spec.formula.covariates):
             if self.n_missing(name):
                 text = (
-                    f"{name} is both in the response and a covariate, so its gaps are not "
-                    "modelled: those rows are left out, which can bias the fit. For a change, "
+                    f"{name} is both in the response and a covariate, so its missing values are "
+                    "not modelled: those rows are left out, which can bias the fit. For a change, "
                     "write post ~ pre + ... in place of I(post - pre) ~ pre + ...."
                 )
                 self.notes.append(Note("response_in_covariates", text))

@@ -16,6 +16,7 @@ from smfi.model.spec import OBSERVED, Spec
 from smfi.numerics.arrays import Array
 
 _KNOWN = "a bound, weight or offset must be known"
+_GROUPED = "every row must belong to a group"
 
 
 @dataclass(frozen=True)
@@ -98,8 +99,8 @@ def draw_sample(spec: Spec) -> Sample:
             Note(
                 "dropped_rows",
                 f"missing='drop' left out {counted(np.nansum(counts[incomplete]), 'row')} with "
-                f"gaps in {listing(names)}. That can bias the fit unless the gaps are unrelated "
-                "to the response.",
+                f"missing values in {listing(names)}. That can bias the fit unless the missingness "
+                "is unrelated to the response.",
             )
         )
     elif missing != "drop":
@@ -107,25 +108,26 @@ def draw_sample(spec: Spec) -> Sample:
         for each in spec.formulas:
             rows = present & ~table.missing(set(columns_of([each.response])) - {OBSERVED})
             needed |= {f"Column {c!r}": (rows, _KNOWN) for c in each.given}
-            needed |= {f"Column {c!r}": (rows, "a gap is not a group") for c in each.groups}
+            needed |= {f"Column {c!r}": (rows, _GROUPED) for c in each.groups}
         if spec.missingness_formulas:
             needed["freq_weights"] = present, _KNOWN
-            needed |= {f"Column {c!r}": (present, "a gap is not a group") for c in formula.groups}
+            needed |= {f"Column {c!r}": (present, _GROUPED) for c in formula.groups}
             needed[f"Column {spec.dropout!r}"] = (present, "dropout needs the time of every row")
         if missing == "raise":
-            needed = dict.fromkeys(gaps, (present, "missing='raise' forbids gaps"))
+            needed = dict.fromkeys(gaps, (present, "missing='raise' forbids missing values"))
         for name, (rows, why) in needed.items():
             if name in gaps and (found := gaps[name] & rows).any():
                 raise SmfiError(
-                    f"{name} has a gap in {table.first(found)}, and {why}. Fill the gaps, or "
-                    "pass missing='drop' to leave those rows out."
+                    f"{name} is missing in {table.first(found)}, and {why}. Fill in the missing "
+                    "values, or pass missing='drop' to leave those rows out."
                 )
         if (silent := np.nansum(counts[present & ~answered])) and not spec.missingness_formulas:
             notes.append(
                 Note(
                     "missing_response",
                     f"{formula.response_name} is missing in {counted(silent, 'row')}. The "
-                    "likelihood integrates over all gaps, taking them to be missing at random.",
+                    "likelihood integrates over all missing values, taking them to be missing at "
+                    "random.",
                     warns=False,
                 )
             )
@@ -150,7 +152,7 @@ def draw_sample(spec: Spec) -> Sample:
             )
         )
     if not fitted.any():
-        raise SmfiError("No row is left to fit: each has a gap or a weight of zero.")
+        raise SmfiError("No row is left to fit: each has a missing value or a weight of zero.")
     n_given = float(np.nansum(counts[present]))
     counts = np.where(kept, counts, 0.0)
     return Sample(table, counts, weights, fitted, informative & kept, n_given, tuple(notes))

@@ -143,8 +143,8 @@ def share(given: Sequence[Chain], always: bool = False) -> list[Chain]:
             column = chain.table.column(name).take(rows).reset_index(drop=True)
             if name in columns and not _equal(columns[name], column):
                 raise SmfiError(
-                    f"The fits have different values or gaps in {name!r}, so their likelihoods "
-                    "cannot be compared. Fit all to one data frame."
+                    f"The fits differ in the values of {name!r}, or in which are missing, so their "
+                    "likelihoods cannot be compared. Fit all to one data frame."
                 )
             columns.setdefault(name, column)
     data, peers = (

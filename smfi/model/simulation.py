@@ -28,7 +28,7 @@ def check_simulable(chain: Chain) -> None:
             "censored(time, upper=...), or use profile intervals."
         )
     if chain.means:
-        raise SmfiError("The bootstrap cannot be combined with group_mean() of an x with gaps.")
+        raise SmfiError("The bootstrap cannot be combined with group_mean() of an incomplete x.")
 
 
 def draw_step(

@@ -82,8 +82,9 @@ class Blocks(Unobserved):
         limits.enforce(
             self._open.sum(axis=0).max(),
             limits.BLOCK_MISSING_VALUES,
-            "One connected block of groups has {} gaps in group-level variables or in group means",
-            "Fill some of them, or use missing='drop'.",
+            "One connected block of groups has {} missing values in group-level variables or in "
+            "group means",
+            "Fill in some of them, or use missing='drop'.",
         )
         self.low, self.high, self.trials = (
             each[self.steps, :1] + np.zeros(len(self))

@@ -348,7 +348,7 @@ class Clusters(Objective):
         if self._row_draws:
             description += f", {depth.row_draws} draws in rows"
         if self.rough.method == "importance":
-            description += f", {tied.description} for tied gaps"
+            description += f", {tied.description} for group-level missing values"
         shortfall = tied.shortfall
         if self._draws and value > 1:
             shortfall = (

@@ -115,8 +115,8 @@ def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Arr
     if (lost := ~np.isfinite(result).all(axis=0)).any():
         marked = np.isin(np.arange(len(units.table)), units.rows[lost])
         warn(
-            f"The prediction for {units.table.first(marked)} is NaN: the mean over its gaps is "
-            "infinite, as under a log link for a log-normal covariate. Use scale='link', or terms "
-            "that grow more slowly, such as log(x) or ns(x, 3)."
+            f"The prediction for {units.table.first(marked)} is NaN: the mean over its missing "
+            "values is infinite, as under a log link for a log-normal covariate. Use scale='link', "
+            "or terms that grow more slowly, such as log(x) or ns(x, 3)."
         )
     return result

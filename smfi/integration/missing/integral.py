@@ -252,7 +252,7 @@ class MissingIntegral(Objective):
             if any(s.is_drawn and s.rule.proposal == "t" for s in self.strata):
                 noun = "t draw"
             return "up to " * (len(set(found)) > 1) + counted(max(found), noun)
-        return "gaps enumerated" if self.units.integrated.any() else ""
+        return "missing values enumerated" if self.units.integrated.any() else ""
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
         node_error = sum(_node_error(each, x)[0] for each in self.strata)

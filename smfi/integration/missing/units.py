@@ -170,8 +170,8 @@ class Units(Unobserved):
             if (bad := ~np.isnan(whole) & ~family.support.contains(whole)).any():
                 raise SmfiError(
                     f"{step.name} is {y[j, bad][0]:g} in {table.row(rows[bad][0])}, which its "
-                    f"{family} model rules out, so the gaps there have no distribution. "
-                    "Correct the value, or fill the gaps."
+                    f"{family} model rules out, so the missing values there have no distribution. "
+                    "Correct the value, or fill in the missing ones."
                 )
         units = cls(chain, count, table, rows, y)
         units.active[:-1] = True
@@ -211,9 +211,10 @@ class Units(Unobserved):
             if grouping.name not in found:
                 found[grouping.name] = grouping.codes(self.table, every)[self.rows]
                 if (gaps := found[grouping.name] == NO_GROUP).any():
+                    row = self.table.row(self.rows[gaps.argmax()])
                     raise SmfiError(
-                        f"{grouping.name} has a gap in {self.table.row(self.rows[gaps.argmax()])}, "
-                        "and a gap is not a group. Fill it, or remove the row."
+                        f"{grouping.name} is missing in {row}, and every row must belong to a "
+                        "group. Fill it in, or remove the row."
                     )
         return [found[term.design.grouping.name] for term in self.chain.terms]
 

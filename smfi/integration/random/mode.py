@@ -18,7 +18,7 @@ class NoModeError(SmfiError):
     def __init__(self, *_: object) -> None:
         super().__init__(
             "The best random effects for some group put its mean at the edge of what the response "
-            "allows, so the integral has no peak to work from. Use the family's default link."
+            "allows, so the integrand has no interior mode. Use the family's default link."
         )
 
 
