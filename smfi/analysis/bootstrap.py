@@ -24,8 +24,8 @@ from smfi.numerics.resample import Outcome, run_tasks
 
 
 def _present(data: Table) -> Table:
-    """So that a row with a gap in each of the model's columns does not pass for an empty one."""
-    return data.assign({"`shown": np.ones(len(data))})
+    """So that a row that is missing all the model's columns does not pass for an empty one."""
+    return data.assign({"`observed": np.ones(len(data))})
 
 
 def _written_out(chains: list[Chain]) -> list[Chain]:

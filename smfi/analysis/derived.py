@@ -89,8 +89,8 @@ class _Function:
                 reader._read[parameter] = centre + side * step
                 sides.append(side * (self._call(reader) - value) / step)
             reader._read[parameter] = centre
-            slopes = [each for each in sides if math.isfinite(each)] or [math.nan]
-            gradient += sum(slopes) / len(slopes) * parameter.value(x)[1]
+            derivatives = [each for each in sides if math.isfinite(each)] or [math.nan]
+            gradient += sum(derivatives) / len(derivatives) * parameter.value(x)[1]
         return value, gradient
 
 
@@ -137,7 +137,7 @@ def derive(likelihood: Likelihood, function: Any, ci: str, alpha: float) -> pd.S
         raise SmfiError("The function is undefined or infinite at the estimates. See all_params.")
     unit = float(np.linalg.norm(own(own.inside)[1]))
     if not 0 < unit < math.inf:
-        raise SmfiError("The function has no slope at the estimates. Give a smooth one.")
+        raise SmfiError("The function has no derivative at the estimates. Give a smooth one.")
     regular = not any(each.on_boundary(likelihood.x) for each in own.steps)
     error = likelihood.covariance.error(gradient) if regular else math.nan
     found: dict[str, Any] = {"estimate": value, "std_error": error}
@@ -184,7 +184,7 @@ class _Share(Length):
         return 1.0
 
     def working(self, x: Array) -> tuple[float, Array]:
-        length, slope = super().working(x)
+        length, gradient = super().working(x)
         others = self.others @ x
         rest, half = float(others @ others), others @ self.others
         if isinstance(self.residual, Parameter):
@@ -192,7 +192,7 @@ class _Share(Length):
             rest, half = rest + sigma * sigma, half + sigma * change
         else:
             rest += self.residual
-        return length / np.sqrt(rest), (slope - length * half / rest) / np.sqrt(rest)
+        return length / np.sqrt(rest), (gradient - length * half / rest) / np.sqrt(rest)
 
 
 def _shares(likelihood: Likelihood) -> list[Parameter]:

@@ -50,7 +50,7 @@ def group_effects(fitted: FittedModel, table: Table, kind: str = "group") -> lis
             continue
         padded = np.vstack([known, np.zeros(term.cholesky.q), np.full(term.cholesky.q, np.nan)])
         by_row = padded[np.minimum(group_codes(table, term.design.grouping), len(known))]
-        found.append(np.linalg.inv(term.transform) @ by_row.T)  # unseen is zero, and GAP is NaN
+        found.append(np.linalg.inv(term.transform) @ by_row.T)  # new group: zero; NO_GROUP: NaN
     return found
 
 
@@ -74,27 +74,29 @@ def place_in_groups(
     for mean, by_group, found in zip(chain.means, known, units.means, strict=True):
         codes = group_codes(table, mean.level.grouping)[units.rows]
         values = mean.variable.numbers(table, np.ones(len(table), bool))[units.rows]
-        shown, whole = ~np.isnan(values), np.nanmean(by_group)
-        # An unseen group's is the mean of its rows at hand, drawn in only if they show nothing.
-        own = mean.within(np.where(shown, values, whole), codes + 1, np.where(shown, 1, 1e-12))
+        observed, whole = ~np.isnan(values), np.nanmean(by_group)
+        # An unseen group's is the mean of its rows at hand, shrunk only if none is observed.
+        own = mean.within(
+            np.where(observed, values, whole), codes + 1, np.where(observed, 1, 1e-12)
+        )
         found[:] = np.r_[by_group, np.nan][np.minimum(codes, len(by_group))]
         found[np.isnan(found)] = own[np.isnan(found)]
 
 
 def with_group_values(chain: Chain, table: Table) -> Table:
-    """New rows, with group-level gaps filled from the fit's groups and from one another."""
+    """New rows, with group-level missing values filled from the fit's groups and each other."""
     for name, level in chain.group_level if table is not chain.table else ():
         if (
             name in table.names
             and _has(table, level.grouping)
-            and (gaps := table.missing([name])).any()
+            and (missing := table.missing([name])).any()
         ):
             known, codes = chain.table.column(name), group_codes(table, level.grouping)
             source = np.r_[level.first_rows(known.notna().to_numpy()), -1][
                 np.minimum(codes, len(level.grouping))
             ]
             column = table.column(name).astype(object)
-            column = column.mask(gaps & (source >= 0), known.astype(object).to_numpy()[source])
+            column = column.mask(missing & (source >= 0), known.astype(object).to_numpy()[source])
             column = column.where(
                 column.notna() | (codes == NO_GROUP), column.groupby(codes).transform("first")
             )
@@ -109,7 +111,7 @@ def with_filled(table: Table, name: str, marked: Array, values: object) -> Table
 
 @dataclass(frozen=True)
 class Scenarios:
-    """Rows, once for each value that the group-level gaps of their known groups may take."""
+    """Rows, once for each imputation of the group-level missing values of their known groups."""
 
     rows: Array
     shares: Array
@@ -135,20 +137,24 @@ def scenarios(fitted: FittedModel, table: Table, effects: list[Array]) -> Scenar
         own = pd.DataFrame({"row": rows, "group": codes[j][rows]})
         parts.append(own.merge(found.values[j].index.to_frame(index=False), on="group"))
         left[parts[-1].row] = False
-    rows, copies = pd.concat(parts)[["row", "copy"]].to_numpy(int).T
+    rows, imputations = pd.concat(parts)[["row", "copy"]].to_numpy(int).T
     if not len(rows):
         return None
     stacked, effects = table.take(rows), [each[:, rows] for each in effects]
     for j, step in steps.items():
         name = step.outcome.column
-        y = found.values[j].reindex(pd.MultiIndex.from_arrays([copies, codes[j][rows]])).to_numpy()
+        y = (
+            found.values[j]
+            .reindex(pd.MultiIndex.from_arrays([imputations, codes[j][rows]]))
+            .to_numpy()
+        )
         values = step.outcome.values(np.nan_to_num(y, nan=step.typical), clip=True)
         stacked = with_filled(stacked, name, stacked.missing([name]) & ~np.isnan(y), values)
     for term, own, known in zip(chain.terms, effects, found.effects, strict=False):
-        keys = pd.MultiIndex.from_arrays([copies, group_codes(stacked, term.design.grouping)])
+        keys = pd.MultiIndex.from_arrays([imputations, group_codes(stacked, term.design.grouping)])
         given = known.reindex(keys).to_numpy().T
         own[:] = np.where(np.isnan(given), own, given)
-    return Scenarios(rows, found.shares[copies], stacked, effects)
+    return Scenarios(rows, found.shares[imputations], stacked, effects)
 
 
 def effect_frames(main: Regression, figures: Sequence[Array]) -> dict[str, pd.DataFrame]:

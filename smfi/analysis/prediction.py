@@ -21,7 +21,7 @@ from smfi.model.regression import Regression
 from smfi.model.simulation import draw_step
 from smfi.numerics.arrays import Array
 
-_POOL = 200  # sets of values for group-level gaps that simulations take in turn
+_POOL = 200  # imputations of the group-level missing values, which simulations take in turn
 
 
 class _Predictors:
@@ -160,7 +160,7 @@ def residuals(main: Regression, predicted: pd.Series | pd.DataFrame) -> pd.Serie
 def _drawn_rows(
     fitted: FittedModel, table: Table, n: int, rng: np.random.Generator, points: float
 ) -> list[Array]:
-    """As `_parts`, each (..., rows, n), with each row's gaps drawn."""
+    """As `_parts`, each (..., rows, n), with each row's missing values drawn."""
     x, rows = fitted.x, _Predictors(fitted, table, groups.group_effects(fitted, table))
     found = [np.repeat(each[:, :, None], n, axis=2) for each in _parts(rows.matrices, x)]
     if (units := rows.units) is not None:
@@ -178,7 +178,7 @@ def _drawn_rows(
 
 
 def _with_drawn_groups(fitted: FittedModel, rng: np.random.Generator) -> Table:
-    """The training data, with each group-level gap drawn once from its own regression."""
+    """The training data, with each group-level missing value drawn once from its own regression."""
     table = fitted.chain.table
     for step in (each for each in fitted.chain.steps if each.level):
         y, name = draw_step(step, table, fitted.x, {}, rng), step.outcome.column

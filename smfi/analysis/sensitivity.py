@@ -20,7 +20,7 @@ from smfi.numerics.arrays import Array
 from smfi.numerics.surface import Surface
 from smfi.report.table import Table, number
 
-_STEEPEST = 300  # in the linear predictor, for a standard deviation of the held term
+_STEEPEST = 300  # in the linear predictor, for a standard deviation of the fixed term
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,8 +77,8 @@ def _coefficient(chain: Chain, name: Any) -> Parameter:
     return chain.space[found[0]]
 
 
-class _Held:
-    """Fits with one parameter held, each started from the nearest so far."""
+class _FixedFits:
+    """Fits with one parameter held fixed, each started from the nearest so far."""
 
     def __init__(self, chain: Chain, parameter: Parameter, options: Options, alpha: float) -> None:
         self.chain, self.parameter, self.options, self.alpha = (chain, parameter, options, alpha)
@@ -91,12 +91,12 @@ class _Held:
             surface: Surface = self.parameter.fixed_at(value)
             start = surface.project(self.points[min(self.points, key=lambda v: abs(v - value))])
             solution = solve_chain(self.chain, self.options, surface, start)
-            # Information along the held direction is made infinite.
+            # Information along the fixed direction is made infinite.
             x, row = solution.optimum.x, surface.rows[0] / np.linalg.norm(surface.rows)
             away = np.eye(len(x)) - np.outer(row, row)
             information = away @ solution.optimum.information @ away + 1e9 * np.outer(row, row)
-            held = replace(solution, optimum=replace(solution.optimum, information=information))
-            likelihood = assemble(self.chain, self.options, held, "observed")
+            fixed = replace(solution, optimum=replace(solution.optimum, information=information))
+            likelihood = assemble(self.chain, self.options, fixed, "observed")
             if not likelihood.converged:
                 self.problems[f"The fit did not converge at {self.parameter.name} = {value:g}."] = (
                     None
@@ -151,11 +151,11 @@ def sensitivity(
             f"for one unit of that term: try some between {-2 * parameter.unit:.1g} and "
             f"{2 * parameter.unit:.1g}."
         )
-    held = _Held(chain, parameter, options, alpha)
+    fixed = _FixedFits(chain, parameter, options, alpha)
     for value in sorted(grid, key=abs):
-        held.at(value)
-    table = pd.concat({value: held.at(value) for value in grid}, names=["value", "term"])
-    tips = {term: held.tipping_point(term, grid) for term in held.at(grid[0]).index}
-    for text in held.problems:
+        fixed.at(value)
+    table = pd.concat({value: fixed.at(value) for value in grid}, names=["value", "term"])
+    tips = {term: fixed.tipping_point(term, grid) for term in fixed.at(grid[0]).index}
+    for text in fixed.problems:
         warn(text)
     return Sensitivity(parameter.name, table.reset_index(), pd.Series(tips, dtype=float))

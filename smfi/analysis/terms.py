@@ -27,12 +27,14 @@ def ranked_submodels(likelihood: Likelihood, criterion: str) -> pd.DataFrame:
     if not whole:
         notes.append(
             f"There are over {MOST_SUBSETS} sub-formulas, so they were searched stepwise from the "
-            f"largest. The best of these {len(found.falls)} may not be the best of all."
+            f"largest. The best of these {len(found.deviances)} may not be the best of all."
         )
         warn(notes[-1])
-    labels = pd.Index([chain.spec.formula.text_with(kept) for kept in found.falls], name="formula")
-    values = [found.mle.optimum.value - deviance / 2 for deviance, _ in found.falls.values()]
-    sizes = [chain.size - saved for _, saved in found.falls.values()]
+    labels = pd.Index(
+        [chain.spec.formula.text_with(kept) for kept in found.deviances], name="formula"
+    )
+    values = [found.mle.optimum.value - deviance / 2 for deviance, _ in found.deviances.values()]
+    sizes = [chain.size - saved for _, saved in found.deviances.values()]
     table = criteria_table(labels, values, sizes, chain.nobs).sort_values(criterion, kind="stable")
     table.attrs["notes"] = notes
     return table

@@ -48,18 +48,18 @@ def estimating_equations(
 ) -> Results:
     """Estimate the `theta` at which the population mean of ``g(data, theta)`` is zero.
 
-    Gaps in the columns that `g` reads are imputed from complete rows that resemble the row.
+    Missing values in the columns that `g` reads are imputed from similar complete rows.
 
     Parameters
     ----------
     g : callable
-        Takes a frame of rows with no gaps and `theta`, and gives each row a value or a row of
+        Takes a frame of complete rows and `theta`, and gives each row a value or a row of
         values: at least as many as there are unknowns. It must be continuous in `theta`.
     data : pandas or polars frame, Arrow table, or dict of columns
     start : float, array or dict
         Where the search starts. It also gives `theta` its shape and names.
     auxiliary : list of str, optional
-        Columns that inform about the gaps without entering the equations.
+        Columns that inform about the missing values without entering the equations.
     method : {"empirical", "ipw"}
         Empirical likelihood with kernel imputation, or GMM on the complete rows with inverse
         probability weights. The latter has Wald inference only.
@@ -114,7 +114,7 @@ def estimating_equations(
 
 @numerical_work()
 def correlation(x: str, y: str, data: Any, *, auxiliary: Any = None, **options: Any) -> Results:
-    """Pearson's correlation of two columns with gaps, for any distribution.
+    """Pearson's correlation of two incomplete columns, for any distribution.
 
     Parameters
     ----------
@@ -144,7 +144,7 @@ def correlation(x: str, y: str, data: Any, *, auxiliary: Any = None, **options: 
 
 @numerical_work()
 def quantile(y: str, q: float, data: Any, *, auxiliary: Any = None, **options: Any) -> Results:
-    """A quantile of a column with gaps, for any distribution.
+    """A quantile of an incomplete column, for any distribution.
 
     Parameters
     ----------
@@ -152,12 +152,12 @@ def quantile(y: str, q: float, data: Any, *, auxiliary: Any = None, **options: A
     q : float
         Between 0 and 1; 0.5 gives the median.
     data, auxiliary, **options
-        As in `estimating_equations`. If `y` has gaps, `auxiliary` is needed.
+        As in `estimating_equations`. If `y` has missing values, `auxiliary` is needed.
 
     Returns
     -------
     Results
-        With one parameter, ``quantile(y)``. Without gaps it is R's quantile of type 2.
+        With one parameter, ``quantile(y)``. With complete data it is R's quantile of type 2.
 
     Examples
     --------

@@ -99,7 +99,7 @@ class LatentModel:
         counts = read_weights("freq_weights", freq_weights, table)
         counts = np.ones(len(table)) if counts is None else counts
         if not counts.sum() > 0 or not table.names:
-            raise SmfiError("The data has no rows, or freq_weights has gaps.")
+            raise SmfiError("The data has no rows, or freq_weights has missing values.")
         given = _read_parameters(parameters), read_proposals(dimension, proposal)
         self._definition = LatentDefinition(table, counts, Own.of(log_density), *given)
         self._joint = self._definition.build()

@@ -62,16 +62,16 @@ class Model:
         Parameters
         ----------
         method : {"auto", "laplace", "quadrature", "importance", "monte_carlo", "empirical", "ipw"}
-            How to integrate over random effects and gaps. "auto" takes a closed form if there is
-            one, else quadrature, else importance sampling, with nodes or draws added until the
-            answer is stable. A model with nothing unobserved needs no integral.
+            How to integrate over random effects and missing values. "auto" takes a closed form if
+            there is one, else quadrature, else importance sampling, with nodes or draws added until
+            the answer is stable. A model with nothing unobserved needs no integral.
         reml : bool, optional
             By default, REML for a linear model in closed form and maximum likelihood for all
             others. `llf`, criteria, likelihood-ratio tests and profiles always use the latter.
         cov_type : {"observed", "sandwich"}
             The inverse observed information, or a covariance that is robust to a wrong model.
         nodes : int, optional
-            Quadrature nodes for each effect or gap. Implies method="quadrature".
+            Quadrature nodes for each random effect or missing value. Implies method="quadrature".
         draws : int, optional
             Draws for each block, rounded up to a multiple of 32. Implies method="importance".
         seed : int
@@ -130,7 +130,7 @@ class Model:
         Parameters
         ----------
         name : str
-            Such as ``"observed ~ y"`` or ``"ranef(id)"``. At zero the gaps are at random.
+            Such as ``"observed ~ y"`` or ``"ranef(id)"``. At zero values are missing at random.
         values : list of float
         alpha : float
             One less the level of the Wald intervals.

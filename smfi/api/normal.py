@@ -11,7 +11,7 @@ from smfi.numerics.arrays import numerical_work
 
 @numerical_work()
 def mvn(data: Any, *, freq_weights: Any = None) -> Model:
-    """The means, standard deviations and correlations of normal columns with gaps.
+    """The means, standard deviations and correlations of normal columns with missing values.
 
     Parameters
     ----------

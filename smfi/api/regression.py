@@ -96,14 +96,14 @@ def glm(
     var_weights : str or array, optional
         The trials of a binomial proportion, or a Gaussian or gamma precision.
     missing : {"model", "drop", "raise"}
-        "model" integrates over gaps in the response and the covariates, "drop" leaves out every
-        row with a gap, and "raise" refuses gaps.
+        "model" integrates over missing values in the response and the covariates, "drop" leaves
+        out every incomplete row, and "raise" refuses missing values.
     covariate_models : list of str or `Regression`, optional
         Replaces the default model of an incomplete covariate or an auxiliary variable.
     auxiliary : list of str, optional
-        Columns that inform about the gaps without entering the regression.
+        Columns that inform about the missing values without entering the regression.
     missingness : str or `Regression`, optional
-        A logistic model for the response being observed, for gaps that are not at random. It may
+        A logistic model for the response being observed, for values missing not at random. It may
         hold the response itself, or its random effects: ``"~ week + ranef(id)"``.
     dropout : str, optional
         The column that orders a subject's visits. `missingness` then models staying in the study.

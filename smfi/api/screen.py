@@ -130,8 +130,8 @@ def _narrowed(
     text = " ".join([formula, *map(str, itertools.chain.from_iterable(listed))])
     if frame.shape[1] <= _WIDE or re.search(r"(?<![\w.])\.(?![\w.])", text):
         return frame, None
-    # A row that shows only the other columns must not pass for a wholly empty one.
-    marker = pd.DataFrame({"`shown": np.where(frame.notna().any(axis=1), 1, np.nan)})
+    # A row in which only the other columns are observed must not pass for a wholly empty one.
+    marker = pd.DataFrame({"`observed": np.where(frame.notna().any(axis=1), 1, np.nan)})
     whole = pd.concat([frame.reset_index(drop=True), marker], axis=1).set_axis(frame.index)
     return whole, [*(name for name in frame.columns if name in text), *marker]
 
@@ -149,9 +149,9 @@ def _warn_of_tails(found: pd.DataFrame, options: dict[str, Any]) -> None:
     few = (found.pvalue_adjusted < 0.05) & (found.n_seen < _FEW)
     if options.get("method") in ("empirical", "ipw") and len(found) >= 20 and few.any():
         warn(
-            f"{few.sum():,} of the columns with an adjusted p-value under 0.05 are seen in under "
-            f"{_FEW} rows. There this method's smallest p-values tend to be too small, so the "
-            "adjustment lets false findings through. Confirm them with a likelihood fit."
+            f"{few.sum():,} of the columns with an adjusted p-value under 0.05 are observed in "
+            f"under {_FEW} rows. There this method's smallest p-values tend to be too small, so "
+            "the adjustment lets false findings through. Confirm them with a likelihood fit."
         )
 
 
@@ -190,8 +190,8 @@ def screen(
         A row for each column, in the order given: `estimate` and `std_error` if one coefficient
         is tested; `statistic`, `df` and `pvalue` of the likelihood-ratio test (Wald's for
         method="ipw" and for cov_type="sandwich"); `pvalue_adjusted`; `nobs`; `n_seen`, the rows
-        that show the column; and the text of any `warning`, or of the `error` that left the row
-        empty.
+        in which the column is observed; and the text of any `warning`, or of the `error` that left
+        the row empty.
 
     Examples
     --------

@@ -49,7 +49,7 @@ def _with_data(commands: Any, name: str, purpose: str) -> argparse.ArgumentParse
     )
     command.add_argument("--output", metavar="FILE", help=f"also save as {', '.join(SUFFIXES)}")
     group = command.add_argument_group("reading a file")
-    _repeated(group, "--na-values", "[COLUMN=]CODE", "a code for a gap, such as -99")
+    _repeated(group, "--na-values", "[COLUMN=]CODE", "a missing-value code, such as -99")
     group.add_argument("--sep", type=_separator, help="the character between fields, or 'tab'")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
     group.add_argument("--encoding", help="such as cp1250")
@@ -67,10 +67,20 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--var-weights", type=_text, metavar="COLUMN", help="binomial trials, or precisions")
     group = command.add_argument_group("missing data")
     add = group.add_argument
-    add("--missing", default="model", choices=("model", "drop", "raise"), help="gaps (model)")
-    _repeated(group, "--auxiliary", "COLUMN", "a column that informs about the gaps")
+    add(
+        "--missing",
+        default="model",
+        choices=("model", "drop", "raise"),
+        help="how to treat missing values (model)",
+    )
+    _repeated(group, "--auxiliary", "COLUMN", "a column that informs about the missing values")
     _repeated(group, "--covariate-model", "FORMULA", "the model of an incomplete covariate")
-    add("--missingness", type=_text, metavar="FORMULA", help="a model for the response being seen")
+    add(
+        "--missingness",
+        type=_text,
+        metavar="FORMULA",
+        help="a model for the response being observed",
+    )
     add("--dropout", type=_text, metavar="COLUMN", help="the visits' order, to model staying")
 
 
@@ -103,7 +113,7 @@ def parser() -> argparse.ArgumentParser:
     _repeated(group, "--name", "TEXT", "a column's heading, in the formulas' order")
     _repeated(group, "--label", "ROW=TEXT", "a new name for a row")
 
-    patterns = _with_data(commands, "patterns", "count the rows with each pattern of gaps")
+    patterns = _with_data(commands, "patterns", "count the rows with each missing-data pattern")
     patterns.add_argument("column", type=_text, nargs="*", default=[], help="all, by default")
 
     bundled = commands.add_parser(

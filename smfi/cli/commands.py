@@ -124,19 +124,21 @@ def patterns(given: Namespace) -> Summary:
     data = Data(_load(given))
     names = list(dict.fromkeys(given.column or data.names))
     found = missing_patterns(data.select(names).to_frame()).to_numpy(int)
-    gaps, counts = found[:, :-2], found[:, -2]
-    missing = counts @ gaps
-    shown = missing.nonzero()[0]
+    patterns, counts = found[:, :-2], found[:, -2]
+    missing = counts @ patterns
+    incomplete = missing.nonzero()[0]
     rows = [
-        [f"Pattern {k}", str(count), *("x" * gap for gap in row[shown])]
-        for k, (count, row) in enumerate(zip(counts, gaps, strict=True), 1)
+        [f"Pattern {k}", str(count), *("x" * is_missing for is_missing in row[incomplete])]
+        for k, (count, row) in enumerate(zip(counts, patterns, strict=True), 1)
     ]
-    rows.append(["Total", str(len(data)), *map(str, missing[shown])])
-    notes = ["An x marks a gap. Under each column is its number of gaps."] if len(shown) else []
+    rows.append(["Total", str(len(data)), *map(str, missing[incomplete])])
+    notes = ["An x marks a missing value. The last row counts them."] if len(incomplete) else []
     if complete := [name for name, n in zip(names, missing, strict=True) if not n]:
-        notes.append(f"No gaps in: {', '.join(complete)}.")
-    header = ["", "rows", *(names[k] for k in shown)]
-    return Summary("Patterns of gaps", [], [], [Table(header, rows, [len(counts)], True)], notes)
+        notes.append(f"No missing values in: {', '.join(complete)}.")
+    header = ["", "rows", *(names[k] for k in incomplete)]
+    return Summary(
+        "Missing-data patterns", [], [], [Table(header, rows, [len(counts)], True)], notes
+    )
 
 
 def describe(name: str | None) -> str:

@@ -1,4 +1,4 @@
-"""Cells as people type them, read as numbers, gaps, truth values or labels.
+"""Cells as people type them, read as numbers, missing values, truth values or labels.
 
 A cell is text, or else a number or date that a workbook stored as such.
 """
@@ -15,9 +15,9 @@ import pandas as pd
 
 from smfi.errors import SmfiError, warn
 
-GAPS = frozenset(("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan"))
-# Among labels these could be sodium or a null mutant, so they are gaps only among numbers.
-_GAPS_AMONG_NUMBERS = frozenset(("na", "n/a", "n.a.", "nan", "null", "#nv", "#null!"))
+MISSING_CODES = frozenset(("", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan"))
+# Among labels these could be sodium or a null mutant, so they mean missing only among numbers.
+_MISSING_AMONG_NUMBERS = frozenset(("na", "n/a", "n.a.", "nan", "null", "#nv", "#null!"))
 _TRUTHS = {"true": True, "false": False}
 _OTHER = {".": ",", ",": "."}
 _SPACES = str.maketrans(dict.fromkeys("\xa0\u2009\u202f", " ") | dict.fromkeys("\u200b\ufeff"))
@@ -49,18 +49,18 @@ def is_number(cell: Any) -> bool:
 
 
 def is_word(cell: Any) -> bool:
-    """Whether a cell is text that is neither a number nor a gap."""
-    return isinstance(cell, str) and not _is_gap(cell) and not is_number(cell)
+    """Whether a cell is text that is neither a number nor a missing-value code."""
+    return isinstance(cell, str) and not _is_missing(cell) and not is_number(cell)
 
 
-def _is_gap(cell: str) -> bool:
-    return cell in GAPS or cell.lower() in _GAPS_AMONG_NUMBERS
+def _is_missing(cell: str) -> bool:
+    return cell in MISSING_CODES or cell.lower() in _MISSING_AMONG_NUMBERS
 
 
 @dataclass
 class _Column:
     name: str
-    cells: pd.Series  # by line, with NaN for gaps
+    cells: pd.Series  # by line, with NaN where missing
     texts: list[str]  # the distinct ones that could be numbers
     marks: list[str]  # the decimal marks under which every cell is a number
     marked: bool  # whether the choice between those matters
@@ -76,34 +76,38 @@ class _Column:
 
 def _plain_decimals(name: str, cells: pd.Series) -> _Column | None:
     """The usual column of measurements, read with no pattern matched against each cell."""
-    shown = cells.dropna()
-    if pd.api.types.infer_dtype(shown) != "string":
+    observed = cells.dropna()
+    if pd.api.types.infer_dtype(observed) != "string":
         return None
-    texts = shown.tolist()
+    texts = observed.tolist()
     joined = " ".join(texts)
     for mark, other in _OTHER.items():
         simple = mark in joined and re.fullmatch(rf"[-+0-9eE {mark}]*", joined)
         if simple and not all(map(_NUMBER[other].fullmatch, texts)):
             try:
-                values = pd.Series([float(text.replace(mark, ".")) for text in texts], shown.index)
+                values = pd.Series(
+                    [float(text.replace(mark, ".")) for text in texts], observed.index
+                )
             except ValueError:
                 return None
             return _Column(name, cells, texts, [mark], True, values.reindex(cells.index))
     return None
 
 
-def _survey(name: str, cells: pd.Series, gaps: Collection[str], source: str) -> _Column:
-    others = set(cells) - GAPS if "NA" not in gaps and cells.isin(["NA"]).any() else set()
+def _survey(name: str, cells: pd.Series, na_values: Collection[str], source: str) -> _Column:
+    others = (
+        set(cells) - MISSING_CODES if "NA" not in na_values and cells.isin(["NA"]).any() else set()
+    )
     if len(others) > 2 and all(re.fullmatch("[A-Z]{2}", str(each)) for each in others):
         warn(
             f"Column {name!r} of {source} holds NA among other two-letter codes, and it was read "
-            "as a gap. If it is one, list it in na_values; if it is a label, spell it out."
+            "as missing. If it is, list it in na_values; if it is a label, spell it out."
         )
-    cells = cells.where(~cells.isin([*GAPS, *gaps]))
+    cells = cells.where(~cells.isin([*MISSING_CODES, *na_values]))
     if plain := _plain_decimals(name, cells):
         return plain
     distinct = cells.dropna().unique()
-    texts = [each for each in distinct if isinstance(each, str) and not _is_gap(each)]
+    texts = [each for each in distinct if isinstance(each, str) and not _is_missing(each)]
     marks = [mark for mark, pattern in _NUMBER.items() if all(map(pattern.fullmatch, texts))]
     stored = [each for each in distinct if not isinstance(each, str)]
     if not all(map(is_number, stored)) or (len(distinct) and not (texts or stored)):
@@ -147,7 +151,7 @@ def _numbers(column: _Column, mark: str, source: str) -> pd.Series | None:
     values: list[Any] = []
     for cell in distinct.tolist():
         if isinstance(cell, str):
-            text = "nan" if _is_gap(cell) else cell.translate(_PLAIN[mark])
+            text = "nan" if _is_missing(cell) else cell.translate(_PLAIN[mark])
             cell = int(text) if text.lstrip("+-").isdigit() else float(text)
         values.append(cell)
     whole = all(isinstance(each, int) or np.isnan(each) for each in values)
@@ -179,13 +183,13 @@ def _labels(cells: pd.Series) -> pd.Series:
 
 def typed_columns(
     cells: pd.DataFrame,
-    gaps: Mapping[str, Collection[str]],
+    na_values: Mapping[str, Collection[str]],
     source: str,
     sep: str | None,
     decimal: str | None,
 ) -> pd.DataFrame:
-    """Columns of cells as values. `gaps` holds each column's own words for a gap."""
-    columns = [_survey(name, each, gaps[name], source) for name, each in cells.items()]
+    """Columns of cells as values. `na_values` holds each column's own missing-value codes."""
+    columns = [_survey(name, each, na_values[name], source) for name, each in cells.items()]
     mark = decimal or _decimal_mark(columns, source, sep)
     typed = {}
     for k, each in enumerate(columns):

@@ -1,4 +1,4 @@
-"""Codes for gaps, such as -99, and other values that are probably not what they seem."""
+"""Missing-value codes, such as -99, and other values that are probably not what they seem."""
 
 import re
 import unicodedata
@@ -20,7 +20,7 @@ _MOST_LEVELS = 200
 
 @dataclass(frozen=True)
 class Codes:
-    """What marks a gap in one column, beside the usual spellings."""
+    """What marks a missing value in one column, beside the usual spellings."""
 
     words: tuple[str, ...]
     numbers: tuple[float, ...]
@@ -114,12 +114,12 @@ def _near_twins(column: pd.Series) -> tuple[str, str] | None:
 
 def _ends_in_sums(frame: pd.DataFrame) -> bool:
     numeric = [c.to_numpy(float, na_value=np.nan) for _, c in frame.items() if _is_numeric(c)]
-    shown = [values for values in numeric if len(values) > 5 and np.isfinite(values[-1])]
+    observed = [values for values in numeric if len(values) > 5 and np.isfinite(values[-1])]
     with np.errstate(all="ignore"):
-        return bool(shown) and all(
+        return bool(observed) and all(
             np.count_nonzero(values[:-1] > 0) > 4
             and np.isclose(np.nansum(values[:-1]), values[-1], 1e-6, 0)
-            for values in shown
+            for values in observed
         )
 
 
@@ -129,7 +129,7 @@ def warn_of_doubts(frame: pd.DataFrame, codes: Mapping[str, Codes], source: str)
             if not codes[name].trusted and (code := _suspected_code(column)) is not None:
                 warn(
                     f"Column {name!r} of {source} holds {code:.7g}, far from its other values. It "
-                    "was read as a number. If it is a code for a gap, list it in na_values."
+                    "was read as a number. If it is a missing-value code, list it in na_values."
                 )
         elif twins := _near_twins(column):
             warn(

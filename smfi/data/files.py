@@ -67,13 +67,13 @@ def _check_options(options: dict[str, Any], kind: str, name: str) -> None:
 
 
 def _tidied(column: pd.Series) -> pd.Series:
-    """Stored text without its padding. Stata's gap among text is an empty string."""
+    """Stored text without its padding. In Stata, missing text is an empty string."""
     if pd.api.types.infer_dtype(column) != "string":
         return column
     return column.map({each: tidy_text(each) or None for each in column.dropna().unique()})
 
 
-def _with_gaps(column: pd.Series, marked: Any) -> pd.Series:
+def _with_missing(column: pd.Series, marked: Any) -> pd.Series:
     if column.dtype.kind in "iu" and marked.any() and column.abs().max() >= 2**53:
         column = column.astype(object)  # identifiers, which floats would merge
     column = column.mask(marked)
@@ -106,7 +106,7 @@ def read_by_line(path: Any, na_values: Any = None, **options: Any) -> pd.DataFra
         marked = codes[title].marked(column)
         if title in labels:  # a code may be given as the number or as its label
             column, marked = labels[title], marked | codes[title].marked(labels[title])
-        frame.isetitem(k, _with_gaps(column, marked))
+        frame.isetitem(k, _with_missing(column, marked))
     warn_of_doubts(frame, codes, name)
     return frame if kind in ("text", "Excel") else frame.set_axis(frame.index + 1)
 
@@ -130,7 +130,7 @@ def read_data(
     ----------
     path : str or path
     na_values : number, str, list or dict, optional
-        Codes for a gap, beside an empty cell, ``NA``, ``N/A``, ``n/a``, ``#N/A``, ``NaN`` and
+        Missing-value codes, beside an empty cell, ``NA``, ``N/A``, ``n/a``, ``#N/A``, ``NaN`` and
         ``.``. A dict gives them by column, and its key None stands for every column. An empty
         list says that a column has none, which silences the warning about values such as -99.
     sep : str, optional

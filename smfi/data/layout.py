@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from smfi.data.cells import GAPS, is_number, is_word
+from smfi.data.cells import MISSING_CODES, is_number, is_word
 from smfi.errors import SmfiError, warn
 
 _MOST_TITLE_ROWS = 50
@@ -82,20 +82,20 @@ def _check_names(cells: pd.DataFrame, header: list[Any], top: int, source: str) 
             )
 
 
-def check_first_row(cells: pd.DataFrame, gaps: set[str], source: str) -> None:
-    """Refuse further lines of headings. `gaps` holds the user's own words for a gap."""
+def check_first_row(cells: pd.DataFrame, na_values: set[str], source: str) -> None:
+    """Refuse further lines of headings. `na_values` holds the user's own missing-value codes."""
     top = cells.head(_MOST_HEADINGS + 1).to_numpy()
     count = next((k for k, row in enumerate(top) if any(map(is_number, row))), 0)
     if not count or len(cells) < count + 3:
         return
     for k, cell in enumerate(top[0]):
-        if is_word(cell) and cell not in gaps and not re.search(r"^#|\d\d|\d\W\d", cell):
+        if is_word(cell) and cell not in na_values and not re.search(r"^#|\d\d|\d\W\d", cell):
             below = cells.iloc[count:, k]
             if not any(map(is_word, below)) and any(map(is_number, below)):
                 raise SmfiError(
                     f"Line {cells.index[0]} of {source} holds {cell!r} above a column of numbers, "
                     "like a line of units or a second header. Remove it, or give skiprows if it "
-                    "holds the column names, or na_values if that marks a gap."
+                    "holds the column names, or na_values if that marks a missing value."
                 )
 
 
@@ -138,7 +138,7 @@ def table_of(grid: Grid, skiprows: int | None) -> pd.DataFrame:
     top = _header_line(rows) if skiprows is None else min(rows)
     header = rows[top]
     numbers = [cell for cell in header if is_number(cell) and not _YEAR.fullmatch(str(cell))]
-    if skiprows is None and (numbers or all(cell in GAPS for cell in header)):
+    if skiprows is None and (numbers or all(cell in MISSING_CODES for cell in header)):
         raise SmfiError(
             f"Line {top} of {source} should name the columns, but holds "
             f"{[*numbers, *header][0]!r}. Add a line of names, or give skiprows as {top - 1} if "

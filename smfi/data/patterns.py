@@ -1,4 +1,4 @@
-"""A table of the patterns of gaps in a data set."""
+"""A table of the missing-data patterns in a data set."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from smfi.errors import SmfiError
 
 
 def missing_patterns(data: Any) -> pd.DataFrame:
-    """Count the rows with each pattern of gaps.
+    """Count the rows with each missing-data pattern.
 
     Parameters
     ----------
@@ -20,8 +20,8 @@ def missing_patterns(data: Any) -> pd.DataFrame:
     -------
     DataFrame
         A row for each pattern, the commonest first. Each column of the data holds True where
-        it is missing. Then `count` is the number of rows, and `n_missing` that of their gaps.
-        If the data has a column of either name, ours goes in parentheses.
+        it is missing. Then `count` is the number of rows, and `n_missing` that of their missing
+        values. If the data has a column of either name, ours goes in parentheses.
 
     Examples
     --------
@@ -36,11 +36,11 @@ def missing_patterns(data: Any) -> pd.DataFrame:
     table = Table(data)
     if not table.names or not len(table):
         raise SmfiError("The data has no rows or no columns.")
-    gaps = np.column_stack([table.missing([name]) for name in table.names])
-    _, first, counts = np.unique(np.packbits(gaps, axis=1), True, return_counts=True, axis=0)
-    totals = gaps[first].sum(axis=1)
+    missing = np.column_stack([table.missing([name]) for name in table.names])
+    _, first, counts = np.unique(np.packbits(missing, axis=1), True, return_counts=True, axis=0)
+    totals = missing[first].sum(axis=1)
     order = np.lexsort((totals, -counts))
-    frame = pd.DataFrame(gaps[first[order]], columns=table.names)
+    frame = pd.DataFrame(missing[first[order]], columns=table.names)
     for name, values in (("count", counts), ("n_missing", totals)):
         frame[f"({name})" if name in table.names else name] = values[order]
     return frame

@@ -77,6 +77,6 @@ def read_stata(raw: bytes, name: str) -> tuple[pd.DataFrame, dict[str, pd.Series
                 shown = (f"{frame[column][values == w].iloc[0]:g} = {w!r}" for w in words)
                 warn(
                     f"Column {column!r} of {name} labels only some values ({listing(shown)}), so "
-                    "it was read as numbers. List any that mark gaps in na_values."
+                    "it was read as numbers. List any that mark missing values in na_values."
                 )
     return frame, labels

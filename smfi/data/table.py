@@ -20,14 +20,14 @@ _LOCAL_NUMBER = re.compile(
     r"[-+\u2212<>(\s$€£¥]*[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?[-%$€£¥)\s]*"
 )
 _WITH_UNIT = re.compile(r"[-+\u2212]?\d+(?:[.,]\d+ ?| )([^\W\d]|°)[\w/]{0,7}")  # 70 kg, 1.5m
-_WRITTEN_GAPS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
-_DOUBTFUL_GAPS = ("None", "?", "-")  # fair labels for a treatment, but hardly for a group
+_WRITTEN_MISSING = ("NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", ".")
+_DOUBTFUL_MISSING = ("None", "?", "-")  # fair labels for a treatment, but hardly for a group
 _MOST_NUMERIC_LABELS = 20
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
 def plain_label(label: Any) -> Any:
-    """A label as a Python value, the same whether a gap made its column float or not."""
+    """A label as a Python value, the same whether a missing value made its column float or not."""
     if isinstance(label, np.generic):
         label = label.item()
     return int(label) if isinstance(label, float) and label.is_integer() else label
@@ -85,7 +85,7 @@ def _from_dictionary(column: pd.Series) -> pd.Series:
 
 
 def _plain(column: pd.Series) -> pd.Series:
-    """A copy as bool, int, float, category or object values, with NaN for every kind of gap."""
+    """A copy as bool, int, float, category or object values, with NaN wherever one is missing."""
     column = column.reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         blanks = [each for each in _texts(column.dtype.categories) if not each.strip()]
@@ -244,14 +244,14 @@ class Table:
         return pd.DataFrame({name: _foreign_column(self._frame[name]) for name in self.names})
 
     def missing(self, names: Iterable[str]) -> Array:
-        """Which rows have a gap in any of these columns."""
+        """Which rows have a missing value in any of these columns."""
         found = np.zeros(len(self), bool)
         for name in names:
-            found |= self.fact(name, "gaps", lambda column: np.asarray(pd.isna(column.array)))
+            found |= self.fact(name, "missing", lambda column: np.asarray(pd.isna(column.array)))
         return found
 
     def wholly_empty(self, rows: Array) -> Array:
-        """Which of the marked rows have a gap in every column, even those that nothing uses."""
+        """Which of the marked rows are missing in every column, even those that nothing uses."""
         if self._frame is None:
             return rows & np.logical_and.reduce([self.missing([name]) for name in self.names])
         if not len(positions := np.flatnonzero(rows)):
@@ -279,15 +279,15 @@ class Table:
     def check_no_written_missing(self, name: str, rows: Array, grouping: bool) -> None:
         """Refuse text such as "NA", which no output would show as a group or a reference level."""
         column = self.column(name)
-        words = _WRITTEN_GAPS + _DOUBTFUL_GAPS * grouping
+        words = _WRITTEN_MISSING + _DOUBTFUL_MISSING * grouping
         declared = isinstance(column.dtype, pd.CategoricalDtype)
         if declared and set(words).isdisjoint(_texts(column.dtype.categories)):
             return
         if is_label(column) and (found := rows & column.isin(words).to_numpy()).any():
             raise SmfiError(
                 f"Column {name!r} holds {column[found.argmax()]!r} in {self.first(found)}, and a "
-                f"gap is not a {'group' if grouping else 'level'}. Empty such cells, or write "
-                f"factor({name}) if it is a label."
+                f"missing value is not a {'group' if grouping else 'level'}. Empty such cells, or "
+                f"write factor({name}) if it is a label."
             )
 
     def check_not_misread(self, name: str) -> None:

@@ -44,8 +44,8 @@ def complete_visits(
     """
     table, keys = Table(data), [subject, time]
     for name in keys:
-        if (gaps := table.missing([name])).any():
-            raise SmfiError(f"Column {name!r} has a gap in {table.first(gaps)}. Fill it first.")
+        if (missing := table.missing([name])).any():
+            raise SmfiError(f"Column {name!r} is missing in {table.first(missing)}. Fill it first.")
     frame = table.to_frame().set_axis(table.names, axis=1).reset_index(drop=True)
     if subject == time or (twice := frame.duplicated(keys).to_numpy()).any():
         where = f", but {table.first(twice)} repeats one" if subject != time else ""

@@ -66,7 +66,7 @@ def _choose(book: Any, name: str, wanted: str | None) -> Any:
 
 
 def _check_computed(raw: bytes, name: str, sheet: Any) -> None:
-    """A program may save a formula without its value, which would then pass for a gap."""
+    """A program may save a formula without its value, which would then pass for a missing one."""
     blank = [at for at, cell in sheet._cells.items() if (cell.value, cell.data_type) == (None, "n")]
     if not blank:
         return

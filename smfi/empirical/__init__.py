@@ -1,1 +1,1 @@
-"""Estimating equations with gaps and no model for the distribution (Wang and Chen, 2009)."""
+"""Estimating equations with missing values and no distributional model (Wang and Chen, 2009)."""

@@ -53,8 +53,8 @@ class ChiSquares(Reference):
         decay = 1 - least / most
         if decay < 1e-9:
             return float(special.chdtrc(len(weights), statistic / most))
-        reach = min(statistic, 1500 * most) / least / 2
-        count = int(min(reach - (40 + 2 * len(weights)) / math.log(decay), 200_000)) + 2
+        half_statistic = min(statistic, 1500 * most) / least / 2
+        count = int(min(half_statistic - (40 + 2 * len(weights)) / math.log(decay), 200_000)) + 2
         shares, sums, ratios = (np.empty(count), np.zeros(len(weights)), 1 - least / weights)
         shares[0] = np.sqrt(least / weights).prod()
         for k in range(1, count):
@@ -151,6 +151,6 @@ def bootstrap(solution: Solution, settings: Settings, tests: Sequence[Array]) ->
         if found is None:
             reasons[outcome.failures[index]] += size
         else:
-            reasons["a row with gaps had no donor"] += found[1]
+            reasons["an incomplete row had no donor"] += found[1]
         parts.append(np.full((len(tests), size), np.nan) if found is None else found[0])
     return [Resampled(row, reasons) for row in np.hstack(parts)]

@@ -1,4 +1,4 @@
-"""Two ways to make up for gaps: kernel imputation, and inverse probability weighting."""
+"""Two ways to handle missing values: kernel imputation, and inverse probability weighting."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from smfi.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Stack:
-    """Samples of n rows each. A row is a weighted sum of *points*, which have no gaps."""
+    """Samples of n rows each. A row is a weighted sum of *points*, which are complete."""
 
     points: Table
     matrix: sparse.csr_array  # (samples * n, points)
@@ -64,7 +64,7 @@ def _pick(weights: Array, uniforms: Array) -> Array:
 
 
 class Imputation(Completion):
-    """Each row with gaps takes them from `draws` donors (the paper's equations 2 and 3)."""
+    """Each incomplete row is imputed from `draws` donors (the paper's equations 2 and 3)."""
 
     def __init__(
         self, rows: EmpiricalSample, fixed: dict[str, float], draws: int, seed: int
@@ -186,9 +186,9 @@ class Weighting(Completion):
         matrix = sparse.csr_array(cells, shape=(rows.n, len(self.receivers)))
         self.stack = Stack(rows.completed(self.receivers, self.receivers), matrix, rows.n)
         text = (
-            f"The weights add up to {matrix.sum():.4g} for {rows.n:,} rows, so some rows with gaps "
-            "have no complete row near them and the fit may be biased. Try a larger bandwidth, "
-            "or method='empirical'."
+            f"The weights add up to {matrix.sum():.4g} for {rows.n:,} rows, so some incomplete "
+            "rows have no complete row near them and the fit may be biased. Try a larger "
+            "bandwidth, or method='empirical'."
         )
         self.notes = [Note("unreached_rows", text)] if matrix.sum() < 0.9 * rows.n else []
 

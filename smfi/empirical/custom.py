@@ -32,11 +32,11 @@ def _same(first: Array, second: Array) -> bool:
 def columns_read(function: Function, table: Table, theta: Array) -> list[str]:
     """The columns without which the function fails or gives other values."""
     frame = pd.DataFrame({name: table.column(name) for name in table.names})
-    # Gaps are plugged for this trial alone, since the function is never to see one.
+    # Missing values are filled for this trial alone, since the function is never to see one.
     for name in frame.columns[frame.isna().any() & frame.notna().any()]:
-        shown = np.flatnonzero(frame[name].notna())
-        nearest = np.minimum(np.searchsorted(shown, np.arange(len(frame))), len(shown) - 1)
-        frame[name] = frame[name].take(shown[nearest]).array
+        observed = np.flatnonzero(frame[name].notna())
+        nearest = np.minimum(np.searchsorted(observed, np.arange(len(frame))), len(observed) - 1)
+        frame[name] = frame[name].take(observed[nearest]).array
     frame = frame.infer_objects()
     whole, kept = function(frame, theta), list(table.names)
     for name in reversed(table.names):
@@ -153,12 +153,12 @@ class Custom(Equations):
                 f"them, or try another start. {_STEPS}"
             )
 
-    def _check_continuous(self, frame: pd.DataFrame, theta: Array, reach: float) -> None:
+    def _check_continuous(self, frame: pd.DataFrame, theta: Array, half_width: float) -> None:
         """A jump would be missed by the derivative, and so give a wrong standard error."""
         for axis in self.transform.T:
             largest = []
             for count in (9, 65):
-                steps = np.linspace(-reach, reach, count)
+                steps = np.linspace(-half_width, half_width, count)
                 path = (self.attempt(frame, theta + t * axis) @ self.mixing for t in steps)
                 largest.append(np.max([np.abs(b - a).max() for a, b in pairwise(path)]))
             # On a path eight times as fine, a smooth function's largest rise falls to an eighth.

@@ -22,14 +22,14 @@ class Moments(ABC):
     def values(self, x: Array, which: Array) -> Array:
         """Each row's equations (which, n, r); NaN where x is impossible."""
 
-    def slopes(self, x: Array, which: Array) -> Iterator[Array]:
+    def derivatives(self, x: Array, which: Array) -> Iterator[Array]:
         """Their derivatives in each element of x."""
         for step in _STEP * np.eye(x.shape[1]):
             yield (self.values(x + step, which) - self.values(x - step, which)) / (2 * _STEP)
 
     def jacobian(self, x: Array, which: Array) -> Array:
         """The derivatives of their sums over the rows, (which, r, p)."""
-        return np.stack([each.sum(axis=1) for each in self.slopes(x, which)], axis=2)
+        return np.stack([each.sum(axis=1) for each in self.derivatives(x, which)], axis=2)
 
 
 class Equations(ABC):
@@ -38,7 +38,7 @@ class Equations(ABC):
 
     @abstractmethod
     def start(self, points: Table, weights: Array, maxiter: int) -> Array:
-        """Settle the scale of x, and give an x at or near the estimate."""
+        """Fix the scale of x, and give an x at or near the estimate."""
 
     @abstractmethod
     def on(self, stack: Stack) -> Moments: ...
@@ -68,23 +68,25 @@ class Whitened(Moments):
     def values(self, x: Array, which: Array) -> Array:
         return self.inner.values(x, which) @ self.matrix
 
-    def slopes(self, x: Array, which: Array) -> Iterator[Array]:
-        return (each @ self.matrix for each in self.inner.slopes(x, which))
+    def derivatives(self, x: Array, which: Array) -> Iterator[Array]:
+        return (each @ self.matrix for each in self.inner.derivatives(x, which))
 
 
 class Linearised(Moments):
-    """Linear equations from their values and slopes at one x, with no more work on points."""
+    """Linear equations from their values and derivatives at one x, with no more work on points."""
 
     def __init__(self, inner: Moments, x: Array, samples: int) -> None:
         every, at = np.arange(samples), np.tile(x, (samples, 1))
         self.centre, self.level = x, inner.values(at, every)
-        self.rises = np.stack(list(inner.slopes(at, every)))
+        self.jacobians = np.stack(list(inner.derivatives(at, every)))
 
     def values(self, x: Array, which: Array) -> Array:
-        return self.level[which] + np.einsum("kbnr,bk->bnr", self.rises[:, which], x - self.centre)
+        return self.level[which] + np.einsum(
+            "kbnr,bk->bnr", self.jacobians[:, which], x - self.centre
+        )
 
-    def slopes(self, x: Array, which: Array) -> Iterator[Array]:
-        return iter(self.rises[:, which])
+    def derivatives(self, x: Array, which: Array) -> Iterator[Array]:
+        return iter(self.jacobians[:, which])
 
 
 class Expectations(Equations):
@@ -112,10 +114,10 @@ class _Centred(Moments):
     def values(self, x: Array, which: Array) -> Array:
         return self.sums[which] - self.weights[which] * self.expected(x)[:, None]
 
-    def slopes(self, x: Array, which: Array) -> Iterator[Array]:
+    def derivatives(self, x: Array, which: Array) -> Iterator[Array]:
         for step in 1e-5 * np.eye(x.shape[1]):
-            fall = (self.expected(x - step) - self.expected(x + step)) / 2e-5
-            yield self.weights[which] * fall[:, None]
+            derivative = (self.expected(x - step) - self.expected(x + step)) / 2e-5
+            yield self.weights[which] * derivative[:, None]
 
 
 class Pearson(Expectations):

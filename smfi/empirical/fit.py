@@ -70,7 +70,7 @@ def _method_facts(estimate: EmpiricalEstimate, estimates: Estimates) -> Facts:
     kernels, weighted = estimate.solution.completion.kernels, estimate.method == "ipw"
     facts = [("Kernel", _kernel_text(each)) for each in kernels[:_MOST_KERNELS]]
     if len(kernels) > _MOST_KERNELS:
-        facts.append(("Kernel", f"and {len(kernels) - _MOST_KERNELS} more patterns of gaps"))
+        facts.append(("Kernel", f"and {len(kernels) - _MOST_KERNELS} more missing-data patterns"))
     text = "inverse probability weighting" if weighted else "empirical likelihood"
     if weighted or not kernels:
         return *facts, ("Method", text)

@@ -124,7 +124,7 @@ def _tuned(
 
 
 def imputing_kernel(rows: EmpiricalSample, pattern: Pattern, fixed: dict[str, float]) -> Kernel:
-    """With half the bandwidth that best estimates the distribution functions of the gaps."""
+    """With half the bandwidth that best estimates the missing values' distribution functions."""
     order = 4 if len(pattern.smoothed) >= HIGHER_ORDER_FROM else 2
     kernel_at = _tuned(rows, pattern, fixed, order, rows.donors)
     if fixed.keys() >= set(pattern.smoothed):

@@ -10,7 +10,7 @@ from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Objective
 
 # A ridge on the multiplier. Inside the convex hull it changes nothing that prints. Outside, where
-# the likelihood is zero, it leaves a finite value whose slope leads a search back in.
+# the likelihood is zero, it leaves a finite value whose gradient leads a search back in.
 _RIDGE = 1e-10
 _MOST_STEPS = 300
 
@@ -19,7 +19,7 @@ def _transposed(stacked: Array) -> Array:
     return stacked.transpose(0, 2, 1)
 
 
-def _curvature(scaled: Array) -> Array:
+def _dual_hessian(scaled: Array) -> Array:
     matrix = _transposed(scaled) @ scaled
     floor = _RIDGE + 1e-15 * np.einsum("brr->b", matrix)
     return matrix + floor[:, None, None] * np.eye(scaled.shape[2])
@@ -28,8 +28,8 @@ def _curvature(scaled: Array) -> Array:
 def multipliers(values: Array) -> tuple[Array, Array]:
     """For equations (samples, n, r): minus the log ratio, and the multiplier t of equation 5.
 
-    Newton's steps are cut to 1 / (1 + the largest relative fall of any 1 + t'g). That keeps every
-    weight positive and always climbs, so it needs no line search. The value is inf for NaN input.
+    Newton's steps are cut to 1 / (1 + the largest relative drop in any 1 + t'g). That keeps every
+    weight positive and always ascends, so it needs no line search. The value is inf for NaN input.
     """
     possible = np.abs(values).max(axis=(1, 2)) < 1e100
     t, active = np.zeros((len(values), values.shape[2], 1)), np.flatnonzero(possible)
@@ -39,9 +39,9 @@ def multipliers(values: Array) -> tuple[Array, Array]:
         own = values[active]
         scaled = own / (1 + own @ t[active])
         gradient = np.einsum("bnr->br", scaled)[:, :, None] - _RIDGE * t[active]
-        step = np.linalg.solve(_curvature(scaled), gradient)
-        fall = np.maximum(-(scaled @ step).min(axis=1, keepdims=True), 0)
-        t[active] += step / (1 + fall)
+        step = np.linalg.solve(_dual_hessian(scaled), gradient)
+        decrease = np.maximum(-(scaled @ step).min(axis=1, keepdims=True), 0)
+        t[active] += step / (1 + decrease)
         active = active[(gradient * step).sum(axis=(1, 2)) > 1e-13]
     value = np.log1p(values @ t).sum(axis=(1, 2)) - _RIDGE * (t**2).sum(axis=(1, 2)) / 2
     possible[active] = False
@@ -56,15 +56,15 @@ def is_outside(t: Array) -> Array:
 def derivatives(
     moments: Moments, x: Array, which: Array, values: Array, t: Array
 ) -> tuple[Array, Array]:
-    """The gradient of minus the log ratio, and its Hessian but for the equations' own curvature."""
+    """Minus the log ratio's gradient, and its Hessian without the equations' second derivatives."""
     inverse = 1 / (1 + values @ t[:, :, None])  # (samples, n, 1)
     weighted, along = [], []
-    for slope in moments.slopes(x, which):
-        weighted.append(_transposed(slope) @ inverse)
-        along.append(slope @ t[:, :, None] * inverse)
+    for derivative in moments.derivatives(x, which):
+        weighted.append(_transposed(derivative) @ inverse)
+        along.append(derivative @ t[:, :, None] * inverse)
     rises, scaled = np.concatenate(along, axis=2), values * inverse
     mixed = np.concatenate(weighted, axis=2) - _transposed(scaled) @ rises
-    hessian = _transposed(mixed) @ np.linalg.solve(_curvature(scaled), mixed)
+    hessian = _transposed(mixed) @ np.linalg.solve(_dual_hessian(scaled), mixed)
     return np.einsum("bnp->bp", rises), hessian - _transposed(rises) @ rises
 
 
@@ -81,11 +81,11 @@ class EmpiricalLikelihood(Objective):
         if (last := self._last) is not None and last[0] == x.tobytes():
             return last[1]
         values = self.moments.values(x[None], ONE)
-        fall, t = multipliers(values)
+        half_deviance, t = multipliers(values)
         found = -np.inf, np.zeros(len(x)), np.eye(len(x)), True
-        if np.isfinite(fall[0]):
+        if np.isfinite(half_deviance[0]):
             gradient, hessian = derivatives(self.moments, x[None], ONE, values, t)
-            found = -float(fall[0]), -gradient[0], hessian[0], bool(is_outside(t[0]))
+            found = -float(half_deviance[0]), -gradient[0], hessian[0], bool(is_outside(t[0]))
         self._last = x.tobytes(), found
         return found
 
@@ -123,8 +123,8 @@ class Distance(EmpiricalLikelihood):
 
 def _newton_steps(gradient: Array, hessian: Array, free: Array) -> Array:
     """Downhill steps (samples, p) along the columns of `free`, none longer than two in any axis."""
-    curvature, axes = np.linalg.eigh(np.nan_to_num(free.T @ hessian @ free, posinf=0, neginf=0))
-    lengths = np.einsum("bfk,bf->bk", axes, gradient @ free) / np.maximum(np.abs(curvature), 1e-6)
+    eigenvalues, axes = np.linalg.eigh(np.nan_to_num(free.T @ hessian @ free, posinf=0, neginf=0))
+    lengths = np.einsum("bfk,bf->bk", axes, gradient @ free) / np.maximum(np.abs(eigenvalues), 1e-6)
     return -np.einsum("bfk,bk->bf", axes, np.clip(lengths, -2, 2)) @ free.T
 
 
@@ -142,9 +142,9 @@ def minimize_all(moments: Moments, start: Array, which: Array, free: Array, maxi
         moved = moments.values(trial, which)
         better = (moved.sum(axis=1) ** 2).sum(axis=1) < (sums**2).sum(axis=1)
         x[better], values[better] = trial[better], moved[better]
-    fall, t = multipliers(values)
-    settled = np.isfinite(fall)
-    active = np.flatnonzero(settled & (free.shape[1] > 0))
+    half_deviance, t = multipliers(values)
+    converged = np.isfinite(half_deviance)
+    active = np.flatnonzero(converged & (free.shape[1] > 0))
     for iteration in range(maxiter):
         if not len(active):
             break
@@ -153,7 +153,7 @@ def minimize_all(moments: Moments, start: Array, which: Array, free: Array, maxi
         )
         steps = _newton_steps(gradient, hessian, free)
         gains = -(gradient * steps).sum(axis=1)
-        settled[active[np.isnan(gains)]] = False
+        converged[active[np.isnan(gains)]] = False
         going = gains > 1e-6
         active, steps, gains = active[going], steps[going], gains[going]
         waiting = np.arange(len(active))
@@ -164,13 +164,18 @@ def minimize_all(moments: Moments, start: Array, which: Array, free: Array, maxi
             trial = x[own] + share * steps[waiting]
             moved = moments.values(trial, which[own])
             reached, multiplier = multipliers(moved)
-            better = reached < fall[own] - 0.1 * share * gains[waiting]
-            for old, new in ((x, trial), (values, moved), (fall, reached), (t, multiplier)):
+            better = reached < half_deviance[own] - 0.1 * share * gains[waiting]
+            for old, new in (
+                (x, trial),
+                (values, moved),
+                (half_deviance, reached),
+                (t, multiplier),
+            ):
                 old[own[better]] = new[better]
             waiting = waiting[~better]
-        settled[active[waiting[gains[waiting] > 1e-3]]] = False
+        converged[active[waiting[gains[waiting] > 1e-3]]] = False
         active = np.delete(active, waiting)
         # Outside the hull the value only creeps, unless a way in is near.
         active = active[~is_outside(t[active]) | (iteration < 15)]
-    settled[active] = False
-    return np.where(is_outside(t), np.inf, np.where(settled, fall, np.nan))
+    converged[active] = False
+    return np.where(is_outside(t), np.inf, np.where(converged, half_deviance, np.nan))

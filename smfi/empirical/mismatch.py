@@ -4,7 +4,7 @@ A kernel draws more donors from the crowded side of a row, which pulls slopes to
 theory lets that vanish, but with several continuous variables it can exceed the standard error.
 To size it, each imputed value is moved by what the difference between its row and its donor
 predicts, much as a regression corrects a matching estimator. The move is made in normal scores,
-so it suits skewed and discrete variables and always lands on a value that was seen.
+so it suits skewed and discrete variables and always lands on an observed value.
 """
 
 import numpy as np
@@ -18,9 +18,11 @@ _SWEEPS = 25
 
 
 def _spans(values: Array) -> Array:
-    """(2, rows): the shares of the shown values that are below each, and at most as large."""
-    shown = np.sort(values[~np.isnan(values)])
-    return np.array([shown.searchsorted(values), shown.searchsorted(values, "right")]) / len(shown)
+    """(2, rows): the shares of the observed values that are below each, and at most as large."""
+    observed = np.sort(values[~np.isnan(values)])
+    return np.array([observed.searchsorted(values), observed.searchsorted(values, "right")]) / len(
+        observed
+    )
 
 
 def _within(values: Array, strata: Array) -> Array:
@@ -37,15 +39,15 @@ def _between(ends: Array, means: Array, sd: float, rng: np.random.Generator) -> 
 
 def _moved(
     values: Array,
-    shown: Array,
+    observed: Array,
     strata: Array,
     places: Array,
     moves: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """The donors whose values those at `places` would have, with `moves` added to `shown`."""
+    """The donors whose values those at `places` would have, with `moves` added to `observed`."""
     ends, means, sd = special.ndtri(_spans(values)), np.zeros(len(values)), 1.0
-    centred = np.column_stack([_within(column, strata) for column in shown.T])
+    centred = np.column_stack([_within(column, strata) for column in observed.T])
     solver = np.linalg.pinv(centred)
     # Tied values only bound their scores, which are drawn in turn with the regression's fit.
     for _ in range(_SWEEPS if len(np.unique(values)) < len(values) else 1):
@@ -67,9 +69,9 @@ def matched_points(imputation: Imputation) -> Table:
     for pattern in (each for each in rows.patterns if each.smoothed):
         own = np.flatnonzero(np.isin(imputation.receivers, pattern.receivers))
         receivers, donors = imputation.receivers[own], imputation.donors[own]
-        shown = np.column_stack([scores[name] for name in pattern.smoothed])
-        among = shown[rows.donors], pattern.strata[rows.donors]
-        places, moves = np.searchsorted(rows.donors, donors), shown[receivers] - shown[donors]
+        observed = np.column_stack([scores[name] for name in pattern.smoothed])
+        among = observed[rows.donors], pattern.strata[rows.donors]
+        places, moves = np.searchsorted(rows.donors, donors), observed[receivers] - observed[donors]
         for name in pattern.absent:
             found = _moved(rows.numbers[name][rows.donors], *among, places, moves, rng)
             sources[name][own] = rows.donors[found]

@@ -20,11 +20,11 @@ def _unused_bandwidths(completion: Completion, given: Any) -> list[Note]:
     if given is None:
         return []
     if not completion.kernels:
-        text = "There are no gaps to fill, so bandwidth is not used."
+        text = "There are no missing values to fill, so bandwidth is not used."
     elif not used:
-        text = "Rows with gaps are matched exactly on all that they show, so bandwidth is not used."
+        text = "Incomplete rows are matched exactly on what is observed, so bandwidth is not used."
     elif not isinstance(given, Real) and (idle := [n for n in dict(given) if n not in used]):
-        text = f"No row with gaps shows {listing(idle)}, so that bandwidth is not used."
+        text = f"No incomplete row has a value of {listing(idle)}, so that bandwidth is not used."
     else:
         return []
     return [Note("unused_bandwidth", text, warns=False)]
@@ -77,8 +77,8 @@ def solution_notes(solution: Solution, settings: Settings) -> list[Note]:
     if rows.patterns:
         absent = listing(dict.fromkeys(name for each in rows.patterns for name in each.absent))
         text = (
-            f"Gaps in {absent} are assumed to be distributed as in the complete rows "
-            "that agree with what a row shows."
+            f"Missing values of {absent} are assumed to be distributed as in the complete rows "
+            "that agree with a row's observed values."
         )
         notes.append(Note("missing_at_random", text, warns=False))
     notes += _unused_bandwidths(completion, settings.bandwidth)

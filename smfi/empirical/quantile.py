@@ -65,8 +65,8 @@ class Quantile:
         if below.mean() <= self.q <= reached.mean():
             return 0.0
         values = (below if below.mean() > self.q else reached) - self.q
-        fall, t = multipliers(values[None, :, None] / math.sqrt(self.q * (1 - self.q)))
-        return math.inf if is_outside(t[0]) else max(2 * float(fall[0]), 0.0)
+        half_deviance, t = multipliers(values[None, :, None] / math.sqrt(self.q * (1 - self.q)))
+        return math.inf if is_outside(t[0]) else max(2 * float(half_deviance[0]), 0.0)
 
     def ends(self, cutoff: float) -> tuple[float, float]:
         """The least and the greatest value that are not rejected. Both are values of the data."""

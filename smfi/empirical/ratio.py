@@ -47,7 +47,7 @@ class Ratio:
         return [self.resampled[rows.tobytes()] for rows in tests]
 
     def _restricted(self, mle: MLE, surface: Surface) -> Optimum:
-        """The best point of a flat surface, approached in stages if it is far from the peak."""
+        """The best point of a flat surface, by staged warm starts if far from the estimate."""
         found = mle.restricted(surface)
         if found.converged and found.value > mle.optimum.value - 4:
             return found

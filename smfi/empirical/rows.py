@@ -19,7 +19,7 @@ class Pattern:
 
     receivers: Array
     absent: tuple[str, ...]  # what the equations need and these rows lack
-    matched: tuple[str, ...]  # the discrete variables that they show
+    matched: tuple[str, ...]  # the discrete variables that are observed in them
     smoothed: tuple[str, ...]  # and the continuous ones
     strata: Array  # (all rows,): a code for the values of `matched`
 
@@ -57,7 +57,7 @@ class EmpiricalSample:
         self.patterns = self._patterns()
 
     def _numbers(self, name: str, kept: Array) -> Array:
-        """A column's values, or the codes of its labels, with NaN at gaps."""
+        """A column's values, or the codes of its labels, with NaN where missing."""
         column = self.given.column(name).take(kept)
         if column.isna().all():
             raise SmfiError(f"Column {name!r} is empty in every row. Leave it out.")
@@ -89,24 +89,26 @@ class EmpiricalSample:
             return []
         if len(self.donors) < 2:
             raise SmfiError(
-                f"Gaps are filled from rows that show all of {listing(names)}, and the data has "
-                f"{counted(len(self.donors), 'such row')}. Use fewer variables."
+                f"Missing values are imputed from rows complete in {listing(names)}, and the "
+                f"data has {counted(len(self.donors), 'such row')}. Use fewer variables."
             )
-        gaps = np.column_stack([np.isnan(self.numbers[name][receivers]) for name in names])
-        kinds, codes = np.unique(gaps, axis=0, return_inverse=True)
+        missing = np.column_stack([np.isnan(self.numbers[name][receivers]) for name in names])
+        kinds, codes = np.unique(missing, axis=0, return_inverse=True)
         patterns = []
         for k, kind in enumerate(kinds):
             own = receivers[codes.ravel() == k]
-            shown = [name for name, gap in zip(names, kind, strict=True) if not gap]
-            if not shown:
+            observed = [
+                name for name, is_missing in zip(names, kind, strict=True) if not is_missing
+            ]
+            if not observed:
                 raise SmfiError(
                     f"There is nothing to condition on in {self.named(own)}: no value of "
-                    f"{listing(names)}. Name a column that such rows show in auxiliary, or "
+                    f"{listing(names)}. Add a column observed in such rows to auxiliary, or "
                     "remove them."
                 )
-            matched = tuple(name for name in shown if name in self.discrete)
+            matched = tuple(name for name in observed if name in self.discrete)
             strata = content_ranks([np.zeros(self.n), *(self.numbers[name] for name in matched)])
-            absent = tuple(name for name in names if name in self.needed and name not in shown)
+            absent = tuple(name for name in names if name in self.needed and name not in observed)
             if len(alone := own[~np.isin(strata[own], strata[self.donors])]):
                 first = alone[self.positions[alone].argmin()]
                 values = listing(f"{name} = {self.table.column(name)[first]}" for name in matched)
@@ -115,12 +117,12 @@ class EmpiricalSample:
                     f"row has {values}. Merge levels, use fewer discrete variables, or remove "
                     "such rows."
                 )
-            smoothed = tuple(name for name in shown if name not in matched)
+            smoothed = tuple(name for name in observed if name not in matched)
             patterns.append(Pattern(own, absent, matched, smoothed, strata))
         return patterns
 
     def completed(self, receivers: Array, donors: Array | Mapping[str, Array]) -> Table:
-        """The needed columns of each receiver, with its gaps filled from the donor beside it.
+        """The needed columns of each receiver, with missing values from the donor beside it.
 
         Each column may have donors of its own.
         """
@@ -137,8 +139,8 @@ class EmpiricalSample:
         notes, beyond = [], {}
         for name in sorted({name for each in self.patterns for name in each.smoothed}):
             values = self.numbers[name]
-            shown, offered = values[self.lacks & ~np.isnan(values)], values[self.donors]
-            excess = np.abs(shown - np.clip(shown, offered.min(), offered.max()))
+            observed, offered = values[self.lacks & ~np.isnan(values)], values[self.donors]
+            excess = np.abs(observed - np.clip(observed, offered.min(), offered.max()))
             # Enough to move the variable's own mean by half a standard error.
             if excess.sum() > 0.5 * np.nanstd(values) * np.sqrt(self.n):
                 beyond[name] = int(np.count_nonzero(excess))
@@ -147,7 +149,7 @@ class EmpiricalSample:
             notes.append(
                 Note(
                     "extrapolation",
-                    f"Rows with gaps lie outside the range of the complete rows: {counts}. A "
+                    f"Incomplete rows lie outside the range of the complete rows: {counts}. A "
                     "kernel cannot extrapolate, so the fit may be biased. Compare it with the "
                     "likelihood fit.",
                 )

@@ -65,7 +65,7 @@ class Scores(Equations):
     """A dispersion cancels from the equations. Other ancillary parameters are held at estimates."""
 
     degenerate = (
-        "A coefficient that rests on one row, as for a level seen once, has no empirical "
+        "A coefficient that rests on one row, as for a level observed once, has no empirical "
         "likelihood. Merge such levels, or use fewer terms."
     )
 
@@ -170,16 +170,16 @@ class _Stacked(Moments):
     def values(self, x: Array, which: Array) -> Array:
         part, data, eta = self._linear(x, which)
         if not isinstance(self.family, UnivariateFamily):
-            slopes = self.family.density(data, eta, self.phi, 1).gradient
-            return np.concatenate([self._sums(part, each) for each in slopes], axis=2)
-        value, slope = self.family.kernel(data, eta[0], self.phi, 1).eta
-        return self._sums(part, np.where(np.isfinite(value), slope, np.nan))
+            scores = self.family.density(data, eta, self.phi, 1).gradient
+            return np.concatenate([self._sums(part, each) for each in scores], axis=2)
+        value, score = self.family.kernel(data, eta[0], self.phi, 1).eta
+        return self._sums(part, np.where(np.isfinite(value), score, np.nan))
 
-    def slopes(self, x: Array, which: Array) -> Iterator[Array]:
+    def derivatives(self, x: Array, which: Array) -> Iterator[Array]:
         if not isinstance(self.family, UnivariateFamily):
-            yield from super().slopes(x, which)
+            yield from super().derivatives(x, which)
             return
         part, data, eta = self._linear(x, which)
-        curvature = self.family.kernel(data, eta[0], self.phi, 2).eta[2]
+        hessian = self.family.kernel(data, eta[0], self.phi, 2).eta[2]
         for column in self.columns.T:
-            yield self._sums(part, curvature * column[part.indices])
+            yield self._sums(part, hessian * column[part.indices])

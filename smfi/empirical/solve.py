@@ -54,7 +54,7 @@ class Solution:
     objective: EmpiricalLikelihood
     optimum: Optimum
     covariance: Array  # Sigma / n
-    nominal: Array  # V / n, which the likelihood's curvature would suggest
+    nominal: Array  # V / n, which the likelihood's Hessian would suggest
     noise: Array  # the part of `covariance` that comes from the draws
     bias: Array  # roughly, what x owes to imputing from donors that are only alike
     surplus: Array  # the chi-square weights of the test of over-identifying equations

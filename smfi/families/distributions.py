@@ -42,8 +42,8 @@ class Gaussian(UnivariateFamily):
         mean = self.link.mean(eta, order)
         precision = data.mass * np.exp(-2 * phi[0])
         residual = data.y - mean[0]
-        slope = precision * residual
-        terms = [-0.5 * slope * residual, slope, -precision, np.zeros(())][: order + 1]
+        score = precision * residual
+        terms = [-0.5 * score * residual, score, -precision, np.zeros(())][: order + 1]
         return Kernel(terms, [[-2 * each for each in terms[:order]]]).through(mean)
 
     def constant(self, data: Observations, phi: Phi) -> Constant:
@@ -136,8 +136,8 @@ class Poisson(_Counts):
         return "exp" if self.link.name == "log" else None
 
     def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
-        expected, seen = data.counts * safe_exp(t), data.counts * data.y
-        terms = [seen * t - expected, seen - expected]
+        expected, observed = data.counts * safe_exp(t), data.counts * data.y
+        terms = [observed * t - expected, observed - expected]
         return Kernel(terms[: order + 1] + [-expected for _ in range(order - 1)])
 
     def constant(self, data: Observations, phi: Phi) -> Constant:
@@ -179,12 +179,12 @@ class NegativeBinomial(_Counts):
         y, alpha = data.y, phi[0] ** 2
         mean = safe_exp(t)
         z = alpha * mean
-        ratio, ratio_slope = _log_ratio(z)
+        ratio, ratio_derivative = _log_ratio(z)
         damped = mean / (1 + z)
         terms, by_alpha = [y * t - (alpha * y + 1) * mean * ratio], []
         if order:
             terms.append((y - mean) / (1 + z))
-            by_alpha.append(-y * damped - mean**2 * ratio_slope)
+            by_alpha.append(-y * damped - mean**2 * ratio_derivative)
         if order > 1:
             terms.append(-damped * (1 + alpha * y) / (1 + z))
             by_alpha.append(-terms[1] * damped)
@@ -201,16 +201,16 @@ class NegativeBinomial(_Counts):
         if alpha > 0.01:
             theta = 1 / alpha
             value = special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
-            slope = y * theta - theta**2 * (special.digamma(y + theta) - special.digamma(theta))
+            score = y * theta - theta**2 * (special.digamma(y + theta) - special.digamma(theta))
         else:  # the same by Stirling's series, since the log-gammas above would cancel
             z = y * alpha
-            ratio, ratio_slope = _log_ratio(z)
-            upper, upper_slope = _stirling(alpha / (1 + z))
-            lower, lower_slope = _stirling(alpha)
+            ratio, ratio_derivative = _log_ratio(z)
+            upper, upper_derivative = _stirling(alpha / (1 + z))
+            lower, lower_derivative = _stirling(alpha)
             value = y * (ratio - 1) + (y - 0.5) * np.log1p(z) + upper - lower
-            slope = y**2 * ratio_slope + (y - 0.5) * y / (1 + z)
-            slope = slope + upper_slope / (1 + z) ** 2 - lower_slope
-        return data.counts * (value - special.gammaln(y + 1)), [2 * phi[0] * data.counts * slope]
+            score = y**2 * ratio_derivative + (y - 0.5) * y / (1 + z)
+            score = score + upper_derivative / (1 + z) ** 2 - lower_derivative
+        return data.counts * (value - special.gammaln(y + 1)), [2 * phi[0] * data.counts * score]
 
     def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         if phi[0]:
@@ -234,24 +234,26 @@ class Gamma(_Positive):
     def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
         shape = data.mass * np.exp(phi[0])
         excess = np.minimum(np.log(data.y) - t, 300)
-        slope = shape * np.expm1(excess)
-        terms = [shape * excess - slope, slope]
+        score = shape * np.expm1(excess)
+        terms = [shape * excess - score, score]
         if order > 1:
-            curvature = shape * np.exp(excess)
-            terms += [-curvature, curvature]
+            information = shape * np.exp(excess)
+            terms += [-information, information]
         return Kernel(terms[: order + 1], [terms[:order]])
 
     def constant(self, data: Observations, phi: Phi) -> Constant:
         shape = data.weights * np.exp(phi[0])
         logs, large = np.log(shape), shape > 100  # where the direct form would cancel
-        rest, rest_slope = _stirling(1 / shape)
+        rest, rest_derivative = _stirling(1 / shape)
         value = np.where(
             large,
             (logs - np.log(2 * np.pi)) / 2 - rest,
             shape * (logs - 1) - special.gammaln(shape),
         )
-        slope = np.where(large, 0.5 + rest_slope / shape, shape * (logs - special.digamma(shape)))
-        return data.counts * (value - np.log(data.y)), [data.counts * slope]
+        score = np.where(
+            large, 0.5 + rest_derivative / shape, shape * (logs - special.digamma(shape))
+        )
+        return data.counts * (value - np.log(data.y)), [data.counts * score]
 
     def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         shape = weights * np.exp(phi[0])

@@ -109,25 +109,28 @@ def undo(node: Node, values: Array, clip: bool = False) -> tuple[Array, Array]:
 
     A negative root is squared like a positive one, or with `clip` is taken as zero.
     """
-    slope = np.ones(())
+    derivative = np.ones(())
     while (step := _peel(_bare(node))) is not None:
         kind, node, constant = step
         if kind in _LOGS:
             values = np.exp(np.minimum(values * _LOGS[kind], 300))
-            slope = slope * values * _LOGS[kind]
+            derivative = derivative * values * _LOGS[kind]
             values = values - (kind == "log1p")
         elif kind == "sqrt":
-            values, slope = ((np.maximum(values, 0) if clip else values) ** 2, slope * 2 * values)
+            values, derivative = (
+                (np.maximum(values, 0) if clip else values) ** 2,
+                derivative * 2 * values,
+            )
         elif kind == "into":
-            values, slope = constant / values, -slope * constant / values**2
+            values, derivative = constant / values, -derivative * constant / values**2
         elif kind in ("add", "subtract"):
             values = values - (constant if kind == "add" else -constant)
         elif kind in ("from", "negative"):
-            values, slope = constant - values, -slope
+            values, derivative = constant - values, -derivative
         else:
             factor = constant if kind == "divide" else 1 / constant
-            values, slope = values * factor, slope * factor
-    return values, slope
+            values, derivative = values * factor, derivative * factor
+    return values, derivative
 
 
 def _spell(node: Node) -> str:

@@ -56,7 +56,7 @@ class Grouping:
         return pd.Index([":".join(row) for row in zip(*columns, strict=True)], name=self.name)
 
     def codes(self, table: Table, rows: Array) -> Array:
-        """The group of each marked row: GAP at a gap, and from len(self) up if it is unseen."""
+        """The group of each marked row: NO_GROUP if missing, and from len(self) up if new."""
         keys = np.full((len(table), len(self.variables)), NO_GROUP)
         for key, variable, levels in zip(keys.T, self.variables, self.levels, strict=True):
             labels, positions = _labels(variable, table, rows)
@@ -65,9 +65,11 @@ class Grouping:
         keys = keys[rows]
         if len(self.variables) == 1 and keys.max(initial=0) < len(self):
             return keys[:, 0]
-        shown = (keys != NO_GROUP).all(axis=1)
+        observed = (keys != NO_GROUP).all(axis=1)
         codes = np.full(len(keys), NO_GROUP)
-        codes[shown] = pd.factorize(_combine(np.vstack([self.keys, keys[shown]])))[0][len(self) :]
+        codes[observed] = pd.factorize(_combine(np.vstack([self.keys, keys[observed]])))[0][
+            len(self) :
+        ]
         return codes
 
 

@@ -235,7 +235,7 @@ class _Reader:
         ):
             raise self.refuse("that kind of argument is not allowed.")
         options = tuple((self.word(str(k.arg)), self.node(k.value, depth)) for k in tree.keywords)
-        # Gaps never reach a function, so R's na.rm has nothing to do.
+        # Missing values never reach a function, so R's na.rm has nothing to do.
         options = tuple(option for option in options if option[0] != "na.rm")
         match tree.func:
             case ast.Attribute(value=owner, attr=method) if self.word(method)[1:] in METHODS:

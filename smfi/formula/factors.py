@@ -24,7 +24,7 @@ class Training:
 
     table: Table
     counts: Array  # (rows,): how often each row counts; zero for one that is left out
-    fitted: Array  # (rows,), bool: those that also show the response
+    fitted: Array  # (rows,), bool: those whose response is also observed
     grouped: Array | None = None  # (rows,), bool: those whose groups count, if not the fitted ones
     learnt: Mapping[Expression, Variable] = field(default_factory=dict)  # on other rows, to keep
     factors: Mapping[Expression, "Factor"] = field(default_factory=dict)  # to take as they are
@@ -53,7 +53,7 @@ class Factor:
     full: Coding
     reduced: Coding
     levels: tuple[Any, ...] | None = None
-    lost: tuple[Any, ...] = ()  # levels that only left-out rows show
+    lost: tuple[Any, ...] = ()  # levels that occur only in left-out rows
 
     @classmethod
     def learn(cls, expression: Expression, training: Training) -> "Factor":
@@ -81,8 +81,8 @@ class Factor:
             f"{name} has {{}} levels",
             f"Make it a random term: (1|{name}).",
         )
-        shown = set(used_labels(value.labels[training.fitted[positions]]).categories)
-        live = [level for level in levels if level in shown]
+        observed = set(used_labels(value.labels[training.fitted[positions]]).categories)
+        live = [level for level in levels if level in observed]
         try:
             contrasts = resolve_contrasts(value.contrasts, levels, live)
             full, reduced = (_coding(name, contrasts, levels, live, r) for r in (False, True))
@@ -91,7 +91,7 @@ class Factor:
         return cls(variable, full, reduced, levels, _lost_levels(variable, training))
 
     def values(self, table: Table, rows: Array) -> Array:
-        """Level codes (rows,), with -1 at gaps; or numbers (rows, columns), with NaN."""
+        """Level codes (rows,), with -1 where missing; or numbers (rows, columns), with NaN."""
         value, positions = self.variable.evaluate(table, rows)
         name = self.variable.expression.name
         if self.levels is None:

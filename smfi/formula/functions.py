@@ -52,7 +52,7 @@ def _factor(x: Any, levels: Any = None, **options: Any) -> Coded:
 @stateful_transform
 def _relevel(x: Any, ref: Any, _state: Any = None) -> Coded:
     labels = _categorical(x).labels
-    if not _state:  # new data need not show the reference level
+    if not _state:  # new data need not hold the reference level
         _state["ref"] = find_level(ref, labels.remove_unused_categories().categories, origin=1)
     order = sorted(labels.categories, key=lambda level: level != _state["ref"])
     return Coded(labels.reorder_categories(pd.Index(order, dtype=object)))

@@ -103,7 +103,7 @@ class Terms:
         return np.array(marks, bool)
 
     def matrix(self, table: Table, rows: Array) -> Array:
-        """The matrix on the marked rows. A row with a gap holds NaN."""
+        """The matrix on the marked rows. An incomplete row holds NaN."""
         n = int(rows.sum())
         limits.enforce(
             n * len(self.names), limits.DESIGN_CELLS, "The design has {} cells", "Use fewer terms."

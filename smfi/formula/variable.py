@@ -45,7 +45,7 @@ def _is_reordered(value: Any) -> bool:
 
 
 class _Evaluation:
-    """One pass over an expression on rows that have no gap in it."""
+    """One pass over an expression on rows where its columns are observed."""
 
     def __init__(self, table: Table, rows: Array, state: dict[Any, Any], learning: bool) -> None:
         self.table, self.rows, self.state, self.learning = table, rows, state, learning
@@ -263,7 +263,7 @@ class Variable:
         return True
 
     def evaluate(self, table: Table, rows: Array) -> tuple[Value | None, Array]:
-        """The value on those of the marked rows that have no gap, and the positions of these."""
+        """The value on those of the marked rows that are complete, and the positions of these."""
         positions = np.flatnonzero(rows & ~table.missing(self.expression.columns))
         if self.pinned is not None:
             positions = self.pinned[rows[self.pinned]]
@@ -289,7 +289,7 @@ class Variable:
         return value, positions
 
     def numbers(self, table: Table, rows: Array) -> Array:
-        """A single numeric column, NaN outside the marked rows and at gaps."""
+        """A single numeric column, NaN outside the marked rows and where it is missing."""
         value, positions = self.evaluate(table, rows)
         result = np.full(len(table), np.nan)
         if isinstance(value, Coded) or (value is not None and len(value) != 1):

@@ -1,4 +1,4 @@
-"""Covariances of the internal parameters, with the directions that the data leave open."""
+"""Covariances of the internal parameters, with the directions that the data leave unidentified."""
 
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ def touches(gradient: Array, directions: Array, tolerance: float) -> bool:
 
 @dataclass(frozen=True)
 class Covariance:
-    matrix: Array  # zero along the open directions
+    matrix: Array  # zero along the unidentified directions
     separated: Array  # (size, count): the likelihood rises for ever along these
     flat: Array  # (size, count): and has no curvature along these
 
@@ -39,9 +39,9 @@ class Covariance:
 
 def _split(information: Array, basis: Array, least: float) -> tuple[Array, Array]:
     """Within a subspace: the inverse over directions with curvature, and the other directions."""
-    curvature, axes = np.linalg.eigh(basis.T @ information @ basis)
-    axes, curved = basis @ axes, curvature > least
-    return (axes[:, curved] / curvature[curved]) @ axes[:, curved].T, axes[:, ~curved]
+    eigenvalues, axes = np.linalg.eigh(basis.T @ information @ basis)
+    axes, curved = basis @ axes, eigenvalues > least
+    return (axes[:, curved] / eigenvalues[curved]) @ axes[:, curved].T, axes[:, ~curved]
 
 
 def invert(
@@ -57,13 +57,13 @@ def invert(
     sound. A variance parameter is flat when almost none of its own information is left once the
     others have had their share; the threshold sits above the error of a differenced Hessian.
 
-    With gaps, the yardstick is the `complete` information of so many `rows`: a direction is flat
-    when it keeps only a small part of one row's.
+    With missing values, the yardstick is the `complete` information of so many `rows`: a direction
+    is flat when it keeps only a small part of one row's.
     """
     if complete is not None:
         others = null_space(separated.T)
-        curvature, axes = np.linalg.eigh(others.T @ complete @ others)
-        basis = others @ axes / np.sqrt(np.maximum(np.abs(curvature), 1e-7))
+        eigenvalues, axes = np.linalg.eigh(others.T @ complete @ others)
+        basis = others @ axes / np.sqrt(np.maximum(np.abs(eigenvalues), 1e-7))
         matrix, flat = _split(information, basis, max(0.01 / rows, 1e-9))
         return Covariance(matrix, separated, np.linalg.qr(flat)[0])
     identity = np.eye(space.size)
@@ -88,13 +88,13 @@ def _lone_blocks(model: Array, squares: Array, space: Space, x: Array) -> list[N
     own = space.coefficients
     spread, axes = np.linalg.eigh(model[np.ix_(own, own)])
     kept = spread > 1e-13 * spread.max(initial=0)
-    root = axes[:, kept] * np.sqrt(spread[kept])
-    ratios, turns = np.linalg.eigh(root.T @ squares[np.ix_(own, own)] @ root)
+    factor = axes[:, kept] * np.sqrt(spread[kept])
+    ratios, turns = np.linalg.eigh(factor.T @ squares[np.ix_(own, own)] @ factor)
     lone = turns[:, ratios < 1e-6 * ratios.max(initial=0)]
     names = [
         each.name
         for each in space
-        if each.kind == "coef" and touches(each.working(x)[1][own] @ root, lone, 0.1)
+        if each.kind == "coef" and touches(each.working(x)[1][own] @ factor, lone, 0.1)
     ]
     text = (
         f"The sandwich errors of {listing(names)} may be far too small: part of their variation "

@@ -29,7 +29,7 @@ class Satterthwaite(Degrees):
     covariance: Array  # model-based, of all of x
 
     @cached_property
-    def _slopes(self) -> tuple[Array, Array]:
+    def _derivatives(self) -> tuple[Array, Array]:
         """The coefficients' covariance (p, p), and its derivatives in the other parameters."""
         centre = self.precision(self.x)
         inverse, step = np.linalg.inv(centre), 1e-6
@@ -38,12 +38,12 @@ class Satterthwaite(Degrees):
         return inverse, inverse @ changes @ inverse / step
 
     def of(self, rows: Array) -> float:
-        inverse, slopes = self._slopes
+        inverse, derivatives = self._derivatives
         p = len(inverse)
         # Uncorrelated contrasts, one at a time (Fai and Cornelius, 1996).
         contrasts = np.linalg.eigh(rows[:, :p] @ inverse @ rows[:, :p].T)[1].T @ rows[:, :p]
         variances = np.einsum("ci,ci->c", contrasts @ inverse, contrasts)
-        gradients = np.einsum("kci,ci->ck", contrasts @ slopes, contrasts)
+        gradients = np.einsum("kci,ci->ck", contrasts @ derivatives, contrasts)
         noise = np.einsum("ck,ck->c", gradients @ self.covariance[p:, p:], gradients)
         each = 2 * variances**2 / np.maximum(noise, 1e-300 * variances**2)
         if (each <= 2).any() and each.max() > (1 + 1e-4) * each.min():

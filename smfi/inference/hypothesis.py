@@ -30,7 +30,7 @@ class Restriction:
 
     def residual(self, x: Array) -> tuple[float, Array]:
         parts = [(weight, *each.value(x)) for each, weight in self.weights.items()]
-        gradient = np.sum([weight * slope for weight, _, slope in parts], axis=0)
+        gradient = np.sum([weight * derivative for weight, _, derivative in parts], axis=0)
         return sum(weight * value for weight, value, _ in parts) - self.value, gradient
 
     @property

@@ -10,12 +10,14 @@ import numpy as np
 from smfi.errors import SmfiError, warn
 from smfi.model.parameters import Space
 from smfi.numerics.arrays import Array
-from smfi.numerics.newton import Optimum, inverse_root, maximize
+from smfi.numerics.newton import Optimum, covariance_factor, maximize
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
 
 T = TypeVar("T")
-_BETTER = 0.002  # a gain in log-likelihood that is no accident of rounding or of settling at zero
+_BETTER = (
+    0.002  # a gain in log-likelihood that is no accident of rounding or of snapping to the boundary
+)
 
 
 class BetterOptimumError(Exception):
@@ -34,33 +36,33 @@ class MLE:
 
     @cached_property
     def metric(self) -> Array:
-        """A root of the covariance, with flat directions kept finite."""
-        return inverse_root(self.optimum.information, floor=0.25)
+        """A square root of the covariance, with flat directions kept finite."""
+        return covariance_factor(self.optimum.information, floor=0.25)
 
     @cached_property
     def covariance(self) -> Array:
         return self.metric @ self.metric.T
 
     def deviance(self, x: Array, value: float) -> float:
-        """Twice the fall from the maximum to a point's value."""
+        """Twice the log-likelihood ratio of the MLE to a point with this value."""
         margin = _BETTER
         if self.objective.centre is not None and value > self.optimum.value + margin:
             checked = self.objective.refined(x, None)
             value = checked.evaluate(x)[0]
-            if self.is_remote or checked is not self.objective:  # its error is not the peak's
+            if self.is_remote or checked is not self.objective:  # its error is not the MLE's
                 margin += 4 * checked.accuracy(x, self.covariance).error
         if value > self.optimum.value + margin:
             raise BetterOptimumError(x)
         return max(0.0, 2 * (self.optimum.value - value))
 
     def restricted(self, surface: Surface, near: Optimum | None = None) -> Optimum:
-        """The maximum on a surface, searched from the peak or from another constrained maximum."""
+        """The maximum on a surface, searched from the MLE or from another constrained maximum."""
         near = near or self.optimum
         information = self.optimum.information
         best = self._search(surface, self.space.off_boundary(near.x, information), near)
-        # Points that were placed for one root would not suit another.
+        # Points that were placed for one Cholesky factor would not suit another.
         if self.objective.centre is None and np.isfinite(best.value):
-            start = self.space.reopened(best.x, information)
+            start = self.space.restart_point(best.x, information)
             other = best if start is None else self._search(surface, start, best)
             if other.value > best.value + 1e-6:
                 return other
@@ -84,7 +86,7 @@ class MLE:
         return best
 
     def under(self, objective: Objective, start: Array | None = None) -> "MLE":
-        """The same peak, climbed again under another integral or from another point."""
+        """The MLE, maximised again under another integral or from another point."""
         if objective is self.objective and start is None:
             return self
         x = self.optimum.x if start is None else start
@@ -93,7 +95,7 @@ class MLE:
         return MLE(objective, self.space, optimum)
 
     def refined(self, x: Array) -> "MLE":
-        """This peak, or one under an integral that is accurate at x as well."""
+        """This MLE, or one under an integral that is accurate at x as well."""
         finer = self.objective.refined(x, None)
         if finer is not self.objective and (
             self.is_remote or finer.centre is not self.objective.centre

@@ -71,7 +71,9 @@ def boundaries_between(small: Chain, large: Chain) -> int:
         places = [
             (each.steps[-1].observed, np.flatnonzero(each.counts > 0)[own]) for each, own in pairs
         ]
-        order = np.array([(np.cumsum(shown) - 1)[rows[shown[rows]]] for shown, rows in places])
+        order = np.array(
+            [(np.cumsum(observed) - 1)[rows[observed[rows]]] for observed, rows in places]
+        )
         reason, count = _within(small.steps[-1].regression, large.steps[-1].regression, order)
         found.append((reason and f"in missingness, {reason}", count))
     reasons = [reason for reason, _ in found if reason]

@@ -34,7 +34,7 @@ def _spread(mle: MLE, parameter: Parameter) -> float:
 def _newton(mle: MLE, parameter: Parameter, side: int, root: float, near: Optimum) -> End | None:
     """Solve for the end point and the other parameters together (Yang and Kim, equation 17).
 
-    Each step goes to where the local quadratic model meets the cut-off with no slope in the
+    Each step goes to where the local quadratic model meets the cut-off with zero score in the
     other parameters (Venzon and Moolgavkar, 1988). None means that the model did not hold.
     """
     objective = mle.objective
@@ -48,24 +48,32 @@ def _newton(mle: MLE, parameter: Parameter, side: int, root: float, near: Optimu
         if not parameter.bounds[0] < working < parameter.bounds[1]:
             return None
         surface = parameter.fixed_at(working)
-        tangents, bent = surface.tangents(x), information + surface.bending(x, gradient)
-        curvature, axes = np.linalg.eigh(tangents.T @ bent @ tangents)
-        if (curvature < -1e-4).any():
+        tangents, bent = surface.tangents(x), information + surface.constraint_hessian(x, gradient)
+        eigenvalues, axes = np.linalg.eigh(tangents.T @ bent @ tangents)
+        if (eigenvalues < -1e-4).any():
             return None
-        half = tangents @ axes / np.sqrt(np.maximum(curvature, 1e-4))
-        climb = half @ (half.T @ gradient)
+        half = tangents @ axes / np.sqrt(np.maximum(eigenvalues, 1e-4))
+        ascent = half @ (half.T @ gradient)
         trace = normal / (normal @ normal)
         trace = trace - half @ (half.T @ (bent @ trace))
-        gain, slope, fall = (gradient @ climb, side * gradient @ trace, trace @ bent @ trace)
+        gain, derivative, second_derivative = (
+            gradient @ ascent,
+            side * gradient @ trace,
+            trace @ bent @ trace,
+        )
         room = value + gain / 2 - target
-        if abs(room) < _ROOT_TOLERANCE and gain < 1e-6 and slope < 0 < side * (working - centre):
+        if (
+            abs(room) < _ROOT_TOLERANCE
+            and gain < 1e-6
+            and derivative < 0 < side * (working - centre)
+        ):
             at = Optimum(x, value, gradient, information, True, 0)
-            return End(working - side * room / slope, "found", at)
-        radical = slope**2 + 2 * fall * room
-        if radical < 0 or math.sqrt(radical) <= slope:
+            return End(working - side * room / derivative, "found", at)
+        radical = derivative**2 + 2 * second_derivative * room
+        if radical < 0 or math.sqrt(radical) <= derivative:
             return None
-        move = side * 2 * room / (math.sqrt(radical) - slope)
-        step = climb + move * trace
+        move = side * 2 * room / (math.sqrt(radical) - derivative)
+        step = ascent + move * trace
         inside = parameter.bounds[0] < working + move < parameter.bounds[1]
         if not inside or np.abs(step).max() > 10:
             return None
@@ -90,18 +98,18 @@ class _Walk:
     def __init__(self, mle: MLE, parameter: Parameter) -> None:
         self.mle, self.parameter = mle, parameter
         self.centre = parameter.working(mle.optimum.x)[0]
-        self.seen = {self.centre: mle.optimum}
+        self.maxima = {self.centre: mle.optimum}
 
     def root(self, working: float, near: Optimum | None = None) -> float:
         """The root of the deviance; infinite where no point is possible."""
-        if working not in self.seen:
-            between = [w for w in self.seen if (w - working) * (w - self.centre) <= 0]
-            near = near or self.seen[min(between, key=lambda w: abs(w - working))]
+        if working not in self.maxima:
+            between = [w for w in self.maxima if (w - working) * (w - self.centre) <= 0]
+            near = near or self.maxima[min(between, key=lambda w: abs(w - working))]
             found = self.mle.restricted(self.parameter.fixed_at(working), near)
             if not np.isfinite(found.value):
                 return math.inf
-            self.seen[working] = found
-        found = self.seen[working]
+            self.maxima[working] = found
+        found = self.maxima[working]
         return math.sqrt(self.mle.deviance(found.x, found.value))
 
 
@@ -125,9 +133,9 @@ def _bracket(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
     else:
         return _FAILED
     end = brentq(lambda w: min(walk.root(w), 1e3) - root, inner, outer, xtol=1e-6 * spread)
-    if abs(walk.root(end) - root) > 1e-3 or not walk.seen[end].converged:
+    if abs(walk.root(end) - root) > 1e-3 or not walk.maxima[end].converged:
         return _FAILED
-    return End(end, "found", walk.seen[end])
+    return End(end, "found", walk.maxima[end])
 
 
 def _end(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
@@ -135,7 +143,7 @@ def _end(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
     for _ in range(30):
         end = _newton(mle, parameter, side, root, near)
         if end is not None and end.at is not None:
-            # A variance at zero has no slope, so Newton's method cannot see it wanting to rise.
+            # A variance at zero has zero score, so Newton's method cannot see it wanting to rise.
             moved = mle.space.off_boundary(end.at.x, mle.optimum.information)
             if not np.array_equal(moved, end.at.x):
                 check = mle.restricted(parameter.fixed_at(end.working), end.at)
@@ -179,12 +187,12 @@ def profile_curve(mle: MLE, parameter: Parameter, workings: list[float]) -> list
     deviances = {}
     for working in sorted(workings, key=lambda w: abs(w - walk.centre)):
         deviance = walk.root(working) ** 2
-        found = walk.seen.get(working)
+        found = walk.maxima.get(working)
         for _ in range(30):
             if found is None or (finer := walk.mle.refined(found.x)) is walk.mle:
                 break
             walk = _Walk(finer, parameter)
-            deviance, found = walk.root(working, found) ** 2, walk.seen.get(working)
+            deviance, found = walk.root(working, found) ** 2, walk.maxima.get(working)
         failed = (found is None or not found.converged) and deviance < ceiling - 1e-4
         deviances[working] = math.nan if failed else min(deviance, ceiling)
     return [deviances[working] for working in workings]

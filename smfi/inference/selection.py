@@ -27,7 +27,7 @@ class Submodels:
         self.mle, self.regression, self.terms = (mle, regression, regression.design.fixed.terms)
         if not any(self.terms):
             raise SmfiError("The formula has no fixed terms to drop. Use lr_test for the others.")
-        self.falls: dict[Kept, tuple[float, int]] = {self.terms: (0.0, 0)}
+        self.deviances: dict[Kept, tuple[float, int]] = {self.terms: (0.0, 0)}
 
     def _surface(self, terms: Kept) -> Surface:
         regression, whole = self.regression, self.regression.design.fixed
@@ -38,20 +38,24 @@ class Submodels:
         rows = np.kron(np.eye(regression.family.width), excluded)
         return Surface.flat(np.pad(rows, ((0, 0), (0, self.mle.space.size - regression.n_coef))))
 
-    def fall(self, kept: Kept) -> tuple[float, int]:
+    def deviance_of(self, kept: Kept) -> tuple[float, int]:
         """The deviance of the model with only these terms, and the parameters that it saves."""
-        if kept not in self.falls:
+        if kept not in self.deviances:
             surface = self._surface(kept)
             saved = len(surface.rows)
-            self.falls[kept] = (deviance_on(self.mle, [surface]) if saved else 0.0, saved)
-        return self.falls[kept]
+            self.deviances[kept] = (deviance_on(self.mle, [surface]) if saved else 0.0, saved)
+        return self.deviances[kept]
 
     def tests(self) -> dict[str, HypothesisTest]:
         """Type II tests: each term is dropped from the model less the terms that contain it."""
         tests = {}
         for term in filter(None, self.terms):
-            larger = self.fall(tuple(other for other in self.terms if not set(term) < set(other)))
-            smaller = self.fall(tuple(other for other in self.terms if not set(term) <= set(other)))
+            larger = self.deviance_of(
+                tuple(other for other in self.terms if not set(term) < set(other))
+            )
+            smaller = self.deviance_of(
+                tuple(other for other in self.terms if not set(term) <= set(other))
+            )
             name, df = term_name(term), smaller[1] - larger[1]
             aliased = HypothesisTest(name, np.nan, 0, np.nan, "")
             tests[name] = ratio_test(name, max(smaller[0] - larger[0], 0), df, 0) if df else aliased
@@ -68,7 +72,7 @@ class Submodels:
                 yield tuple(each for each in self.terms if (each in kept) != (each == term))
 
     def search(self, penalty: float) -> bool:
-        """Fill `falls` with every sub-model, or else stepwise. Returns whether it holds all."""
+        """Fill `deviances` with every sub-model, or else stepwise. Returns whether it holds all."""
         every, frontier = {self.terms: None}, [self.terms]
         while frontier and len(every) <= MOST_SUBSETS:
             new = [each for each in self._neighbours(frontier.pop()) if each not in every]
@@ -76,7 +80,7 @@ class Submodels:
             frontier += new
 
         def score(kept: Kept) -> float:
-            deviance, saved = self.fall(kept)
+            deviance, saved = self.deviance_of(kept)
             return deviance - penalty * saved
 
         if len(every) <= MOST_SUBSETS:

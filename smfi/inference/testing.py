@@ -62,7 +62,7 @@ def ratio_test(
 
 
 def deviance_on(mle: MLE, surfaces: Sequence[Surface]) -> float:
-    """Twice the fall to the best point of any of these surfaces."""
+    """The deviance at the best point of any of these surfaces."""
     near = None
     for _ in range(40):
         found = [mle.restricted(surface, near) for surface in surfaces]

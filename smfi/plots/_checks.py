@@ -1,4 +1,4 @@
-"""Checks on the data and the model: patterns of gaps, imputed values and residuals."""
+"""Checks on the data and the model: missing-data patterns, imputed values and residuals."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ _MOST_PATTERNS = 30
 
 
 def missing_patterns(data: Any, *, ax: Any = None) -> Any:
-    """The commonest patterns of gaps, with the rows that have each.
+    """The commonest missing-data patterns, with the rows that have each.
 
     Parameters
     ----------
@@ -45,17 +45,17 @@ def missing_patterns(data: Any, *, ax: Any = None) -> Any:
             raise SmfiError("This fit keeps no table of its formula's columns. Pass the data.")
         data = model.data.select(model.columns).to_frame()
     table = patterns.missing_patterns(data)
-    gaps, counts = table.iloc[:, :-2].to_numpy(bool), table.iloc[:, -2].to_numpy()
-    shown, colors = gaps[:_MOST_PATTERNS], {"Observed": "0.85", "Missing": "C1"}
+    missing, counts = table.iloc[:, :-2].to_numpy(bool), table.iloc[:, -2].to_numpy()
+    shown, colors = missing[:_MOST_PATTERNS], {"Observed": "0.85", "Missing": "C1"}
     ax = axes(ax, len(shown) + 8)
     edges = (np.arange(size + 1) - 0.5 for size in shown.shape[::-1])
     shades = ListedColormap(list(colors.values()))
     ax.pcolormesh(*edges, 1 * shown, cmap=shades, vmin=0, vmax=1, edgecolors="w", linewidth=0.5)
-    labels = [f"{text(n)} ({k:,})" for n, k in zip(table.columns, counts @ gaps, strict=False)]
+    labels = [f"{text(n)} ({k:,})" for n, k in zip(table.columns, counts @ missing, strict=False)]
     ax.set_xticks(range(len(labels)), labels, rotation=45, ha="right", rotation_mode="anchor")
     ax.set_yticks(range(len(shown)), [f"{each:,}" for each in counts[: len(shown)]])
-    rest = f" (the {len(shown)} commonest of {len(gaps):,})" if len(gaps) > len(shown) else ""
-    ax.set(xlabel="Column (gaps)", ylabel=f"Rows with the pattern{rest}")
+    rest = f" (the {len(shown)} commonest of {len(missing):,})" if len(missing) > len(shown) else ""
+    ax.set(xlabel="Column (missing values)", ylabel=f"Rows with the pattern{rest}")
     ax.set_ylim(len(shown) - 0.5, -0.5)
     handles = [Patch(color=color, label=label) for label, color in colors.items()]
     ax.legend(handles=handles, **ABOVE)
@@ -63,15 +63,15 @@ def missing_patterns(data: Any, *, ax: Any = None) -> Any:
 
 
 def imputed(fit: Results, variable: str | None = None, *, seed: int = 0, ax: Any = None) -> Any:
-    """The distribution of a column's observed values against that of its gaps under the fit.
+    """The distribution of a column's observed values against that of its imputed ones.
 
-    The gaps are spread over their whole conditional distributions, as in `fractional_data`.
+    Missing values are spread over their whole conditional distributions, as in `fractional_data`.
 
     Parameters
     ----------
     fit : Results
     variable : str, optional
-        A column whose gaps the fit models. By default the one with the most.
+        A column whose missing values the fit models. By default the one with the most.
     seed : int
     ax : matplotlib Axes, optional
 
@@ -95,7 +95,7 @@ def imputed(fit: Results, variable: str | None = None, *, seed: int = 0, ax: Any
     filled = {name: data.missing([name])[source] & ~done.missing([name]) for name in unique}
     totals = {name: weights[rows].sum() for name, rows in filled.items() if rows.any()}
     if not totals:
-        raise SmfiError("This fit fills no gap, so there is nothing to plot.")
+        raise SmfiError("This fit imputes no missing value, so there is nothing to plot.")
     variable = pick("imputed column", variable, sorted(totals, key=lambda name: -totals[name]))
     column = done.column(variable)
     parts = {"Observed": ~data.missing([variable])[source], "Imputed": filled[variable]}
@@ -123,11 +123,11 @@ def imputed(fit: Results, variable: str | None = None, *, seed: int = 0, ax: Any
 
 def _bins(values: Array, weights: Array, parts: list[Array]) -> Array:
     """Edges that span the observed values, and all but the far tails of the imputed ones."""
-    seen, drawn = values[parts[0]], values[parts[1]]
+    observed, drawn = values[parts[0]], values[parts[1]]
     order = np.argsort(drawn)
     below = np.cumsum(weights[parts[1]][order]) / weights[parts[1]].sum()
     tails = drawn[order][np.searchsorted(below, [0.005, 0.995])]
-    low, high = min(seen.min(), tails[0]), max(seen.max(), tails[1])
+    low, high = min(observed.min(), tails[0]), max(observed.max(), tails[1])
     count = int(np.clip(1.5 * np.sqrt(weights[parts[0]].sum()), 8, 40))
     if (drawn == np.round(drawn)).all():  # each bin holds equally many whole numbers
         width = np.ceil((high - low + 1) / count)
@@ -141,7 +141,7 @@ def _ranks(fit: Results, n: int, seed: int) -> tuple[Array, Array]:
     main, chain = regression_of(likelihood, "plots.residuals"), likelihood.chain
     if main.family.is_censored or chain.steps[-1].role == "missingness":
         raise SmfiError(
-            "Under censoring or a model of missingness the responses seen do not follow the "
+            "Under censoring or a model of missingness the observed responses do not follow the "
             "simulated ones, so these residuals would mislead. Compare fits with smfi.compare."
         )
     counts = chain.counts * main.sample.fitted

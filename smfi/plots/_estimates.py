@@ -162,7 +162,7 @@ def random_effects(
 
 
 def sensitivity(result: Sensitivity, term: str | None = None, *, ax: Any = None) -> Any:
-    """A coefficient and its interval against the coefficient of missingness that was held.
+    """A coefficient and its interval against the coefficient of missingness that was fixed.
 
     Parameters
     ----------

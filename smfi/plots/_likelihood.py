@@ -20,7 +20,7 @@ from smfi.plots._canvas import ABOVE, GUIDE, axes, check_axes, level, plotted_li
 _RAYS = 48
 
 
-def _curvature(likelihood: Likelihood) -> Covariance:
+def _covariance(likelihood: Likelihood) -> Covariance:
     """The model-based covariance at the maximum likelihood fit, where profiles start."""
     if not likelihood.reml:
         return likelihood.observed
@@ -29,13 +29,13 @@ def _curvature(likelihood: Likelihood) -> Covariance:
 
 
 def _wald(likelihood: Likelihood, chosen: list[Parameter]) -> tuple[Array, Array | None]:
-    """The reported values at the peak, and their covariance if all are regular there."""
-    x, covariance = likelihood.mle.optimum.x, _curvature(likelihood)
-    centre, slopes = map(np.array, zip(*(each.value(x) for each in chosen), strict=True))
-    errors = [covariance.error(each) for each in slopes]
+    """The reported values at the MLE, and their covariance if all are regular there."""
+    x, covariance = likelihood.mle.optimum.x, _covariance(likelihood)
+    centre, jacobian = map(np.array, zip(*(each.value(x) for each in chosen), strict=True))
+    errors = [covariance.error(each) for each in jacobian]
     if any(each.on_boundary(x) for each in chosen) or not np.isfinite(centre + errors).all():
         return centre, None
-    return centre, slopes @ covariance.matrix @ slopes.T
+    return centre, jacobian @ covariance.matrix @ jacobian.T
 
 
 def profile(
@@ -78,33 +78,33 @@ def profile(
         ax.plot(grid, (grid - centre[0]) ** 2 / variance[0, 0], "--", label="Wald")
     ax.axhline(cutoff, label=f"{level(alpha)} cut-off", **GUIDE)
     top = curve.statistic[np.isfinite(curve.statistic)].to_numpy().max(initial=cutoff)
-    ax.set(xlabel=text(parameter.name), ylabel="Twice the fall in log-likelihood")
+    ax.set(xlabel=text(parameter.name), ylabel="Profile deviance")
     ax.set_ylim(0, 1.15 * top)
     ax.legend()
     return ax
 
 
 class _Ray:
-    """Constrained maxima along a line from the peak, which slides along any bound that it meets."""
+    """Constrained maxima along a line from the MLE, which slides along any bound that it meets."""
 
     def __init__(self, mle: MLE, pair: list[Parameter], direction: Array) -> None:
         self.mle, self.pair, self.direction = mle, pair, direction
         self.centre = np.array([each.working(mle.optimum.x)[0] for each in pair])
-        self.seen: dict[float, Optimum] = {0.0: mle.optimum}
+        self.maxima: dict[float, Optimum] = {0.0: mle.optimum}
 
     def point(self, distance: float) -> Array:
         low, high = np.transpose([each.bounds for each in self.pair])
         return np.asarray(np.clip(self.centre + distance * self.direction, low, high))
 
     def root(self, distance: float) -> float:
-        if distance not in self.seen:
+        if distance not in self.maxima:
             a, b = (p.fixed_at(w) for p, w in zip(self.pair, self.point(distance), strict=True))
-            near = self.seen[max(each for each in self.seen if each < distance)]
+            near = self.maxima[max(each for each in self.maxima if each < distance)]
             found = self.mle.restricted(a & b, near)
             if not np.isfinite(found.value):
                 return 1e3
-            self.seen[distance] = found
-        found = self.seen[distance]
+            self.maxima[distance] = found
+        found = self.maxima[distance]
         return math.sqrt(self.mle.deviance(found.x, found.value))
 
 
@@ -121,9 +121,9 @@ def _edge(mle: MLE, pair: list[Parameter], direction: Array, root: float) -> Arr
                 return np.full(2, np.nan)
             inner, outer = outer, 1.5 * outer
         end = brentq(lambda d, ray=ray: ray.root(d) - root, inner, outer, xtol=1e-3)
-        if abs(ray.root(end) - root) > 0.01 or not ray.seen[end].converged:
+        if abs(ray.root(end) - root) > 0.01 or not ray.maxima[end].converged:
             break
-        if (finer := mle.refined(ray.seen[end].x)) is mle:
+        if (finer := mle.refined(ray.maxima[end].x)) is mle:
             return ray.point(end)
         mle = finer
     return np.full(2, np.nan)
@@ -132,8 +132,8 @@ def _edge(mle: MLE, pair: list[Parameter], direction: Array, root: float) -> Arr
 def _outline(mle: MLE, pair: list[Parameter], root: float) -> Array:
     """(points, 2), on the reported scale."""
     x = mle.space.off_boundary(mle.optimum.x, mle.optimum.information)
-    slopes = np.array([each.working(x)[1] for each in pair]) @ mle.metric
-    shape = np.linalg.qr(slopes.T, mode="r")
+    jacobian = np.array([each.working(x)[1] for each in pair]) @ mle.metric
+    shape = np.linalg.qr(jacobian.T, mode="r")
     angles = 2 * np.pi * (np.arange(_RAYS) + 0.5) / _RAYS
     points = [_edge(mle, pair, d, root) for d in np.c_[np.cos(angles), np.sin(angles)] @ shape]
     return np.array([[p.report(w)[0] for p, w in zip(pair, at, strict=True)] for at in points])

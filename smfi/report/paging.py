@@ -11,13 +11,13 @@ from smfi.report.content import Content, Table
 
 TEXT_WIDTH = 345
 _PAPER_WIDTH = 500  # with what the margins can lend
-_CHARACTER, _GAP = 3.7, 8
+_CHARACTER, _PADDING = 3.7, 8
 _LINES, _LINES_OF_NORMAL_TYPE = 52, 42
 _RULES = 4  # the lines that a table's header, rules and spacing take
 
 
 def width(table: Table) -> float:
-    return _CHARACTER * sum(table.lengths()) + _GAP * len(table.header)
+    return _CHARACTER * sum(table.lengths()) + _PADDING * len(table.header)
 
 
 def _columns(table: Table, first: int, last: int) -> Table:

@@ -1,4 +1,4 @@
-"""A loaded fit's likelihood: made again when it is first needed, and held against the record."""
+"""A loaded fit's likelihood: made again when it is first needed, and checked against the record."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace

@@ -55,8 +55,13 @@ def levels_of(chain: Chain, name: str) -> list[Any] | None:
     count, coded = column.nunique(), level_counts(chain.main, name)
     if name not in chain.main.design.formula.covariates and not is_label(column):
         return None
-    seen = chain.table.column(name)[chain.counts > 0].nunique()
-    if is_label(column) or column.dtype == "category" or count <= 2 or {count, seen} & {*coded}:
+    n_observed = chain.table.column(name)[chain.counts > 0].nunique()
+    if (
+        is_label(column)
+        or column.dtype == "category"
+        or count <= 2
+        or {count, n_observed} & {*coded}
+    ):
         return list(as_labels(column).remove_unused_categories().categories)
     return None
 

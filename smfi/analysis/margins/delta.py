@@ -69,8 +69,8 @@ class Values:
 
     def through(self, link: Link) -> "Values":
         """The means for these linear predictors."""
-        mean, slope = link.mean(self.value, 1)
-        return Values(mean, self.gradient * np.reshape(slope, (-1, 1)), self.separated)
+        mean, derivative = link.mean(self.value, 1)
+        return Values(mean, self.gradient * np.reshape(derivative, (-1, 1)), self.separated)
 
     def errors(self, likelihood: Likelihood) -> Array:
         """By the delta method: infinite under separation, and NaN where the likelihood is flat."""

@@ -1,4 +1,4 @@
-"""Average marginal effects, over the fitted rows with their gaps completed, or over new ones."""
+"""Average marginal effects, over the fitted rows with missing values imputed, or over new ones."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -49,15 +49,16 @@ class _Effects:
             counts = self.chain.counts[self.chain.rows]
         if not len(self.table):
             raise SmfiError("The new data has no rows. Give at least one.")
-        if (gaps := self.table.missing(needed)).any():
+        if (incomplete := self.table.missing(needed)).any():
             raise SmfiError(
-                f"marginal_effects cannot fill the gap in {self.table.row(int(gaps.argmax()))}. "
+                f"marginal_effects cannot fill the missing value in "
+                f"{self.table.row(int(incomplete.argmax()))}. "
                 "Pass complete rows to average over as new."
             )
         self.total, self.shares = counts.sum(), counts / counts.sum()
 
     def _complete(self, needed: list[str]) -> tuple[Table, Array]:
-        """The fitted rows with their gaps filled several times, and the weight of each filling."""
+        """Several imputations of the fitted rows, and the weight of each."""
         x, units = self.likelihood.x, completion_units(self.likelihood)
         found = self.completed = completed(units, x, enough_draws(units, 5e4, 512, 32), 0)
         assert isinstance(found.units, Units)
@@ -73,8 +74,8 @@ class _Effects:
             return mean
         values = np.zeros((1, len(self.kept)))
         values[0, self.kept] = each.value / over - mean.value[0]
-        slopes = self.completed.linearised(self.likelihood.x, values)[0] / self.total
-        return Values(mean.value, mean.gradient + slopes, mean.separated)
+        gradient = self.completed.linearised(self.likelihood.x, values)[0] / self.total
+        return Values(mean.value, mean.gradient + gradient, mean.separated)
 
     def _means(self, name: str, column: Any) -> Values:
         eta, variance = delta.linear_predictor(self.likelihood, self.table.assign({name: column}))
@@ -94,18 +95,18 @@ class _Effects:
         if is_label(self.table.column(name)):
             raise SmfiError(f"{name} was numeric in the fit, but here holds labels.")
         x = self.table.column(name).to_numpy(float)
-        seen = self.chain.table.column(name)[self.chain.rows].dropna().to_numpy(float)
-        # Steps stay in the range seen, for splines, and shrink near zero, for logs.
-        size = np.minimum(seen.std(), x) if min(seen.min(), x.min()) > 0 else seen.std()
+        observed = self.chain.table.column(name)[self.chain.rows].dropna().to_numpy(float)
+        # Steps stay in the observed range, for splines, and shrink near zero, for logs.
+        size = np.minimum(observed.std(), x) if min(observed.min(), x.min()) > 0 else observed.std()
         found = []
         for step in (1e-5 * size, 1e-4 * size):
-            up = np.minimum(x + step, np.maximum(x, seen.max()))
-            down = np.maximum(x - step, np.minimum(x, seen.min()))
+            up = np.minimum(x + step, np.maximum(x, observed.max()))
+            down = np.maximum(x - step, np.minimum(x, observed.min()))
             change = self._means(name, up) - self._means(name, down)
             found.append((change, up - down))
         fine, coarse = (change.summed(self.shares / run).gradient for change, run in found)
-        gap = np.linalg.norm(fine - coarse)
-        if level_counts(self.chain.main, name) or gap > 2e-3 * np.linalg.norm(fine):
+        discrepancy = np.linalg.norm(fine - coarse)
+        if level_counts(self.chain.main, name) or discrepancy > 2e-3 * np.linalg.norm(fine):
             raise SmfiError(
                 f"The mean is not a smooth function of {name}, so it has no average slope. "
                 "Leave it out of variables, and compare some of its values with marginal_means."

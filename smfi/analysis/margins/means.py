@@ -35,8 +35,8 @@ _GRID_CELLS = 20_000_000  # rows of the grid times parameters
 
 def _mean(chain: Chain, name: str) -> float:
     values = chain.table.column(name).to_numpy(float)
-    shown = chain.rows & ~np.isnan(values)
-    return float(np.average(values[shown], weights=chain.counts[shown]))
+    observed = chain.rows & ~np.isnan(values)
+    return float(np.average(values[observed], weights=chain.counts[observed]))
 
 
 @cache
@@ -86,8 +86,8 @@ class MarginalMeans:
         lines = [repr(self.table)]
         if over := [name for name, values in self.grid.items() if len(values) > 1]:
             lines.append(f"Averaged over {', '.join(over)}.")
-        if held := [f"{k} = {value_text(v[0])}" for k, v in self.grid.items() if len(v) == 1]:
-            lines.append(f"At {', '.join(held)}.")
+        if fixed := [f"{k} = {value_text(v[0])}" for k, v in self.grid.items() if len(v) == 1]:
+            lines.append(f"At {', '.join(fixed)}.")
         return "\n".join(lines)
 
     @numerical_work()
@@ -148,7 +148,7 @@ def _grid(chain: Chain, by: list[str], at: Any) -> dict[str, list[Any]]:
         given: Any = at[name] if at else None
         grid[name] = list(given) if types.is_list_like(given) else [given]
         if not grid[name] or any(not types.is_scalar(v) or pd.isna(v) for v in grid[name]):
-            raise SmfiError(f"at needs one or more values for {name}, and no gap.")
+            raise SmfiError(f"at needs one or more values for {name}, and none may be missing.")
     for name in (each for each in known if each not in grid):
         levels = levels_of(chain, name)
         if levels is None and name in by:

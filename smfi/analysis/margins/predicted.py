@@ -105,9 +105,9 @@ class _Groups:
         """Rows by all the fit's effects. A row of an unseen group meets none of that term's."""
         parts = []
         for own, code, size in zip(columns, codes, self.sizes, strict=True):
-            seen, q = np.flatnonzero((code >= 0) & (code < size)), own.shape[1]
-            where = seen.repeat(q), (code[seen, None] * q + np.arange(q)).ravel()
-            parts.append(sparse.csr_array((own[seen].ravel(), where), (len(own), size * q)))
+            known, q = np.flatnonzero((code >= 0) & (code < size)), own.shape[1]
+            where = known.repeat(q), (code[known, None] * q + np.arange(q)).ravel()
+            parts.append(sparse.csr_array((own[known].ravel(), where), (len(own), size * q)))
         return sparse.hstack(parts, format="csr")
 
     def _modes(self, x: Array) -> Array:
@@ -122,19 +122,19 @@ class _Groups:
 
     def variance(self) -> Array:
         """Given the parameters. An unseen group's effects keep their whole variance."""
-        roots = [term.cholesky.matrix(self.likelihood.x) for term in self.terms]
-        loadings = [own @ root for own, root in zip(self.columns, roots, strict=True)]
+        factors = [term.cholesky.matrix(self.likelihood.x) for term in self.terms]
+        loadings = [own @ factor for own, factor in zip(self.columns, factors, strict=True)]
         total = np.zeros(len(loadings[0]))
         for own, code, size in zip(loadings, self.codes, self.sizes, strict=True):
             total += (own**2).sum(axis=1) * (code >= size)
-        if len(roots) == 1 and len(roots[0]) == 1:
+        if len(factors) == 1 and len(factors[0]) == 1:
             variances = (
                 self.likelihood.fitted.modes()[0][1][:, 0] / self.terms[0].transform[0, 0] ** 2
             )
             return np.asarray(total + self.matrix.power(2) @ variances)
-        return total + self._correlated(roots, self._matrix(loadings, self.codes))
+        return total + self._correlated(factors, self._matrix(loadings, self.codes))
 
-    def _correlated(self, roots: list[Array], wanted: Any) -> Array:
+    def _correlated(self, factors: list[Array], wanted: Any) -> Array:
         """a' inv(I + A' W A) a for each row a, where A holds the fitted rows' loadings."""
         from scipy.sparse.linalg import splu
 
@@ -144,11 +144,11 @@ class _Groups:
         assert isinstance(main.family, UnivariateFamily)
         weights = -main.family.kernel(main.data, eta, main.phi(x), 2).eta[2] * np.ones(len(eta))
         fitted = self._matrix(
-            [t.columns @ r for t, r in zip(self.terms, roots, strict=True)], codes
+            [t.columns @ r for t, r in zip(self.terms, factors, strict=True)], codes
         )
         size = fitted.shape[1]
-        curvature = fitted.T @ fitted.multiply(weights[:, None]) + sparse.identity(size)
-        factor = splu(sparse.csc_matrix(curvature), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        hessian = fitted.T @ fitted.multiply(weights[:, None]) + sparse.identity(size)
+        factor = splu(sparse.csc_matrix(hessian), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
         # One solve for each effect that is met, however many rows meet it.
         met, total = np.unique(wanted.indices), np.zeros(wanted.shape[0])
         by_effect = wanted.tocsc()
@@ -202,12 +202,16 @@ def _quietly(fitted: FittedModel, table: Table, kind: str, scale: str) -> Array:
         return np.asarray(prediction.predict(fitted, table, kind, scale)[0])
 
 
-def _integrated(likelihood: Likelihood, table: Table, kind: str, scale: str, gaps: Array) -> Values:
-    """The linear predictors that give the means of rows whose gaps are integrated over."""
+def _integrated(
+    likelihood: Likelihood, table: Table, kind: str, scale: str, incomplete: Array
+) -> Values:
+    """The linear predictors that give the rows' means, with missing values integrated over."""
     link = delta.link_for(likelihood.chain.main.family, scale)
 
     def at(x: Array) -> Array:
-        return link.predictor(_quietly(replace(likelihood.fitted, x=x), table, kind, scale)[gaps])
+        return link.predictor(
+            _quietly(replace(likelihood.fitted, x=x), table, kind, scale)[incomplete]
+        )
 
     return Values.of(likelihood, at(likelihood.x), _differences(at, likelihood.x))
 
@@ -222,12 +226,13 @@ def get_prediction(
         raise SmfiError("The new data has no rows. Give at least one.")
     if chain.means:
         raise SmfiError(
-            "get_prediction cannot give the error of a group_mean() that has gaps. Use predict()."
+            "get_prediction cannot give the error of a group_mean() that has missing values. "
+            "Use predict()."
         )
     mean = prediction.predict(likelihood.fitted, table, kind, scale)[0]
     noise = _noise(likelihood, table, var_weights)
     eta, variance = delta.linear_predictor(likelihood, table)
-    gaps = np.isfinite(mean) & ~np.isfinite(eta.value + variance.value)
+    incomplete = np.isfinite(mean) & ~np.isfinite(eta.value + variance.value)
     df, unknown = eta.degrees(likelihood), 0 * mean
     if kind == "group" and main.random:
         _check_groups(likelihood)
@@ -239,17 +244,17 @@ def get_prediction(
     elif kind == "average":
         eta = delta.averaged(link, eta, variance)
         noise = noise if isinstance(noise, str) else noise + variance.value
-    if gaps.any():
-        cause = f"A covariate has a gap in {table.first(gaps)}, so the"
+    if incomplete.any():
+        cause = f"A covariate is missing in {table.first(incomplete)}, so the"
         if kind == "group" and chain.has_random:
-            unknown[gaps] = np.nan
+            unknown[incomplete] = np.nan
             warn(f"{cause} errors and intervals are NaN there. Fill it, or use effects='average'.")
         else:
-            own = _integrated(likelihood, table, kind, scale, gaps)
-            eta.value[gaps], eta.gradient[gaps] = own.value, own.gradient
-            eta.separated[gaps], df[gaps] = own.separated, own.degrees(likelihood)
+            own = _integrated(likelihood, table, kind, scale, incomplete)
+            eta.value[incomplete], eta.gradient[incomplete] = own.value, own.gradient
+            eta.separated[incomplete], df[incomplete] = own.separated, own.degrees(likelihood)
             if not isinstance(noise, str):
-                noise = np.where(gaps, np.nan, noise)
+                noise = np.where(incomplete, np.nan, noise)
                 warn(f"{cause} prediction interval is NaN there. Fill it to get one.")
     error = np.sqrt(eta.errors(likelihood) ** 2 + unknown)
     se_mean = np.where(np.isinf(error), error, np.abs(link.mean(eta.value, 1)[1]) * error)

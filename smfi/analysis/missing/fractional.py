@@ -1,4 +1,4 @@
-"""What a fit says about its gaps: completed data, and the information that the gaps cost."""
+"""What a fit says about its missing values: completed data, and the missing information."""
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,8 @@ def rows_left_out(units: RowUnits) -> Array:
 def warn_of_rows(units: RowUnits, left: Array, consequence: str) -> None:
     warn(
         f"The completed data leave out {counted(left.sum(), 'row')} "
-        f"({data_of(units).first(left)}), with gaps that the model does not fill. {consequence}"
+        f"({data_of(units).first(left)}), with missing values that the model does not fill. "
+        f"{consequence}"
     )
 
 
@@ -111,7 +112,7 @@ def fractional_data(likelihood: Likelihood, draws: int, seed: int) -> pd.DataFra
     if taken := {".row", ".weight"}.intersection(data_of(units).names):
         raise SmfiError(f"The data already has a column called {taken.pop()!r}. Rename it.")
     if (left := rows_left_out(units)).any():
-        warn_of_rows(units, left, "To keep them, add a column that they show to auxiliary.")
+        warn_of_rows(units, left, "To keep them, add a column observed in them to auxiliary.")
     found = completed(units, likelihood.x, draws, seed)
     assert isinstance(found.units, RowUnits)
     smooth = (found.filled & ~units.is_discrete[:, None]).any(axis=0)

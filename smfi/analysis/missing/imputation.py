@@ -1,4 +1,4 @@
-"""One value for each gap, with its prediction error (Han, Lee and Kim)."""
+"""One imputation for each missing value, with its prediction error (Han, Lee and Kim)."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -88,7 +88,7 @@ class Imputation:
         return bool(self.units.is_discrete[j]) and self.units.largest(j) is None
 
     def _modes(self, found: Completed) -> tuple[Array, Array]:
-        """Each row's gaps at their joint mode, but a label at its own most probable level."""
+        """Each row's missing values at their joint mode, but a label at its most probable level."""
         units, x, points = self.units, self.likelihood.x, found.points
         y, chances = (units.stand_ins(np.arange(len(units))), np.full(found.filled.shape, np.nan))
         for j in np.flatnonzero(found.filled.any(axis=1)).tolist():
@@ -96,12 +96,12 @@ class Imputation:
                 y[j], chances[j] = _best_values(points.unit, points.y[j], self.weights, len(units))
             else:
                 y[j] = np.bincount(points.unit, self.weights * points.y[j], len(units))
-        if isinstance(found, CompletedClusters):  # the groups' effects and tied gaps are held
-            units, tied = (
+        if isinstance(found, CompletedClusters):  # effects and group-level values stay fixed
+            units, group_level = (
                 found.units.take(np.arange(len(units))),
                 found.units.chain.ties_rows[:, None],
             )
-            units.y, units.missing = np.where(tied, y, units.y), units.missing & ~tied
+            units.y, units.missing = np.where(group_level, y, units.y), units.missing & ~group_level
             fitted = self.likelihood.fitted
             place_in_groups(units, fitted, group_effects(fitted, units.table))
         for shape, members in sort_units(units, np.flatnonzero(units.integrated.any(axis=0))):
@@ -128,7 +128,7 @@ class Imputation:
         return self.units.steps[j].name if name == RESPONSE else name, values
 
     def _unmodelled(self, done: pd.DataFrame) -> list[pd.DataFrame]:
-        """Cells that a group's other rows show, and those that the model cannot fill."""
+        """Cells that are observed in a group's other rows, and those that the model cannot fill."""
         if not isinstance(self.units, Units):
             return []
         chain, parts = self.units.chain, []

@@ -106,12 +106,12 @@ class Evaluated:
         return False
 
     def check(self, *call: Any) -> tuple[Array, Any]:
-        """`values`, with a refusal of NaN, of gaps that a comparison would hide, and of pooling."""
+        """`values`, refusing NaN, missing values that a comparison would hide, and pooling."""
         values, labels = self.values(*call)
         if (name := self._read(self.frame.isna().any().to_numpy(), *call)) is not None:
             raise SmfiError(
-                f"The function reads {name!r}, which has gaps that the model does not fill. Add "
-                "it to the formula or to auxiliary."
+                f"The function reads {name!r}, whose missing values the model does not fill. "
+                "Add it to the formula or to auxiliary."
             )
         if (bad := ~np.isfinite(values).all(axis=0)).any():
             row = f"row {self.frame.index[bad.argmax()]}"
@@ -126,12 +126,14 @@ class Evaluated:
         return values, labels
 
     def warn_if_selected(self, *call: Any) -> None:
-        """Rows that are left out do no harm at random, unless they show what the function reads."""
+        """Left-out rows do no harm at random, unless what the function reads is observed there."""
         if (left := rows_left_out(self.units)).any():
-            shown = data_of(self.units).to_frame()[left].notna().any().to_numpy()
-            marked = np.pad(shown, (0, self.frame.shape[1] - len(shown)))
+            observed = data_of(self.units).to_frame()[left].notna().any().to_numpy()
+            marked = np.pad(observed, (0, self.frame.shape[1] - len(observed)))
             if (name := self._read(marked, *call)) is not None:
-                remedy = f"They show {name!r}, so the answer may be biased. Add it to auxiliary."
+                remedy = (
+                    f"{name!r} is observed there, so the answer may be biased. Add it to auxiliary."
+                )
                 warn_of_rows(self.units, left, remedy)
 
     def variance(self, values: Array) -> Array:
@@ -139,8 +141,8 @@ class Evaluated:
         found, covariance, total = self.found, self.likelihood.observed, self.counts.sum()
         whole = np.zeros((len(values), len(found.points.unit)))
         whole[:, self.kept] = deviations = values - (values @ self.shares)[:, None]
-        slopes, scores = found.linearised(self.likelihood.x, whole)
-        if any(covariance.is_flat(each) for each in slopes):
+        jacobian, scores = found.linearised(self.likelihood.x, whole)
+        if any(covariance.is_flat(each) for each in jacobian):
             warn("The quantity depends on parameters that the data do not determine.")
             return np.full((len(values), len(values)), np.nan)
         block, repeats = found.block[self.unit], found.block_counts
@@ -148,7 +150,7 @@ class Evaluated:
             warn(f"The error rests on only {counted(repeats.sum(), 'independent block')}.")
             total *= 1 if repeats.sum() > 1 else np.nan
         sums = [np.bincount(block, each * self.shares * total, len(repeats)) for each in deviations]
-        influence = np.array(sums) / repeats + slopes @ covariance.matrix @ scores.T
+        influence = np.array(sums) / repeats + jacobian @ covariance.matrix @ scores.T
         influence -= (influence @ repeats / repeats.sum())[:, None]
         count = repeats.sum() if self.likelihood.joint.groups else np.inf
         return (influence * repeats) @ influence.T / total**2 / (1 - 1 / count)
@@ -173,7 +175,7 @@ def _crossing(function: Callable[[float], float], start: float, slack: float = 1
     raise SmfiError("The equation never changes sign, so it has no root. Check it and start.")
 
 
-def _slopes(mean: Callable[[Array], Array], theta: Array, sizes: Array) -> tuple[Array, bool]:
+def _jacobian(mean: Callable[[Array], Array], theta: Array, sizes: Array) -> tuple[Array, bool]:
     """The equations' derivatives, and whether those exist and determine theta, in any units."""
     near, far = np.zeros((2, len(theta), len(theta)))
     for j, axis in enumerate(np.eye(len(theta))):
@@ -216,15 +218,15 @@ def _root(rows: Evaluated, equation: Callable[..., Any], start: Any) -> Quantity
     else:
         theta = root(mean, theta, tol=1e-11).x
     sizes = np.sqrt(rows.values(equation, argument(theta))[0] ** 2 @ rows.shares)
-    # An equation in the unknowns alone is zero in every row, so its slopes give its size.
+    # An equation in the unknowns alone is zero in every row, so its Jacobian gives its size.
     sizes += np.abs([mean(theta + h) - mean(theta) for h in np.diag(1e-3 * theta)]).sum(axis=0)
     sizes[~(sizes > 0)] = 1.0
-    near, smooth = _slopes(mean, theta, sizes)
+    near, smooth = _jacobian(mean, theta, sizes)
     for _ in range(20 if count > 1 else 0):  # the search above stalls where units are far apart
         if not smooth or (np.abs(off := mean(theta)) < 1e-10 * sizes).all():
             break
         theta = theta - np.linalg.solve(near, off)
-        near, smooth = _slopes(mean, theta, sizes)
+        near, smooth = _jacobian(mean, theta, sizes)
     variance = rows.variance(rows.check(equation, argument(theta))[0])
     if count == 1 and not smooth and np.isfinite(variance).all():
         # A step function, as for a quantile: carry its own interval over (Woodruff's method).

@@ -113,7 +113,7 @@ class MarginMembers(BaseResults):
             Columns of the data. All covariates by default.
         new : data frame, optional
             The rows to average over, which must be complete. By default the fitted rows, with
-            their gaps integrated over.
+            their missing values integrated over.
         effects : {"average", "typical"}
             The mean over the random effects' distribution, or effects of zero.
         scale : {"response", "link"}

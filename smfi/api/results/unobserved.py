@@ -60,8 +60,8 @@ class UnobservedMembers(BaseResults):
         Parameters
         ----------
         new : data frame, optional
-            The training data by default. Its response is never read. Gaps are integrated over
-            in covariates that the fit models, and give NaN in others.
+            The training data by default. Its response is never read. Missing values are integrated
+            over in covariates that the fit models, and give NaN in others.
         effects : {"group", "typical", "average"}
             A known group's random effects, and zero for an unseen one; zero for all; or the
             mean over their distribution.
@@ -90,8 +90,9 @@ class UnobservedMembers(BaseResults):
         Parameters
         ----------
         draws : int
-            The completions of a row with a continuous gap. A row with only discrete gaps gets
-            each combination once, unless they are more than this and more than 64.
+            The completions of a row with a continuous missing value. A row whose missing values
+            are all discrete gets each combination once, unless they are more than this and more
+            than 64.
         seed : int
 
         Returns
