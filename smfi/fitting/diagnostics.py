@@ -30,15 +30,15 @@ def _binary_groups(regression: Regression) -> list[Note]:
 
 
 def _identification(chain: Chain) -> list[Note]:
-    """A selection model with no covariate that shifts only the response, or only its being seen."""
+    """A selection model with no covariate that shifts only the response, or only missingness."""
     step = chain.steps[-1]
-    if step.role != "missingness" or not (tied := chain.reads_response(step)).any():
+    if step.role != "missingness" or not (on_response := chain.reads_response(step)).any():
         return []
     own, main, name = step.regression, chain.main, chain.main.response.name
     if set(own.design.formula.covariates) - set(main.design.formula.columns):
         return []  # Heckman's exclusion restriction
     rows = main.sample.fitted & own.sample.fitted
-    others = own.design.fixed.matrix(chain.filled, rows)[:, ~tied]
+    others = own.design.fixed.matrix(chain.filled, rows)[:, ~on_response]
     others = others @ find_basis(others).transform
     if main.random or not contains(others, main.columns[rows[main.sample.fitted]]):
         return []

@@ -56,8 +56,8 @@ class Adjusted(Objective):
         if self.layout is None:
             gradient[len(own) - 1] += p
             return value + p * own[-1], gradient
-        term, slope = Restricted(self.layout).adjustment(own)
-        gradient[: len(own)] += slope
+        term, term_gradient = Restricted(self.layout).adjustment(own)
+        gradient[: len(own)] += term_gradient
         return value + term, gradient
 
     def scores(self, x: Array) -> tuple[Array, Array]:

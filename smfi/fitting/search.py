@@ -1,4 +1,4 @@
-"""Maximising a likelihood whose integral is sharpened along the way."""
+"""Maximising a likelihood whose integral is refined along the way."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from smfi.errors import Note
 from smfi.integration.random.effects import Effects
 from smfi.model.parameters import Space
 from smfi.numerics.arrays import Array
-from smfi.numerics.newton import Optimum, inverse_root, maximize
+from smfi.numerics.newton import Optimum, covariance_factor, maximize
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
 
@@ -24,18 +24,18 @@ class Solution:
 
 
 def rough_covariance(optimum: Optimum) -> Array:
-    root = inverse_root(optimum.information)
-    return root @ root.T
+    factor = covariance_factor(optimum.information)
+    return factor @ factor.T
 
 
 def snap_to_boundary(objective: Objective, space: Space, optimum: Optimum) -> Optimum:
     """Put on the boundary, exactly, variances that are zero to the accuracy of the search."""
     x, scale = optimum.x.copy(), np.sqrt(np.abs(np.diag(optimum.information)))
     near = 0.04 if objective.method == "importance" else 1e-3  # in standard errors
-    for root in space.choleskys:
+    for cholesky in space.choleskys:
         small = np.abs(x * scale) < near
-        if small[root.diagonal].any():
-            x[root.positions] *= ~small[root.positions]
+        if small[cholesky.diagonal].any():
+            x[cholesky.positions] *= ~small[cholesky.positions]
     if np.array_equal(x, optimum.x):
         return optimum
     value, gradient = objective.evaluate(x)
@@ -64,13 +64,13 @@ def find_maximum(
 
 def _is_on_ridge(space: Space, optimum: Optimum) -> bool:
     """Whether a variance is running off with next to no gain, at an ever greater cost in nodes."""
-    root = inverse_root(optimum.information, floor=1e-6)
+    factor = covariance_factor(optimum.information, floor=1e-6)
     loose = any(
         each.kind == "sd"
-        and each.is_loose(optimum.x, np.linalg.norm(each.working(optimum.x)[1] @ root))
+        and each.is_loose(optimum.x, np.linalg.norm(each.working(optimum.x)[1] @ factor))
         for each in space
     )
-    return loose and bool(np.sum((optimum.gradient @ root) ** 2) < 0.02)
+    return loose and bool(np.sum((optimum.gradient @ factor) ** 2) < 0.02)
 
 
 def maximise_refining(
@@ -80,11 +80,11 @@ def maximise_refining(
     maxiter: int,
     surface: Surface | None = None,
 ) -> tuple[Objective, Optimum]:
-    """From a rougher optimum: climb, and add nodes or draws until they suffice at the top."""
+    """From a rougher optimum: maximise, adding nodes or draws until they suffice at the MLE."""
     start = space.off_boundary(optimum.x, optimum.information)
     left = maxiter
     for _ in range(30):
-        # In short stages, since a long climb under too rough a rule can run away.
+        # In short stages, since a long search under too rough a rule can run away.
         steps = min(left, 8)
         optimum = maximize(
             objective,

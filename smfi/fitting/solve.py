@@ -21,7 +21,7 @@ from smfi.integration.random import quadrature
 from smfi.integration.random.blocks import Layout
 from smfi.integration.random.effects import conditional_effects
 from smfi.integration.random.gaussian import LinearMixedModel, Restricted
-from smfi.integration.random.importance import Importance, Plan
+from smfi.integration.random.importance import Importance, SamplingPlan
 from smfi.integration.random.laplace import Laplace
 from smfi.integration.random.merging import merged, thinned
 from smfi.integration.random.mode import ModeFinder, NoModeError
@@ -55,7 +55,7 @@ def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objecti
         few = quadrature.dimension(layout) <= 2  # where draws would do no better
         if engine == "quadrature" or few or not grid.accuracy(x, covariance).shortfall:
             return grid, []
-    plan = Plan.first(layout, options.draws, options.proposal, options.seed)
+    plan = SamplingPlan.first(layout, options.draws, options.proposal, options.seed)
     reason = "even the fewest draws would be past the work budget"
     if engine == "importance" or plan.is_affordable(layout):
         sampler = Importance(modes, plan).started(x, covariance)

@@ -29,8 +29,8 @@ def separated_in(chain: Chain, information: Array) -> Array:
             or step.regression.family.support.is_discrete
         ):
             own = np.eye(chain.size)[:, step.first : step.first + step.regression.n_coef]
-            curvature, axes = np.linalg.eigh(own.T @ information @ own)
-            found.append(own @ axes[:, np.abs(curvature) < 1e-7])
+            eigenvalues, axes = np.linalg.eigh(own.T @ information @ own)
+            found.append(own @ axes[:, np.abs(eigenvalues) < 1e-7])
     return np.hstack(found)
 
 

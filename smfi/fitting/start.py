@@ -53,8 +53,8 @@ def _alone(chain: Chain, step: Step) -> Array:
     regression = step.regression
     plain, surface = Independent(regression), None
     start = plain.start()
-    if step.role == "missingness" and (tied := chain.reads_response(step)).any():
-        surface = Surface.flat(regression.transform[tied])  # start from gaps at random
+    if step.role == "missingness" and (on_response := chain.reads_response(step)).any():
+        surface = Surface.flat(regression.transform[on_response])  # start from missing at random
         start = np.zeros(len(start))
     if not (regression.family.is_linear and (regression.data.weights == 1).all()):
         start = maximize(plain, start, surface=surface, tolerance=0.05, confirm=False).x
@@ -78,7 +78,7 @@ def _alone(chain: Chain, step: Step) -> Array:
 
 
 def chain_start(chain: Chain) -> Array:
-    """Each regression on its own rows, with typical values in the gaps, and not to the very top."""
+    """Each regression on its own rows, fitted roughly, with typical values imputed."""
     x = np.zeros(chain.size)
     for step in chain.steps:
         x[step.span] = _alone(chain, step)

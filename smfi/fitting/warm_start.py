@@ -1,4 +1,4 @@
-"""Climbing a likelihood whose points are placed near the parameters, and must keep up with them."""
+"""Maximising a likelihood whose points are placed near the parameters, and must follow them."""
 
 from dataclasses import replace
 from typing import cast
@@ -26,23 +26,23 @@ _STARTS = (-2.5, -1.0, 1.0, 2.5)  # of a selection coefficient, for a standard d
 def warm_start(
     objective: Placed, start: Array, maxiter: int, surface: Surface | None = None
 ) -> Maximum:
-    """A few steps at a time, since points that are centred far away would mislead a long climb."""
+    """A few steps at a time, since points centred far away would mislead a long search."""
     information: Array | None = None
     steps = 3 if isinstance(objective, MissingIntegral) else 8
     if isinstance(objective, Clusters) and len(objective.blocks) > 5 * len(start):
         scores = objective.scores(start)[0]  # their spread is a free estimate of the information
         information = np.cov(scores.T) * len(scores) if np.isfinite(scores).all() else None
-    height, spare = -np.inf, 3  # refinements: no rule suits a coefficient that runs to infinity
+    last_value, spare = -np.inf, 3  # refinements: no rule suits a coefficient that runs to infinity
     for _ in range(40):
         if distance_from(objective.joint, objective.centre, start) > NEAR:
             objective = objective.centred(start)
         if (
             isinstance(objective, MissingIntegral)
             and spare
-            and objective.evaluate(start)[0] < height - _MISLED
+            and objective.evaluate(start)[0] < last_value - _MISLED
         ):
             objective, spare = objective.next_finer(start, None) or objective, spare - 1
-        height = objective.evaluate(start)[0]
+        last_value = objective.evaluate(start)[0]
         limit = min(steps, maxiter)
         rough = maximize(
             objective,
@@ -71,9 +71,9 @@ def warm_start(
 def finish(
     objective: Placed, rough: Optimum, maxiter: int, surface: Surface | None = None
 ) -> tuple[Objective, Optimum]:
-    """From where `approach` ended to the maximum, under an accurate integral."""
+    """From where `warm_start` ended to the maximum, under an accurate integral."""
     final: Objective = objective
-    if isinstance(objective, MissingIntegral) and objective.is_sharp():
+    if isinstance(objective, MissingIntegral) and objective.is_concentrated():
         final = Following(objective)
     if not isinstance(
         final, MissingIntegral
@@ -94,26 +94,30 @@ def _distinct(found: list[Maximum]) -> list[Maximum]:
 def best_start(
     chain: Chain, objective: Placed, start: Array, maxiter: int, surface: Surface | None
 ) -> tuple[Placed, Optimum, list[Note]]:
-    """A selection model may have several maxima, so climb from both sides of gaps at random."""
+    """A selection model may have several maxima, so start on both sides of missing at random."""
     found, step = [warm_start(objective, start, maxiter, surface)], chain.steps[-1]
     if step.role != "missingness":
         return *found[0], []
-    tied = [
+    on_response = [
         each
         for each, reads in zip(chain.parameters_of(step), chain.reads_response(step), strict=False)
         if reads and (surface is None or not np.allclose(surface.rows, each.working(start)[1]))
     ]
-    if not tied:
+    if not on_response:
         return *found[0], []
-    rows, name, notes = np.array([each.working(start)[1] for each in tied]), tied[0].name, []
+    rows, name, notes = (
+        np.array([each.working(start)[1] for each in on_response]),
+        on_response[0].name,
+        [],
+    )
     sizes = np.linalg.norm(rows, axis=1) * (np.arange(len(rows)) == 0)
     for value in _STARTS:
         side = Surface(rows, value * sizes * np.sqrt(step.regression.data.y.mean()))
         side = side if surface is None else side & surface
-        held = warm_start(objective, np.asarray(side.project(start)), min(maxiter, 20), side)
-        found.append(warm_start(held[0], held[1].x, maxiter, surface))
+        constrained = warm_start(objective, np.asarray(side.project(start)), min(maxiter, 20), side)
+        found.append(warm_start(constrained[0], constrained[1].x, maxiter, surface))
 
-    # At infinity the integrand has a step, and no grid gives its height.
+    # At infinity the integrand has a step, and no grid gives its likelihood.
     is_away = [np.linalg.norm(rows @ top.x / np.linalg.norm(rows, axis=1)) > 15 for _, top in found]
     maxima = _distinct(
         [each for each, away in zip(found, is_away, strict=True) if each[1].converged and not away]
@@ -125,17 +129,19 @@ def best_start(
             "a bounded or skewed response. This is the highest finite maximum."
         )
         notes.append(Note("infinite_maximum", text))
-    if len(maxima) > 1:  # their heights must be compared under accurate integrals
-        sharp = [
+    if len(maxima) > 1:  # their likelihoods must be compared under accurate integrals
+        refined = [
             maximise_refining(each, chain.space, top, maxiter, surface) for each, top in maxima
         ]
-        maxima = _distinct(cast(list[Maximum], sharp))
+        maxima = _distinct(cast(list[Maximum], refined))
     if len(maxima) > 1:
-        falls = [(rows[0] @ top.x, maxima[0][1].value - top.value) for _, top in maxima[1:]]
-        others = listing(f"{value:.3g} (lower by {fall:.2f})" for value, fall in falls)
+        shortfalls = [(rows[0] @ top.x, maxima[0][1].value - top.value) for _, top in maxima[1:]]
+        others = listing(
+            f"{value:.3g} (lower by {shortfall:.2f})" for value, shortfall in shortfalls
+        )
         text = (
             f"The likelihood has several maxima. This is the highest found; others have {name} at "
             f"{others}. Wald errors and intervals describe this one alone: see sensitivity()."
         )
-        notes.append(Note("several_maxima", text, warns=falls[0][1] < 3))
+        notes.append(Note("several_maxima", text, warns=shortfalls[0][1] < 3))
     return *(maxima or found)[0], notes

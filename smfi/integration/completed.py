@@ -34,7 +34,7 @@ class Completed(ABC):
 
     @abstractmethod
     def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
-        """The slopes in x of the values' (outputs, points) weighted totals; and blocks' scores."""
+        """The Jacobian in x of the values' (outputs, points) weighted totals; and block scores."""
 
 
 class CompletedRows(Completed):
@@ -49,16 +49,16 @@ class CompletedRows(Completed):
         return np.concatenate([each.weigh(x, 0)[1] for each in self.batches])
 
     def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
-        slopes, scores = (np.zeros((len(values), len(x))), np.zeros((len(self.units), len(x))))
+        jacobian, scores = (np.zeros((len(values), len(x))), np.zeros((len(self.units), len(x))))
         ends = np.cumsum([len(each.points.unit) for each in self.batches])[:-1]
         for batch, own in zip(self.batches, np.split(values, ends, axis=1), strict=True):
             _, weights, derivatives = batch.weigh(x, 1)
             deviations = own - batch.unit_sums(own * weights).repeat(batch.sizes, axis=1)
-            slopes += [
+            jacobian += [
                 batch.gradient(each * weights * batch.counts, derivatives) for each in deviations
             ]
             scores[batch.members] = batch.unit_sums(batch.scores(derivatives) * weights).T
-        return slopes, scores
+        return jacobian, scores
 
 
 class CompletedClusters(Completed):
@@ -82,18 +82,18 @@ class CompletedClusters(Completed):
         return np.concatenate([each.row_weights(x) for each in self.batches])
 
     def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
-        """A total is the slope of the log-likelihood in t, once t times the values is added."""
-        slopes = np.zeros((len(values), len(x)))
+        """A total is the log-likelihood's derivative in t, once t times the values is added."""
+        jacobian = np.zeros((len(values), len(x)))
         centred = values - values.mean(axis=1, keepdims=True)
         steps = 1e-4 / np.maximum(centred.std(axis=1), 1e-300)
         ends = np.cumsum([len(each.layout.cells.batch.points.unit) for each in self.batches])[:-1]
         for batch, own in zip(self.batches, np.split(centred, ends, axis=1), strict=True):
             plain = batch.evaluate(x)[1]
-            for slope, each, step in zip(slopes, own, steps, strict=True):
-                slope += (
+            for row, each, step in zip(jacobian, own, steps, strict=True):
+                row += (
                     batch.on(tilted(batch.layout.cells, step * each)).evaluate(x)[1] - plain
                 ) / step
-        return slopes, self.clusters.scores(x)[0]
+        return jacobian, self.clusters.scores(x)[0]
 
 
 def completed(units: Unobserved, x: Array, draws: int, seed: int) -> Completed:

@@ -147,5 +147,5 @@ class ProposalDraws(MonteCarlo):
             y = np.broadcast_to(latent, (*shape[:2], len(rows))).reshape(shape[0], -1)
             y, frame = (y - joint.origins[:, None], joint.frame.take(np.tile(rows, count)))
             values = joint.log_density(frame, y, x).reshape(count, -1) - logs
-            slopes = _differenced(joint, frame, y, x).T.reshape(count, len(rows), -1)
-            yield (slice(first, first + count), slice(start, start + width), values, slopes)
+            scores = _differenced(joint, frame, y, x).T.reshape(count, len(rows), -1)
+            yield (slice(first, first + count), slice(start, start + width), values, scores)

@@ -39,9 +39,12 @@ def sampling_excess(
         parts /= max(bound, 2 * SHARE_OF_SE) ** 2
     else:
         rows = np.nan_to_num([each.working(x)[1] for each in space])
-        pulled = rows @ covariance
-        allowed = SHARE_OF_SE**2 * np.maximum((pulled * rows).sum(axis=1), 1e-300)
-        ratios = [((pulled @ variance) * pulled).sum(axis=1) / allowed for _, variance in noises]
+        cross_covariance = rows @ covariance
+        allowed = SHARE_OF_SE**2 * np.maximum((cross_covariance * rows).sum(axis=1), 1e-300)
+        ratios = [
+            ((cross_covariance @ variance) * cross_covariance).sum(axis=1) / allowed
+            for _, variance in noises
+        ]
         bound -= min(bound / 2, sum(np.sum(covariance * variance) for _, variance in noises))
         parts = np.hstack([parts / bound**2, ratios])
     parts = np.nan_to_num(parts, nan=1e6)

@@ -33,9 +33,9 @@ class Bounded(Linear):
     def snapped_to_boundary(self, x: Array, start: float, information: Array) -> "Bounded":
         """With its bound at x, if a search has run that way until nothing was left to gain."""
         working = self.working(x)[0]
-        travel, curvature = working - self.unreport(start), self.row @ information @ self.row
+        travel, precision = working - self.unreport(start), self.row @ information @ self.row
         bound = self.scale.high if travel > 0 else self.scale.low
-        if math.isinf(bound) or abs(travel) < 3 or abs(curvature) > 1e-3 * self.unit**4:
+        if math.isinf(bound) or abs(travel) < 3 or abs(precision) > 1e-3 * self.unit**4:
             return self
         ends = (-FAR, working) if travel > 0 else (working, FAR)
         return replace(self, scale=replace(self.scale, ends=ends))

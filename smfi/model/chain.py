@@ -78,7 +78,7 @@ class Chain(Joint):
 
     @property
     def missing_at_random(self) -> bool:
-        """Whether there are gaps that no missingness model covers."""
+        """Whether there are missing values that no missingness model covers."""
         covered = ("missingness", "response" if self.steps[-1].role == "missingness" else "")
         return any(
             (~s.observed & (self.counts > 0)).any() for s in self.steps if s.role not in covered
@@ -99,7 +99,7 @@ class Chain(Joint):
 
     @cached_property
     def ties_rows(self) -> Array:
-        """(steps,), bool: the variables whose gaps tie the rows of a group together."""
+        """(steps,), bool: the variables whose missing values tie the rows of a group together."""
         averaged = {j for each in self.means for j in each.reads}
         return np.array([s.level is not None or j in averaged for j, s in enumerate(self.steps)])
 
@@ -119,9 +119,11 @@ class Chain(Joint):
         for step in self.steps:
             data = step.regression.data
             if step.role != "response" and not step.regression.family.support.is_discrete:
-                slope = np.abs(algebra.undo(step.outcome.node, data.y)[1])
+                derivative = np.abs(algebra.undo(step.outcome.node, data.y)[1])
                 # A root's is infinite at zero. It is free of the parameters, so it is left out.
-                total -= float((data.counts * np.log(np.where(slope > 0, slope, 1))).sum())
+                total -= float(
+                    (data.counts * np.log(np.where(derivative > 0, derivative, 1))).sum()
+                )
         return total
 
     def parameters_of(self, step: Step) -> list[Parameter]:

@@ -12,7 +12,7 @@ from smfi.errors import SmfiError
 from smfi.formula.design import RandomDesign
 from smfi.model.parameters import Cholesky, Correlation, Length, Parameter, covariance_parameters
 from smfi.numerics.arrays import Array
-from smfi.numerics.basis import upper_root
+from smfi.numerics.basis import qr_triangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +74,10 @@ class RandomTerm(Effect):
             raise SmfiError(
                 f"No covariance matrix has these correlations for {self.design.grouping.name}."
             )
-        root = np.array([values[each] for each in sds])[:, None] * axes * np.sqrt(np.abs(spectrum))
-        lower = upper_root(np.linalg.solve(self.transform, root).T).T
+        factor = (
+            np.array([values[each] for each in sds])[:, None] * axes * np.sqrt(np.abs(spectrum))
+        )
+        lower = qr_triangle(np.linalg.solve(self.transform, factor).T).T
         return lower * np.where(np.diag(lower) * x[self.cholesky.diagonal] < 0, -1, 1)
 
 

@@ -1,4 +1,4 @@
-"""The columns of all regressions in a chain, recomputed for any values of the gaps.
+"""The columns of all regressions in a chain, recomputed for any imputed values.
 
 Regressions share most of their columns, so those are made once, as well-scaled *features*. Each
 regression's own columns are a fixed linear map of them.
@@ -31,7 +31,7 @@ def _working_name(outcome: Outcome) -> str:
 
 
 class Source:
-    """A factor of a term, and how it depends on the variables that have gaps.
+    """A factor of a term, and how it depends on the incomplete variables.
 
     `reads` holds their positions among the steps, after which come the chain's group means.
     """
@@ -118,7 +118,7 @@ def _key(factor: Factor, reduced: bool) -> Hashable:
 
 
 @dataclass(frozen=True)
-class Loading:
+class EffectMap:
     """How a random term's effects e enter a linear predictor: as `features @ map @ e`."""
 
     step: int
@@ -159,7 +159,7 @@ class Features:
             y.append(mean.within(values, mean.level.codes[rows], chain.counts[rows]))
         raw = self._raw(chain.table, self.fixed_values(chain.table, chain.rows), rows, np.array(y))
         basis = find_basis(raw.T, chain.counts[rows])
-        # What is aliased on these rows stays as a feature: other values of the gaps may part it.
+        # What is aliased on these rows stays as a feature: other imputations may part it.
         spare = basis.relations / np.where(basis.sizes > 0, basis.sizes, 1)[~basis.kept]
         self._transform = np.hstack([basis.transform, spare])
         inverse = np.linalg.inv(self._transform)
@@ -167,15 +167,17 @@ class Features:
             inverse[:, own] @ each.basis.transform * each.unit
             for each, own in zip(regressions, fixed, strict=True)
         ]
-        self.loadings = []
+        self.effect_maps = []
         for j, step in enumerate(self.steps):
             for term, own in zip(step.regression.random, random[j], strict=True):
-                self.loadings.append(
-                    Loading(j, term.output, term.index, inverse[:, own] @ term.transform)
+                self.effect_maps.append(
+                    EffectMap(j, term.output, term.index, inverse[:, own] @ term.transform)
                 )
             for position, each in step.regression.shared.items():
                 along = np.outer(inverse[:, 0], each.unit_direction)
-                self.loadings.append(Loading(j, 0, each.term.index, along, step.first + position))
+                self.effect_maps.append(
+                    EffectMap(j, 0, each.term.index, along, step.first + position)
+                )
 
     def _add(self, terms: Terms, chain: Chain) -> list[int]:
         """The positions of a design's columns, with any new ones added."""
@@ -195,7 +197,7 @@ class Features:
         return own
 
     def fixed_values(self, table: Table, rows: Array) -> dict[Source, Array]:
-        """On the marked rows, the sources that no gap affects."""
+        """On the marked rows, the sources that no missing value affects."""
         return {each: each.factor.values(table, rows) for each in self.sources if not each.reads}
 
     def _raw(self, table: Table, fixed: dict[Source, Array], rows: Array, y: Array) -> Array:
@@ -233,13 +235,13 @@ class Features:
             found.append(matrix.at(step.first + each.coefficients.start))
         return found
 
-    def shapes(self, open_: Array) -> tuple[Array, Array]:
-        """Whether any column is curved, and whether any jumps, in the marked continuous gaps."""
-        curved, jumps = np.zeros((2, open_.shape[1]), bool)
+    def shapes(self, integrated: Array) -> tuple[Array, Array]:
+        """Whether any column is curved, and whether any jumps, in the marked continuous values."""
+        curved, jumps = np.zeros((2, integrated.shape[1]), bool)
         for product in self.products:
-            degree = np.zeros(open_.shape[1], int)
+            degree = np.zeros(integrated.shape[1], int)
             for source, _ in product.parts:
-                varies = open_[[j for j in source.reads if j < len(open_)]].any(axis=0)
+                varies = integrated[[j for j in source.reads if j < len(integrated)]].any(axis=0)
                 degree += varies * (1 if source.is_affine else 2)
                 jumps |= varies & source.jumps
             curved |= degree > 1
@@ -247,7 +249,7 @@ class Features:
 
     @property
     def is_linear(self) -> bool:
-        """Whether each gap moves the features along one line, the same in every row."""
+        """Whether each missing value moves the features along one line, the same in every row."""
         return all(
             len(product.parts) == 1 and source.is_affine and not source.others
             for product in self.products

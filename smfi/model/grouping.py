@@ -15,7 +15,7 @@ from smfi.numerics.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class GroupLevel:
-    """A grouping factor on all rows of the table. A row that is left out has the code GAP."""
+    """A grouping factor on all rows of the table. A row that is left out has the code NO_GROUP."""
 
     term: Term
     grouping: Grouping
@@ -38,9 +38,9 @@ class GroupLevel:
         return first
 
     def holds(self, values: Array) -> bool:
-        """Whether codes, with -1 at gaps, are constant within each group."""
-        shown = (values >= 0) & (self.codes != NO_GROUP)
-        return bool((values[self.first_rows(shown)][self.codes] == values)[shown].all())
+        """Whether codes, with -1 where missing, are constant within each group."""
+        observed = (values >= 0) & (self.codes != NO_GROUP)
+        return bool((values[self.first_rows(observed)][self.codes] == values)[observed].all())
 
     def holds_column(self, table: Table, name: str) -> bool:
         return self.holds(pd.factorize(table.column(name))[0])
@@ -54,9 +54,9 @@ class GroupLevel:
 
 def determines(fine: Array, coarse: Array) -> bool:
     """Whether rows that share a `fine` code always share a `coarse` one."""
-    seen = np.zeros(fine.max() + 1, int)
-    seen[fine] = coarse
-    return bool((seen[fine] == coarse).all())
+    coarse_of = np.zeros(fine.max() + 1, int)
+    coarse_of[fine] = coarse
+    return bool((coarse_of[fine] == coarse).all())
 
 
 def same_groups(first: Array, second: Array) -> bool:

@@ -70,7 +70,7 @@ class Latent(Joint):
         )
 
     def conditioned(self, x: Array, complete: Array, observed: Array) -> "Latent":
-        """A copy that starts at x in better coordinates, if a row's information shows a need.
+        """A copy that starts at x in better coordinates, if a row's information calls for them.
 
         Differences fail for a parameter that is far larger than its error, and for all but
         collinear ones, such as an intercept and a year's coefficient. The complete-data

@@ -1,4 +1,4 @@
-"""Pairs of variables that the data show together too seldom to say how they are related."""
+"""Pairs of variables that are observed together too seldom to say how they are related."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -18,9 +18,9 @@ def _levels_without(step: Step, other: Step) -> Iterator[str]:
     response = step.regression.response
     if not step.regression.family.support.is_categorical:
         return
-    seen = np.unique(response.y[step.observed])
-    if (seen == np.round(seen)).all():  # else they are proportions
-        for k in np.setdiff1d(seen, response.y[step.observed & other.observed]).astype(int):
+    observed = np.unique(response.y[step.observed])
+    if (observed == np.round(observed)).all():  # else they are proportions
+        for k in np.setdiff1d(observed, response.y[step.observed & other.observed]).astype(int):
             level = label_text(response.levels[k]) if response.levels else k
             yield f"{other.name} where {step.name} is {level}"
 

@@ -16,7 +16,7 @@ import numpy as np
 from smfi.errors import SmfiError, suggestion
 from smfi.numerics import scales
 from smfi.numerics.arrays import Array
-from smfi.numerics.basis import upper_root
+from smfi.numerics.basis import qr_triangle
 from smfi.numerics.scales import Scale
 from smfi.numerics.surface import Surface
 
@@ -57,8 +57,8 @@ class Parameter(ABC):
     def value(self, x: Array) -> tuple[float, Array]:
         """The reported value and its gradient."""
         working, gradient = self.working(x)
-        value, slope = self.report(working)
-        return float(value), slope * gradient
+        value, derivative = self.report(working)
+        return float(value), derivative * gradient
 
     @property
     def is_estimated(self) -> bool:
@@ -70,7 +70,7 @@ class Parameter(ABC):
             raise SmfiError(f"{self.name} cannot be estimated from these data. Leave it out.")
 
     def is_loose(self, x: Array, error: Any) -> bool:
-        """Whether this standard error leaves even the size of a large working value open."""
+        """Whether this standard error leaves even the size of a large working value unknown."""
         value = self.working(x)[0]
         return bool(
             error > 50 * self.unit or (value > self.unit and error > max(value, 2.5 * self.unit))
@@ -168,8 +168,10 @@ class Correlation(Parameter):
         sine = float(np.linalg.norm(v - cosine * u))
         if sine < 1e-13:
             return math.copysign(math.pi / 2, cosine), np.zeros_like(x)
-        slope = (v - cosine * u) @ self.first.rows / a + (u - cosine * v) @ self.second.rows / b
-        return math.atan2(cosine, sine), slope / sine
+        derivative = (v - cosine * u) @ self.first.rows / a + (
+            u - cosine * v
+        ) @ self.second.rows / b
+        return math.atan2(cosine, sine), derivative / sine
 
     def fixed_at(self, working: float) -> Surface:
         # The angle has a kink at a correlation of 1. This close to it, the two print the same.
@@ -204,7 +206,7 @@ class Smooth(Parameter):
 
 @dataclass(frozen=True)
 class Cholesky:
-    """Where x holds a lower triangular root of a covariance, which may be singular."""
+    """Where x holds the lower Cholesky factor of a covariance, which may be singular."""
 
     first: int
     q: int
@@ -218,7 +220,7 @@ class Cholesky:
         return self.first + np.cumsum(np.arange(1, self.q + 1)) - 1
 
     def clearance(self, information: Array) -> Array:
-        """How far from zero each diagonal entry must be for a search to feel its slope."""
+        """How far from zero each diagonal entry must be for a search to feel its gradient."""
         return 0.3 / np.sqrt(np.maximum(abs(information.diagonal()[self.diagonal]), 1.0))
 
     def shifted(self, by: int) -> "Cholesky":
@@ -234,15 +236,17 @@ class Cholesky:
 
 
 def covariance_parameters(
-    root: Cholesky,
+    cholesky: Cholesky,
     transform: Array,
     size: int,
     sds: Sequence[str],
     cors: Mapping[tuple[int, int], str],
 ) -> list[Parameter]:
-    """Standard deviations and correlations of the covariance whose root is `transform @ root`."""
-    rows = np.zeros((root.q, root.q, size))
-    for position, (i, j) in enumerate(zip(*np.tril_indices(root.q), strict=True), root.first):
+    """Standard deviations and correlations, from the covariance factor `transform @ cholesky`."""
+    rows = np.zeros((cholesky.q, cholesky.q, size))
+    for position, (i, j) in enumerate(
+        zip(*np.tril_indices(cholesky.q), strict=True), cholesky.first
+    ):
         rows[:, j, position] = transform[:, i]
     lengths = [Length(name, each) for name, each in zip(sds, rows, strict=True)]
     return [*lengths, *(Correlation(n, lengths[i], lengths[j]) for (i, j), n in cors.items())]
@@ -285,22 +289,24 @@ class Space:
     def off_boundary(self, x: Array, information: Array) -> Array:
         """x with variances moved off zero, where the gradient vanishes and a search sticks."""
         x = x.copy()
-        for root in self.choleskys:
-            own = x[root.diagonal]
-            x[root.diagonal] = np.copysign(np.maximum(abs(own), root.clearance(information)), own)
+        for cholesky in self.choleskys:
+            own = x[cholesky.diagonal]
+            x[cholesky.diagonal] = np.copysign(
+                np.maximum(abs(own), cholesky.clearance(information)), own
+            )
         return x
 
-    def reopened(self, x: Array, information: Array) -> Array | None:
-        """Another start, if a root at x has a zero early on its diagonal.
+    def restart_point(self, x: Array, information: Array) -> Array | None:
+        """Another start, if a Cholesky factor at x has a zero early on its diagonal.
 
         The column under that zero can then turn into the later ones at no cost, and the variance
         may be able to rise only after such a turn, so a search sees no way up. Adding a little to
         the covariance itself, and factoring it again, makes the turn.
         """
         moved = x.copy()
-        for root in self.choleskys:
-            clear = root.clearance(information)
-            if (abs(x[root.diagonal]) < clear)[:-1].any():
-                wider = np.vstack([root.matrix(x).T, clear.min() * np.eye(root.q)])
-                root.store(moved, upper_root(wider).T)
+        for cholesky in self.choleskys:
+            clear = cholesky.clearance(information)
+            if (abs(x[cholesky.diagonal]) < clear)[:-1].any():
+                wider = np.vstack([cholesky.matrix(x).T, clear.min() * np.eye(cholesky.q)])
+                cholesky.store(moved, qr_triangle(wider).T)
         return None if np.array_equal(moved, x) else moved

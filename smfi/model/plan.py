@@ -1,4 +1,4 @@
-"""The regressions of a joint model, in order, as plain data with no default left open."""
+"""The regressions of a joint model, in order, as plain data with every default resolved."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace

@@ -77,9 +77,9 @@ class _Planner:
             return None
         before, group = self.table.column(name), level.grouping.name
         self.table = self.table.assign({name: level.spread(before)})
-        shown = (level.codes >= 0) & before.notna().to_numpy()
+        observed = (level.codes >= 0) & before.notna().to_numpy()
         text = f"{name} is constant within each {group}, so it has one value for the whole group."
-        if doubtful := self.sample.counts[shown].sum() == len(np.unique(level.codes[shown])):
+        if doubtful := self.sample.counts[observed].sum() == len(np.unique(level.codes[observed])):
             text = (
                 f"{name} is never observed twice in one {group}, so it is taken to be constant "
                 "within each. If it is not, that cannot be modelled; use missing='drop'."
@@ -157,8 +157,8 @@ class _Planner:
         if name in coded or self.table.fact(name, "labels", lambda c: is_label(c.dropna())):
             return True
         if name in self.incomplete and name not in self.given:
-            shown = self.table.column(name)[self.sample.counts > 0]
-            return is_equated(name, self.expressions) and 2 < shown.nunique() <= _MOST_CODES
+            observed = self.table.column(name)[self.sample.counts > 0]
+            return is_equated(name, self.expressions) and 2 < observed.nunique() <= _MOST_CODES
         return False
 
     def check_continuous(self, name: str) -> None:
@@ -222,9 +222,9 @@ class _Planner:
                     "shared covariate model. Give them the same covariate_models."
                 )
             # Variables that only other fits have enter as they would by default.
-            seen = {column for peer, _ in given for column in peer.columns}
+            used = {column for peer, _ in given for column in peer.columns}
             terms = [term for _, model in given for term in model.formula.terms]
-            terms += [(each,) for each in predictors if seen.isdisjoint(each.columns)]
+            terms += [(each,) for each in predictors if used.isdisjoint(each.columns)]
             response = given[0][1].formula.response[0]
         if not family.support.is_discrete:
             self.check_continuous(name)
@@ -264,7 +264,7 @@ class _Planner:
         return order
 
     def exact_sum(self, name: str, earlier: list[str]) -> Node | None:
-        """A tree that gives this column from earlier numeric ones, if one does wherever seen."""
+        """A tree that gives this column from earlier numeric ones, if one does where observed."""
         if name in self.given or self.is_coded(name) or self.distinct(name) <= 2:
             return None
         others = [c for c in earlier if types.is_numeric_dtype(self.table.column(c))]
@@ -354,7 +354,7 @@ class _Planner:
 
 
 def _make_plan(spec: Spec, sample: Sample) -> Plan:
-    """Covariates with gaps, fewest first; then the response; then auxiliaries and missingness."""
+    """Incomplete covariates, least missing first; the response; auxiliaries and missingness."""
     check_choice("The rule for default regressions", spec.rule, RULES)
     return _Planner(spec, sample).plan()
 

@@ -36,7 +36,7 @@ class Response:
 
 
 def read_values(variable: Variable, levels: tuple[object, ...], table: Table, rows: Array) -> Array:
-    """A response's numbers, or the positions of its labels; NaN at gaps and in other rows."""
+    """A response's numbers, or the positions of its labels; NaN where missing and in other rows."""
     if not levels:
         return variable.numbers(table, rows)
     value, positions = variable.evaluate(table, rows)
@@ -73,11 +73,11 @@ def _pair(formula: Formula, sample: Sample, family: Family) -> Response:
         parts.append(np.round(values))
     trials = parts[0] + parts[1]
     y, first = parts[0] / np.where(trials > 0, trials, np.nan), formula.response[0].root
-    if isinstance(first, Column) and (gaps := np.isnan(parts[0]) & (sample.counts > 0)).any():
+    if isinstance(first, Column) and (missing := np.isnan(parts[0]) & (sample.counts > 0)).any():
         # In cbind(k, n - k) a missing k leaves the trials known.
         failures = Variable.learn(formula.response[1], table, sample.counts)
         none, one = (
-            failures.numbers(table.assign({first.name: np.full(len(y), k)}), gaps)
+            failures.numbers(table.assign({first.name: np.full(len(y), k)}), missing)
             for k in (0.0, 1.0)
         )
         trials = np.where(none - one == 1, none, trials)
@@ -186,8 +186,8 @@ def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Res
         bad = fitted & (np.abs(successes - np.round(successes)) > 1e-3)
         _refuse(f"The response {name}", y, bad, sample, wanted)
         y = np.where(fitted, np.round(successes) / np.maximum(np.round(weights), 1), y)
-    seen = y[fitted]
-    shares = family.support.has_trials and ((seen > 0) & (seen < 1)).any()
-    if not shares and len(np.unique(seen)) < 2:
+    observed = y[fitted]
+    shares = family.support.has_trials and ((observed > 0) & (observed < 1)).any()
+    if not shares and len(np.unique(observed)) < 2:
         raise SmfiError(f"The response {name} is constant, so there is nothing to model.")
     return replace(response, y=y), sample

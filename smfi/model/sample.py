@@ -26,8 +26,8 @@ class Sample:
     table: Table
     counts: Array  # frequency weights; zero in a row that is left out
     weights: Array | None  # var_weights
-    fitted: Array  # bool: the rows that show the response
-    informative: Array  # bool: the rows kept that show the response, a covariate or an auxiliary
+    fitted: Array  # bool: the rows where the response is observed
+    informative: Array  # bool: the rows kept with an observed response, covariate or auxiliary
     n_given: float  # rows that are not wholly empty, with their frequency weights
     notes: tuple[Note, ...]
 
@@ -41,7 +41,7 @@ class Sample:
 
 
 def read_weights(option: str, given: Any, table: Table) -> Array | None:
-    """Weights from a column name or an array, with NaN at gaps."""
+    """Weights from a column name or an array, with NaN where missing."""
     if given is None:
         return None
     name = given
@@ -63,24 +63,24 @@ def read_weights(option: str, given: Any, table: Table) -> Array | None:
 
 
 def draw_sample(spec: Spec) -> Sample:
-    """Apply the rule for gaps, and say what it left out."""
+    """Apply the rule for missing values, and say what it left out."""
     formula, data, missing = spec.formula, spec.data, spec.missing
     counts, weights = spec.freq_weights, spec.var_weights
     check_choice("missing", missing, ("model", "drop", "raise"))
     if not len(data):
         raise SmfiError("The data has no rows.")
     table = data.select(spec.columns)
-    gaps = {f"Column {name!r}": table.missing([name]) for name in table.names}
-    for name, found in gaps.items():
+    is_missing = {f"Column {name!r}": table.missing([name]) for name in table.names}
+    for name, found in is_missing.items():
         if found.all():
             raise SmfiError(f"{name} is empty in every row. Remove it from the formula.")
     # With one column, an empty row is how a missing response is written.
-    blank = np.logical_and.reduce(list(gaps.values())) & (len(data.names) > 1)
+    blank = np.logical_and.reduce(list(is_missing.values())) & (len(data.names) > 1)
     blank &= not spec.peers  # a refit has only the rows that were kept, and not all their columns
     present = ~data.wholly_empty(blank)
     for option, values in (("freq_weights", counts), ("var_weights", weights)):
         if values is not None:
-            gaps[option] = np.isnan(values)
+            is_missing[option] = np.isnan(values)
     counts = np.ones(len(table)) if counts is None else counts
     present &= counts != 0
     answered = present & ~table.missing(columns_of([formula.response]))
@@ -89,12 +89,14 @@ def draw_sample(spec: Spec) -> Sample:
     variables -= {*columns_of([formula.response])} - {*spec.covariates}
     informative = (present if spec.missingness_formulas else answered).copy()
     for name in variables:
-        informative |= present & ~gaps[f"Column {name!r}"]
-    incomplete = present & np.logical_or.reduce(list(gaps.values()))
+        informative |= present & ~is_missing[f"Column {name!r}"]
+    incomplete = present & np.logical_or.reduce(list(is_missing.values()))
     notes = []
 
     if missing == "drop" and incomplete.any():
-        names = [name.removeprefix("Column ") for name, at in gaps.items() if (at & present).any()]
+        names = [
+            name.removeprefix("Column ") for name, at in is_missing.items() if (at & present).any()
+        ]
         notes.append(
             Note(
                 "dropped_rows",
@@ -114,9 +116,9 @@ def draw_sample(spec: Spec) -> Sample:
             needed |= {f"Column {c!r}": (present, _GROUPED) for c in formula.groups}
             needed[f"Column {spec.dropout!r}"] = (present, "dropout needs the time of every row")
         if missing == "raise":
-            needed = dict.fromkeys(gaps, (present, "missing='raise' forbids missing values"))
+            needed = dict.fromkeys(is_missing, (present, "missing='raise' forbids missing values"))
         for name, (rows, why) in needed.items():
-            if name in gaps and (found := gaps[name] & rows).any():
+            if name in is_missing and (found := is_missing[name] & rows).any():
                 raise SmfiError(
                     f"{name} is missing in {table.first(found)}, and {why}. Fill in the missing "
                     "values, or pass missing='drop' to leave those rows out."

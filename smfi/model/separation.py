@@ -16,8 +16,8 @@ def separated_directions(
     that can be driven to certainty without moving any other row (Albert and Anderson, 1984).
     """
     edge = family.edge(data)
-    slope = family.kernel(data, eta, [0.0] * len(family.ancillary), 1).eta[1]
-    suspect = (edge != 0) & (np.abs(slope) < 1e-6 * data.mass)
+    score = family.kernel(data, eta, [0.0] * len(family.ancillary), 1).eta[1]
+    suspect = (edge != 0) & (np.abs(score) < 1e-6 * data.mass)
     free = null_space(columns[~suspect]) if suspect.any() else np.empty((columns.shape[1], 0))
     if not free.shape[1]:
         return free

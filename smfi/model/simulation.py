@@ -1,4 +1,4 @@
-"""A new data set from a whole chain, with gaps where the old one has them."""
+"""A new data set from a whole chain, with values missing where the old one's are."""
 
 from dataclasses import replace
 
@@ -49,8 +49,8 @@ def draw_step(
     return y
 
 
-def _seen(chain: Chain, indicator: Array) -> Array:
-    """Which responses a simulated indicator shows. A visit missed before a return stays missed."""
+def _observed_responses(chain: Chain, indicator: Array) -> Array:
+    """Under a simulated indicator. A visit missed before a return stays missed."""
     spec = chain.spec.missingness_owner
     if spec.dropout is None:
         return indicator == 1
@@ -72,17 +72,17 @@ def _check_range(step: Step, y: Array) -> None:
 
 
 def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
-    """Every modelled variable is drawn anew. The gaps stay, unless `missingness` models them."""
-    table, effects, shown, drawn = chain.table, dict[int, Array](), {}, None
+    """Draw each modelled variable anew. Missing values stay, unless `missingness` models them."""
+    table, effects, observed, drawn = chain.table, dict[int, Array](), {}, None
     for step in chain.steps:
         y = draw_step(step, table, x, effects, rng)
         name, known = step.outcome.column, ~np.isnan(y)
         if step.role == "missingness":
-            shown[next(s.outcome.column for s in chain.steps if s.role == "response")] = _seen(
-                chain, y
+            observed[next(s.outcome.column for s in chain.steps if s.role == "response")] = (
+                _observed_responses(chain, y)
             )
             continue
-        shown[name] = step.observed
+        observed[name] = step.observed
         if step.role == "response" and step is chain.steps[-1] and step.outcome.labels is None:
             drawn = pd.Series(y).where(step.observed)
         else:
@@ -90,7 +90,7 @@ def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
         values = pd.Series(step.outcome.values(np.where(known, y, step.typical))).where(known)
         blanked = {each: np.full(len(y), np.nan) for each, _ in chain.plan.sums}
         table = chain.filling.with_sums(table.assign({name: values, **blanked}))
-    columns = {name: table.column(name).where(marked) for name, marked in shown.items()}
+    columns = {name: table.column(name).where(marked) for name, marked in observed.items()}
     columns |= {c: table.column(c).where(chain.table.column(c).notna()) for c, _ in chain.plan.sums}
     if (y := columns.pop(RESPONSE, drawn)) is not None:
         response = chain.main.response

@@ -47,7 +47,7 @@ class Step:
     role: str  # "covariate", "response", "auxiliary" or "missingness"
     outcome: Outcome
     first: int  # where its parameters start in x
-    observed: Array  # bool: the rows that show the variable, if only as a bound
+    observed: Array  # bool: the rows where the variable is observed, if only as a bound
     has_missing: bool  # censored values included
     typical: float  # a possible value of y
     level: GroupLevel | None = None  # the groups that it belongs to, if not to rows
@@ -63,7 +63,7 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class GroupMean:
-    """`group_mean(x, g)` of an x with gaps. Its value is held like one more variable."""
+    """`group_mean(x, g)` of an incomplete x. Its value is stored like one more variable."""
 
     node: Node
     variable: Variable  # x

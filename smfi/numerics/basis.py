@@ -27,12 +27,12 @@ class Basis:
         return (np.abs(matrix @ self.relations) <= slack).all(axis=1)
 
 
-def upper_root(matrix: Array) -> Array:
+def qr_triangle(matrix: Array) -> Array:
     """The triangle R of a QR decomposition, so that R'R is matrix'matrix."""
     rows = max(2**16 // max(matrix.shape[1], 1), 8 * matrix.shape[1])
     if len(matrix) > 2 * rows:  # in parts that fit the cache
-        parts = [upper_root(matrix[first : first + rows]) for first in range(0, len(matrix), rows)]
-        return upper_root(np.vstack(parts))
+        parts = [qr_triangle(matrix[first : first + rows]) for first in range(0, len(matrix), rows)]
+        return qr_triangle(np.vstack(parts))
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
@@ -40,7 +40,7 @@ def find_basis(matrix: Array, weights: Array | None = None) -> Basis:
     """Orthogonalise from left to right, so that of aliased columns the first are kept."""
     n, p = matrix.shape
     shares = np.full(n, 1 / max(n, 1)) if weights is None else weights / weights.sum()
-    upper = upper_root(matrix * np.sqrt(shares)[:, None]) if n and p else matrix
+    upper = qr_triangle(matrix * np.sqrt(shares)[:, None]) if n and p else matrix
     sizes = np.linalg.norm(upper, axis=0)
     axes, triangle = np.zeros((p, len(upper))), np.zeros((p, p))
     kept = np.zeros(p, bool)
@@ -72,7 +72,7 @@ def null_space(matrix: Array, tolerance: float = 1e-8) -> Array:
     """An orthonormal basis of the directions that a well-scaled matrix sends to zero."""
     if not matrix.size:
         return np.eye(matrix.shape[1])
-    _, singular, right = np.linalg.svd(upper_root(matrix))
+    _, singular, right = np.linalg.svd(qr_triangle(matrix))
     return right[np.sum(singular > tolerance * max(singular[0], 1.0)) :].T
 
 

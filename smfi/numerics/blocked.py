@@ -110,54 +110,54 @@ def _stacked(matrices: list[Array]) -> Array:
     return matrices[0][None] if len(matrices) == 1 else np.stack(matrices)
 
 
-def _inverse_root(matrix: Array) -> Array:
+def _inverse_cholesky(matrix: Array) -> Array:
     upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("not positive definite")
     return np.asarray(lapack.dtrtri(upper, overwrite_c=True)[0])
 
 
-def _inverse_roots(matrices: Array) -> Array:
+def _inverse_choleskys(matrices: Array) -> Array:
     """Upper triangular M with M M' = inv(matrix), from lower triangles, which are used up."""
     k = matrices.shape[-1]
     if k >= _LARGE:
-        return _stacked([_inverse_root(each) for each in matrices])
+        return _stacked([_inverse_cholesky(each) for each in matrices])
     if k > 2:
         return np.linalg.inv(np.linalg.cholesky(matrices)).transpose(0, 2, 1)
     result = np.zeros_like(matrices)
     result[:, 0, 0] = matrices[:, 0, 0] ** -0.5
     if k == 2:
-        slope = matrices[:, 1, 0] / matrices[:, 0, 0]
-        result[:, 1, 1] = (matrices[:, 1, 1] - slope * matrices[:, 1, 0]) ** -0.5
-        result[:, 0, 1] = -slope * result[:, 1, 1]
+        multiplier = matrices[:, 1, 0] / matrices[:, 0, 0]
+        result[:, 1, 1] = (matrices[:, 1, 1] - multiplier * matrices[:, 1, 0]) ** -0.5
+        result[:, 0, 1] = -multiplier * result[:, 1, 1]
     if not np.isfinite(result).all():
         raise np.linalg.LinAlgError("not positive definite")
     return result
 
 
-def _squared(root: Array, factor: float) -> Array:
+def _squared(inverse_cholesky: Array, factor: float) -> Array:
     """A multiple of M M', for a large upper triangular M."""
-    upper = lapack.dlauum(root)[0]
+    upper = lapack.dlauum(inverse_cholesky)[0]
     upper *= factor
     whole = np.add(upper, upper.T, order="C")
-    whole[np.diag_indices(len(root))] /= 2
+    whole[np.diag_indices(len(inverse_cholesky))] /= 2
     return np.asarray(whole)
 
 
-def _through_root(root: Array, change: Array | None) -> Array:
-    """The derivative in a matrix, given that in its inverse root M; log det M is included."""
-    transposed = root.transpose(0, 2, 1)
-    if change is None and root.shape[-1] >= _LARGE:
-        return _stacked([_squared(each, -0.5) for each in root])
-    if change is None and root.shape[-1] == 1:
-        return -0.5 * root**2
-    if change is not None and root.shape[-1] == 1:
-        return -0.5 * root**2 * (root * change + 1)
+def _cholesky_pullback(inverse_cholesky: Array, change: Array | None) -> Array:
+    """The derivative in a matrix, from that in its inverse Cholesky factor M, with log det M."""
+    transposed = inverse_cholesky.transpose(0, 2, 1)
+    if change is None and inverse_cholesky.shape[-1] >= _LARGE:
+        return _stacked([_squared(each, -0.5) for each in inverse_cholesky])
+    if change is None and inverse_cholesky.shape[-1] == 1:
+        return -0.5 * inverse_cholesky**2
+    if change is not None and inverse_cholesky.shape[-1] == 1:
+        return -0.5 * inverse_cholesky**2 * (inverse_cholesky * change + 1)
     if change is None:
-        return -0.5 * (root @ transposed)
-    moment = transposed @ change + np.eye(root.shape[-1])
+        return -0.5 * (inverse_cholesky @ transposed)
+    moment = transposed @ change + np.eye(inverse_cholesky.shape[-1])
     half = np.triu(moment) + np.triu(moment, 1).transpose(0, 2, 1)
-    return -0.5 * (root @ half @ transposed)
+    return -0.5 * (inverse_cholesky @ half @ transposed)
 
 
 @dataclass(frozen=True)
@@ -191,29 +191,35 @@ class Factor:
         inner, outer = loadings[:q], loadings[q:]
         weighted = inner * weights
         diagonal = pattern.group_sums(weighted[:, None] * inner).transpose(2, 0, 1) + np.eye(q)
-        self.inner_root = _inverse_roots(diagonal)  # (groups, q, q)
-        self.inner_inverse = np.einsum("gac,gbc->abg", self.inner_root, self.inner_root)
-        logs = np.log(np.einsum("gaa->ga", self.inner_root)).sum(axis=1)
-        self.log_volume = pattern.groups_to_blocks(logs)  # -log det(H) / 2, by block
+        self.inner_inverse_cholesky = _inverse_choleskys(diagonal)  # (groups, q, q)
+        self.inner_inverse = np.einsum(
+            "gac,gbc->abg", self.inner_inverse_cholesky, self.inner_inverse_cholesky
+        )
+        logs = np.log(np.einsum("gaa->ga", self.inner_inverse_cholesky)).sum(axis=1)
+        self.neg_half_log_det = pattern.groups_to_blocks(logs)  # -log det(H) / 2, by block
         if not d:
             return
         pairs = pattern.pair.ravel()
         coupling = np.stack([np.bincount(pairs, (row * outer).ravel()) for row in weighted])
-        self.slopes = self._inner_times(self.inner_inverse, coupling)  # F, (q, pairs)
-        self.slope_matrix = pattern.coupling(self.slopes)
+        self.multipliers = self._inner_times(self.inner_inverse, coupling)  # F, (q, pairs)
+        self.multiplier_matrix = pattern.coupling(self.multipliers)
         products = outer[:, None] * (outer * weights)
-        schur = pattern.products.crossed(-self.slopes, coupling)
+        schur = pattern.products.crossed(-self.multipliers, coupling)
         np.add.at(schur.reshape(-1), pattern.cells.ravel(), products.ravel())
         schur.reshape(-1, d * d)[:, :: d + 1] += 1
-        self.outer_root = _inverse_roots(schur)  # (blocks, d, d)
-        self.log_volume = self.log_volume + np.log(np.einsum("bii->bi", self.outer_root)).sum(1)
+        self.outer_inverse_cholesky = _inverse_choleskys(schur)  # (blocks, d, d)
+        self.neg_half_log_det = self.neg_half_log_det + np.log(
+            np.einsum("bii->bi", self.outer_inverse_cholesky)
+        ).sum(1)
 
     def _inner_times(self, matrices: Array, by_pair: Array) -> Array:
         return np.einsum("abp,bp->ap", matrices.take(self.pattern.pair_group, axis=-1), by_pair)
 
-    def _times_slopes(self, by_pair: Array) -> Array:
+    def _times_multipliers(self, by_pair: Array) -> Array:
         """X F' within each group, (q, q, groups), for X on the pattern of B."""
-        return np.add.reduceat(by_pair[:, None] * self.slopes, self.pattern.pair_starts, axis=-1)
+        return np.add.reduceat(
+            by_pair[:, None] * self.multipliers, self.pattern.pair_starts, axis=-1
+        )
 
     def solve(self, right: Array) -> Array:
         """inv(H) @ right, for a vector or a matrix."""
@@ -228,32 +234,36 @@ class Factor:
             inner = np.einsum("abg,bgm->agm", self.inner_inverse, by_group).reshape(first.shape)
         if not pattern.d:
             return inner.reshape(right.shape)
-        rest = columns[pattern.n_inner :] - self.slope_matrix.T @ first
-        half = self.outer_root.transpose(0, 2, 1) @ rest.reshape(pattern.n_blocks, pattern.d, m)
-        outer = (self.outer_root @ half).reshape(rest.shape)
-        return np.concatenate([inner - self.slope_matrix @ outer, outer]).reshape(right.shape)
+        rest = columns[pattern.n_inner :] - self.multiplier_matrix.T @ first
+        half = self.outer_inverse_cholesky.transpose(0, 2, 1) @ rest.reshape(
+            pattern.n_blocks, pattern.d, m
+        )
+        outer = (self.outer_inverse_cholesky @ half).reshape(rest.shape)
+        return np.concatenate([inner - self.multiplier_matrix @ outer, outer]).reshape(right.shape)
 
     @cached_property
-    def volume_sensitivity(self) -> Sensitivity:
-        """The derivative of `log_volume`, which is -inv(H) / 2."""
+    def log_det_sensitivity(self) -> Sensitivity:
+        """The derivative of `neg_half_log_det`, which is -inv(H) / 2."""
         return self.sensitivity()
 
     def sensitivity(
         self,
-        inner_root: Array | None = None,
-        outer_root: Array | None = None,
-        slopes: Array | None = None,
+        inner_inverse_cholesky: Array | None = None,
+        outer_inverse_cholesky: Array | None = None,
+        multipliers: Array | None = None,
     ) -> Sensitivity:
-        """The derivative in H of `log_volume` plus a function of the factor's parts.
+        """The derivative in H of `neg_half_log_det` plus a function of the factor's parts.
 
         The arguments are that function's derivatives in the attributes of the same names.
         """
-        inner = _through_root(self.inner_root, inner_root).transpose(1, 2, 0)
+        inner = _cholesky_pullback(self.inner_inverse_cholesky, inner_inverse_cholesky).transpose(
+            1, 2, 0
+        )
         if not self.pattern.d:
             return Sensitivity(self.pattern, inner)
-        outer = _through_root(self.outer_root, outer_root)
-        carried = self.pattern.products.times(self.slopes, outer)
-        direct = 0.0 if slopes is None else self._inner_times(self.inner_inverse, slopes)
-        extra = self._times_slopes(carried - direct)
+        outer = _cholesky_pullback(self.outer_inverse_cholesky, outer_inverse_cholesky)
+        through_outer = self.pattern.products.times(self.multipliers, outer)
+        direct = 0.0 if multipliers is None else self._inner_times(self.inner_inverse, multipliers)
+        extra = self._times_multipliers(through_outer - direct)
         inner = inner + (extra + extra.transpose(1, 0, 2)) / 2
-        return Sensitivity(self.pattern, inner, direct - 2 * carried, outer)
+        return Sensitivity(self.pattern, inner, direct - 2 * through_outer, outer)

@@ -27,19 +27,19 @@ class Optimum:
     iterations: int
 
 
-def updated(information: Array, step: Array, fall: Array) -> Array | None:
-    """The BFGS update for a step and the gradient's fall over it; None if it is not concave."""
+def updated(information: Array, step: Array, decrease: Array) -> Array | None:
+    """The BFGS update for a step and the gradient's decrease over it; None if not concave."""
     image = information @ step
-    expected, seen = step @ image, step @ fall
-    if not (expected > 0 and seen > 0):
+    expected, actual = step @ image, step @ decrease
+    if not (expected > 0 and actual > 0):
         return None
-    return information - np.outer(image, image) / expected + np.outer(fall, fall) / seen
+    return information - np.outer(image, image) / expected + np.outer(decrease, decrease) / actual
 
 
-def inverse_root(information: Array, floor: float = 1e-2) -> Array:
-    """A root of the inverse information, with flat and convex directions given finite length."""
-    curvature, axes = np.linalg.eigh(information)
-    return axes / np.sqrt(np.maximum(np.abs(curvature), floor))
+def covariance_factor(information: Array, floor: float = 1e-2) -> Array:
+    """M with M M' = inv(information), with flat and convex directions given finite length."""
+    eigenvalues, axes = np.linalg.eigh(information)
+    return axes / np.sqrt(np.maximum(np.abs(eigenvalues), floor))
 
 
 def _direction(
@@ -48,29 +48,29 @@ def _direction(
     """An uphill Newton step, and a direction of upward curvature if there is one."""
     if tangents is not None:
         information = tangents.T @ information @ tangents
-    curvature, axes = np.linalg.eigh(information)
+    eigenvalues, axes = np.linalg.eigh(information)
     if tangents is not None:
         axes = tangents @ axes
-    lengths = axes.T @ gradient / np.maximum(np.abs(curvature), 1e-14)
-    convex = len(curvature) > 0 and curvature[0] < -1e-4
+    lengths = axes.T @ gradient / np.maximum(np.abs(eigenvalues), 1e-14)
+    convex = len(eigenvalues) > 0 and eigenvalues[0] < -1e-4
     return axes @ np.clip(lengths, -radius, radius), axes[:, 0] if convex else None
 
 
 def _line_search(
     objective: Objective, surface: Surface | None, x: Array, value: float, step: Array, gain: float
 ) -> tuple[Array, float, Array, float] | None:
-    """Shorten a step until it climbs. Returns the point, value, gradient and share taken."""
+    """Shorten a step until it gains. Returns the point, value, gradient and share taken."""
     share = 1.0
     for _ in range(25):
         trial = x + share * step if surface is None else surface.project(x + share * step)
         if trial is not None:
-            reached, gradient = objective.evaluate(trial)
-            if np.isfinite(reached) and np.isfinite(gradient).all():
-                if reached > value + 1e-4 * share * gain + (1e-9 if gain == 0 else 0):
-                    return trial, reached, gradient, share
-                # Close to the top, rounding hides the gain, but the slope still shows it.
-                if gain < 1e-5 and reached > value - 1e-5 and abs(gradient @ step) < 0.9 * gain:
-                    return trial, reached, gradient, share
+            new_value, gradient = objective.evaluate(trial)
+            if np.isfinite(new_value) and np.isfinite(gradient).all():
+                if new_value > value + 1e-4 * share * gain + (1e-9 if gain == 0 else 0):
+                    return trial, new_value, gradient, share
+                # Close to the maximum, rounding hides the gain, but the gradient still shows it.
+                if gain < 1e-5 and new_value > value - 1e-5 and abs(gradient @ step) < 0.9 * gain:
+                    return trial, new_value, gradient, share
         share *= 0.35
         if share * gain < 1e-13 and share < 1e-3:
             break
@@ -80,24 +80,24 @@ def _line_search(
 def _along_valley(
     objective: Objective, x: Array, value: float, step: Array, gain: float, information: Array
 ) -> tuple[Array, float, Array, float] | None:
-    """A step that follows a narrow, bent ridge, by climbing back on to it from the side.
+    """A step that follows a narrow, bent ridge, by stepping back on to it from the side.
 
     One arises where an early variance of a Cholesky factor is small beside a later one.
     """
-    curvature, axes = np.linalg.eigh(information)
-    stiff = curvature > max(1.0, 1e-3 * curvature[-1])
+    eigenvalues, axes = np.linalg.eigh(information)
+    stiff = eigenvalues > max(1.0, 1e-3 * eigenvalues[-1])
     if stiff.all():
         return None
-    across = (axes[:, stiff] / curvature[stiff]) @ axes[:, stiff].T
+    across = (axes[:, stiff] / eigenvalues[stiff]) @ axes[:, stiff].T
     for share in 0.35 ** np.arange(4):
         trial = x + share * step
         for _ in range(5):
-            reached, slope = objective.evaluate(trial)
-            if not np.isfinite(reached + slope.sum()):
+            new_value, new_gradient = objective.evaluate(trial)
+            if not np.isfinite(new_value + new_gradient.sum()):
                 break
-            if reached > value and slope @ across @ slope < 1e-6 * gain:
-                return trial, reached, slope, 0.0  # which asks for new information
-            trial = trial + across @ slope
+            if new_value > value and new_gradient @ across @ new_gradient < 1e-6 * gain:
+                return trial, new_value, new_gradient, 0.0  # which asks for new information
+            trial = trial + across @ new_gradient
     return None
 
 
@@ -111,12 +111,11 @@ def maximize(
     confirm: bool = True,
     maxiter: int = MAX_ITERATIONS,
 ) -> Optimum:
-    """Climb from `start`, which must lie on `surface` if one is given.
+    """Maximise from `start`, which must lie on `surface` if one is given.
 
     Where the information is costly, a rough one steers at first. It is then updated by BFGS, and
-    recomputed only when a step
-    disappoints. The search ends when the predicted gain is under `tolerance`; with `confirm`,
-    only when the exact information says so and shows no saddle.
+    recomputed only when a step disappoints. The search ends when the predicted gain is under
+    `tolerance`; with `confirm`, only when the exact information says so and shows no saddle.
     """
     x = start
     value, gradient = objective.evaluate(x)
@@ -136,8 +135,8 @@ def maximize(
         if surface is None:
             step, convex = _direction(gradient, information, radius, None)
         else:
-            bent = information + surface.bending(x, gradient)
-            step, convex = _direction(gradient, bent, radius, surface.tangents(x))
+            lagrangian = information + surface.constraint_hessian(x, gradient)
+            step, convex = _direction(gradient, lagrangian, radius, surface.tangents(x))
         gain = float(gradient @ step)
         sure = exact and age == 0 and iteration
         level = gain < (max(tolerance, min(100 * tolerance, _CLOSE)) if sure else tolerance)
@@ -148,9 +147,9 @@ def maximize(
             converged = True
             if confirm and objective.cheap_information and surface is None and gain > 1e-20:
                 # One more step doubles the digits, so that plain fits print as R's do.
-                reached, slope = objective.evaluate(x + step)
-                if abs(slope @ step) < gain / 100:
-                    x, value, gradient, exact = x + step, reached, slope, False
+                new_value, new_gradient = objective.evaluate(x + step)
+                if abs(new_gradient @ step) < gain / 100:
+                    x, value, gradient, exact = x + step, new_value, new_gradient, False
             elif confirm and surface is None and np.abs(step).max(initial=0) < SLIGHT:
                 x, value, gradient = x + step, value + gain / 2, 0 * gradient  # as the model says
             break
@@ -168,15 +167,15 @@ def maximize(
                 break
             information, roughly = None, False
             continue
-        trial, reached, slope, share = found
+        trial, new_value, new_gradient, share = found
         length = float(np.abs(trial - x).max())
         radius = max(_FIRST_RADIUS, 2 * length)
         iteration, age, exact = iteration + 1, age + 1, False
         stale = objective.cheap_information or share < 0.3 or age > len(x) + 8
         roughly = roughly and gain > 0.5 and share > 0.1 and iteration < 15
         stale |= roughly
-        information = None if stale else updated(information, trial - x, gradient - slope)
-        x, value, gradient = trial, reached, slope
+        information = None if stale else updated(information, trial - x, gradient - new_gradient)
+        x, value, gradient = trial, new_value, new_gradient
         tick(value)
     if confirm and not exact:
         information = np.nan_to_num(objective.information(x))

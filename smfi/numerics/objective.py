@@ -10,7 +10,7 @@ from smfi.numerics.arrays import Array
 
 # Internal parameters are of order one and gradients are analytic, so one absolute step serves.
 DIFFERENCE_STEP = 1e-6
-SLIGHT = 1e-3  # a move in x over which the curvature and the numerical errors stay as they are
+SLIGHT = 1e-3  # a move in x over which the Hessian and the numerical errors stay as they are
 
 
 def is_near(first: Array, second: Array) -> bool:
@@ -54,7 +54,7 @@ class Objective(ABC):
         return None
 
     def complete_information(self, x: Array) -> Array | None:
-        """What the information would be if the gaps that are integrated over were seen."""
+        """What the information would be if the missing values were observed."""
         return None
 
     def differences(self, x: Array, which: Iterable[int]) -> Array:
@@ -78,7 +78,7 @@ class Objective(ABC):
     def refined(self, x: Array, covariance: Array | None) -> "Objective":
         """This objective if it is accurate at x, or else one with more nodes or draws.
 
-        Without a covariance x is no estimate, and only its fall from the peak must be accurate.
+        Without a covariance x is no estimate, and only its deviance from the MLE must be accurate.
         """
         return self
 

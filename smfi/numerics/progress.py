@@ -18,12 +18,12 @@ def _is_watched() -> bool:
 
 
 class _Line:
-    def __init__(self, shown: bool) -> None:
-        self.shown, self.start, self.steps, self.state = shown, time.monotonic(), 0, ""
+    def __init__(self, visible: bool) -> None:
+        self.visible, self.start, self.steps, self.state = visible, time.monotonic(), 0, ""
         self.bar: Any = None
 
     def refresh(self) -> None:
-        if not self.shown or (seconds := time.monotonic() - self.start) < QUIET_SECONDS:
+        if not self.visible or (seconds := time.monotonic() - self.start) < QUIET_SECONDS:
             return
         text = f"smfi: {seconds:.0f} s{self.state}"
         if self.bar is None:
@@ -38,12 +38,12 @@ _line: ContextVar[_Line | None] = ContextVar("line", default=None)
 
 
 @contextmanager
-def watching(shown: bool = True) -> Iterator[None]:
-    """Work within this shares one line. Without `shown` it has none, having a bar of its own."""
-    if shown and _line.get() is not None:
+def watching(visible: bool = True) -> Iterator[None]:
+    """Work within this shares one line. Without `visible` it has none, having a bar of its own."""
+    if visible and _line.get() is not None:
         yield
         return
-    line = _Line(shown and _is_watched())
+    line = _Line(visible and _is_watched())
     token = _line.set(line)
     try:
         yield

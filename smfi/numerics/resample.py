@@ -30,7 +30,7 @@ def _attempt(
     work: Callable[[int, np.random.SeedSequence], T], index: int, seed: int
 ) -> tuple[T | None, str | None]:
     try:
-        with watching(shown=False), numerical_work():
+        with watching(visible=False), numerical_work():
             return work(index, np.random.SeedSequence(seed, spawn_key=(index,))), None
     except SmfiError as error:
         return None, str(error)

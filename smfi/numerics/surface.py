@@ -44,7 +44,7 @@ class Surface:
         _, singular, right = np.linalg.svd(self._linearised(x)[1])
         return right[np.sum(singular > 1e-12) :].T
 
-    def bending(self, x: Array, gradient: Array) -> Array:
+    def constraint_hessian(self, x: Array, gradient: Array) -> Array:
         """What the surface's curvature adds to an objective's negative Hessian."""
         total = np.zeros((len(x), len(x)))
         if not self.curved:
@@ -52,15 +52,15 @@ class Surface:
         _, jacobian, norms = self._linearised(x)
         multipliers = np.linalg.lstsq(jacobian.T, gradient, rcond=1e-12)[0] / norms
         for multiplier, constraint in zip(multipliers[len(self.rows) :], self.curved, strict=True):
-            slope = constraint(x)[1]
+            normal = constraint(x)[1]
             for j, step in enumerate(1e-8 * np.eye(len(x))):
-                total[j] += multiplier * (constraint(x + step)[1] - slope) / 1e-8
+                total[j] += multiplier * (constraint(x + step)[1] - normal) / 1e-8
         return (total + total.T) / 2
 
     def project(self, x: Array, metric: Array | None = None) -> Array | None:
         """A point of the surface near x, or None if none is found.
 
-        With `metric` a root of a covariance, the move is the one that the likelihood minds least.
+        With `metric` a factor of a covariance, the move is the one the likelihood minds least.
         """
         residual, jacobian, norms = self._linearised(x)
         for _ in range(60):

@@ -44,7 +44,7 @@ def counting():
     def elements(family, data, eta, *args, **kwargs):
         return sum(map(np.size, eta)) if isinstance(eta, list) else np.size(eta)
 
-    def at_nodes(integrand, piece, logistic, by_point, reach, grid):
+    def at_nodes(integrand, piece, logistic, by_point, node_loadings, grid):
         """The logistic and Poisson integrands compute their densities themselves."""
         return by_point.size * len(grid)
 

@@ -24,7 +24,7 @@ class Cells:
         self.starts = batch.starts[self.unit_starts]
         self.sizes = np.diff(self.starts, append=len(batch.points.unit))
         self.parts = {part.index: k for k, part in enumerate(batch.parts)}
-        self.loadings = [pair for pair in batch.loadings if pair[0].step in self.parts]
+        self.loadings = [pair for pair in batch.effect_columns if pair[0].step in self.parts]
         self.is_counted = bool((batch.units.counts[batch.members] != 1).any())
 
     def points_of(self, cells: Array) -> Array:

@@ -16,7 +16,7 @@ from smfi.integration.missing.unobserved import Unobserved
 from smfi.integration.random.adaptive import Adaptive
 from smfi.integration.random.blocks import Piece, PieceScores
 from smfi.integration.random.effects import row_effects
-from smfi.integration.random.importance import Importance, Plan
+from smfi.integration.random.importance import Importance, SamplingPlan
 from smfi.integration.random.mixed import PIECE_ROWS
 from smfi.integration.random.mode import ModeFinder, NoModeError
 from smfi.integration.random.quadrature import Quadrature
@@ -141,7 +141,7 @@ class CopyBatch(Batch):
                 seed = int(
                     rules.hashed(depth.seed, self.points.unit[0], self.points.replicate[0])[0]
                 )
-                plan = Plan(depth.draws, depth.nodes, depth.proposal, seed, False, False)
+                plan = SamplingPlan(depth.draws, depth.nodes, depth.proposal, seed, False, False)
                 self._engine = Importance(modes, plan).tilted(self.centre, min(depth.draws, 128))
         return self._engine
 
@@ -159,7 +159,7 @@ class CopyBatch(Batch):
 
     def pieces(self, x: Array) -> Iterator[tuple[Piece, PieceScores, Array]]:
         """Each piece's integral, and the copy to which each of its blocks belongs."""
-        for piece, slopes in self.engine.slopes(x):
+        for piece, slopes in self.engine.by_piece(x):
             cells = piece.rows[piece.pattern.block_starts] // self.layout.width
             yield piece, slopes, self.copies.copy[cells]
 

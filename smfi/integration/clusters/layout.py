@@ -163,7 +163,7 @@ class CellLayout(Layout):
         features = self.cells.batch.units.features
         bent = {
             e.term
-            for e in features.loadings
+            for e in features.effect_maps
             if not features.steps[e.step].regression.family.is_linear
         }
         places = {id(term): k for k, term in enumerate(self.rows.random)}
@@ -234,7 +234,7 @@ class CellLayout(Layout):
     def owners(self, piece: Piece) -> Array:
         return self.part(piece).cells.by_point(piece.pattern.block[:: self.width])
 
-    def held(self, slopes: Array) -> Array:
+    def fixed_gradient(self, slopes: Array) -> Array:
         return np.zeros_like(slopes)
 
     def completed(self, piece: Piece, slopes: PieceScores, x: Array) -> PieceScores:

@@ -71,7 +71,7 @@ class Equations(Layout):
 
         random = []
         for k, (term, codes) in enumerate(zip(chain.terms, self.groups, strict=True)):
-            loading = next(each for each in units.features.loadings if each.term == k)
+            loading = next(each for each in units.features.effect_maps if each.term == k)
             columns = (loading.map.T @ features).T[self.unit] * (self.step == loading.step)[:, None]
             random.append(
                 Effect(columns, _compact(codes[self.unit]), term.cholesky, term.transform)
@@ -92,9 +92,14 @@ class Equations(Layout):
         self.identities, self.gap_terms, self.training_rows = np.empty(0), [], units.rows
         for level, own in by_level.items():
             codes = self.unit if level is None else level.codes[units.rows][self.unit]
-            root, eye = (Cholesky(chain.size + len(self.identities), len(own)), np.eye(len(own)))
+            cholesky, eye = (
+                Cholesky(chain.size + len(self.identities), len(own)),
+                np.eye(len(own)),
+            )
             self.identities = np.r_[self.identities, eye[np.tril_indices(len(own))]]
-            random.append(Effect(np.column_stack([c for _, c in own]), _compact(codes), root, eye))
+            random.append(
+                Effect(np.column_stack([c for _, c in own]), _compact(codes), cholesky, eye)
+            )
             self.gap_terms.append((random[-1], [j for j, _ in own]))
         zeros = np.zeros(len(real))
         data = Observations(zeros, np.where(real, 1.0, -1.0), zeros + 1)
@@ -114,8 +119,8 @@ class Equations(Layout):
             result[rows, : own.shape[1]] = features.T[self.unit[rows]] @ own
         return result
 
-    def root(self, x: Array) -> Array:
-        return super().root(np.r_[x, self.identities])
+    def cholesky(self, x: Array) -> Array:
+        return super().cholesky(np.r_[x, self.identities])
 
     def _by_row(self, piece: Piece, x: Array) -> tuple[Array, Array]:
         """Each row's coefficients (rows, width) and its phi."""
@@ -130,7 +135,7 @@ class Equations(Layout):
 
     def predictor(self, piece: Piece, x: Array) -> tuple[Array, Array]:
         rows, (coefficients, phi) = piece.rows, self._by_row(piece, x)
-        scale, loadings = self.scale[rows] * np.exp(-phi), self.root(x).T @ piece.random
+        scale, loadings = self.scale[rows] * np.exp(-phi), self.cholesky(x).T @ piece.random
         for j, place in self.places.items():
             loadings[place] += np.einsum("np,np->n", self.moves[j][rows], coefficients)
         fixed = np.einsum("np,np->n", self.columns[rows], coefficients) + self.rest[rows]

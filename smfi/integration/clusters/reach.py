@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smfi.integration.missing.proposal import Cases, slopes_at_centres
+from smfi.integration.missing.proposal import Cases, gradients_at_centres
 from smfi.integration.missing.units import Units
 from smfi.numerics.arrays import Array, run_starts
 
@@ -26,15 +26,15 @@ def widened(
 
     `moved` holds the units' effects, one standard deviation away along each of their axes.
     """
-    other, centre = copy.copy(units), slopes_at_centres(units, cases, x)
+    other, centre = copy.copy(units), gradients_at_centres(units, cases, x)
     covariance = np.eye(len(cases.slots)) + np.zeros((len(centre), 1, 1))
     for other.effects in moved:
-        shift = np.nan_to_num(slopes_at_centres(other, cases, x) - centre)
+        shift = np.nan_to_num(gradients_at_centres(other, cases, x) - centre)
         shift = np.clip(shift, -_FARTHEST, _FARTHEST)
         covariance += shift[:, :, None] * shift[:, None]
     variances, axes = np.linalg.eigh(covariance)
     change = np.linalg.cholesky((axes * np.sqrt(variances)[:, None]) @ axes.transpose(0, 2, 1))
-    cases = replace(cases, root=np.einsum("abc,cbd->adc", cases.root, change))
+    cases = replace(cases, cholesky=np.einsum("abc,cbd->adc", cases.cholesky, change))
     starts = run_starts(cases.unit)
     ratios = np.sqrt(np.maximum.reduceat(variances[:, -1], starts))
     steps = (np.log(ratios) / np.log(_GROWTH) + 0.4).astype(int)

@@ -23,7 +23,7 @@ _MOST_CORRELATION = 0.35  # to ignore r costs a rule of n nodes about 2 (r^2 / 2
 
 def response_side(units: Units) -> set[int]:
     """The steps that read the response's effects. None do, if the sides cannot be kept apart."""
-    own, loadings = len(units.chain.main.random), units.features.loadings
+    own, loadings = len(units.chain.main.random), units.features.effect_maps
     first, rest = ({e.step for e in loadings if (e.term < own) == side} for side in (True, False))
     return first if rest and first.isdisjoint(rest) else set()
 

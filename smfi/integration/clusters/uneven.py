@@ -22,10 +22,12 @@ class Uneven(Quadrature):
         self._rich = Quadrature(ModeFinder(layout.priced(nodes, hard_nodes)), nodes, False)
         self._parts = [part for piece in self._pieces() for part in layout.split(piece, hard)]
 
-    def _slopes(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
+    def _integrate_pieces(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
         def work(part: tuple[Piece, bool]) -> tuple[Piece, PieceScores]:
             piece, engine = part[0], self._rich if part[1] else self
             mode = engine.modes.find(piece, x)
-            return piece, engine._carried(mode, engine._expect(mode, engine._points(piece)))
+            return piece, engine._total_derivatives(
+                mode, engine._expect(mode, engine._points(piece))
+            )
 
         return in_threads(work, self._parts)

@@ -89,6 +89,6 @@ class Batch(ABC):
 def make_batch(units: Unobserved, points: Points, x: Array, pending: Array | None = None) -> Batch:
     """The batch for this kind of unit, to be used near x.
 
-    `pending` marks slots whose gaps hold stand-ins, so that their own density may be left out.
+    `pending` marks slots that hold stand-ins for missing values, so their density may be left out.
     """
     raise TypeError(f"{type(units).__name__} has no kind of batch.")

@@ -1,6 +1,6 @@
-"""The combinations of a row's discrete gaps: all of them, or an unbiased selection.
+"""The combinations of a row's discrete missing values: all of them, or an unbiased selection.
 
-Gaps are filled one variable at a time. Where a row's combinations would pass `width`, the likely
+They are filled one variable at a time. Where a row's combinations would pass `width`, the likely
 ones are kept and the others are sampled, with weights that make up for it (Fearnhead and Clifford,
 2003). So the cost grows with the number of variables, not with the product of their levels.
 """
@@ -89,7 +89,7 @@ class Search:
             tried = self._fitted(self._filled(cases, j, live[item], first + size // 2), j)
             starts, logs = run_starts(item), tried.evidence + np.log(size)
             matters = logs >= np.maximum.reduceat(logs, starts)[item] - _NEGLIGIBLE
-            # One bin more on each side, since a narrow peak may lie between two bins' middles.
+            # One bin more on each side, since a narrow mode may lie between two bins' middles.
             least = np.minimum.reduceat(np.where(matters, first - size, np.inf), starts)
             most = np.maximum.reduceat(np.where(matters, first + 3 * size - 2, -1), starts)
             grows = (most > high[live]) & (high[live] < top[live]) & (low[live] == 0)
@@ -121,7 +121,7 @@ class Search:
         cases = replicated(self._fitted(cases, j), crowded, self.replicates)
         starts = runs(cases)
         sizes = np.diff(starts, append=len(cases.unit))
-        # The evidence takes later gaps at stand-in values, so every case keeps some chance.
+        # The evidence takes stand-ins for later variables, so every case keeps some chance.
         shares = run_shares(cases.evidence + cases.log_weights, starts)[1]
         shares = shares + 0.02 / sizes.repeat(sizes)
         unit, replicate = cases.unit[starts], cases.replicate[starts]
@@ -131,7 +131,7 @@ class Search:
         return replace(cases, log_weights=cases.log_weights - np.log(chances)).take(kept)
 
     def cases(self, members: Array, fitted: bool = False) -> Cases:
-        """The cases of these units, which have equally many continuous gaps."""
+        """The cases of these units, which have equally many continuous missing values."""
         cases, units = Cases.first(self.units, members, SHARED), self.units
         for j in np.flatnonzero(units.is_discrete & units.integrated[:, members].any(axis=1)):
             cases = self._thinned(self._expanded(cases, int(j)), int(j))

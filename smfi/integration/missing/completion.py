@@ -1,4 +1,4 @@
-"""The distribution of each row's gaps under a fit, as weighted completions of the row."""
+"""The distribution of each row's missing values under a fit, as weighted completions of the row."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -33,7 +33,7 @@ def check_size(units: Unobserved, draws: int) -> None:
 
 
 def pool_rule(shape: Shape, draws: int, seed: int) -> Rule:
-    """Exactly `draws` for a unit with continuous gaps; else every combination, unless many."""
+    """Exactly `draws` if a continuous value is missing; else every combination, unless many."""
     width = max(draws, MANY)
     return Rule(0, draws, width, "t" if shape.curved else "normal", seed, replicates=1)
 
@@ -51,7 +51,7 @@ def thinned(points: Points, weights: Array, most: Array, keys: Array) -> tuple[A
 def complete(
     units: Unobserved, x: Array, draws: int, seed: int, pooled: bool = True
 ) -> Iterator[Batch]:
-    """Batches in which a unit with continuous gaps has `draws` completions.
+    """Batches in which a unit with continuous missing values has `draws` completions.
 
     Weights that are normalised within a unit are biased unless many points count. So the points
     are chosen from a pool, which grows until they do.
@@ -107,9 +107,9 @@ def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Arr
             values, sizes = means(stratum)
             if ((change := np.abs(values - last)) <= 2e-7 * sizes).all():
                 break
-        # A mean that grows with the reach of the grid is infinite.
-        settled = (change <= 0.05 * sizes) & (sizes <= 1e3 * first)
-        found.append(np.where(settled | (sizes < 1e-6), values, np.nan))
+        # A mean that grows with the extent of the grid is infinite.
+        stable = (change <= 0.05 * sizes) & (sizes <= 1e3 * first)
+        found.append(np.where(stable | (sizes < 1e-6), values, np.nan))
         order.append(members)
     result = np.concatenate(found, axis=1)[:, np.argsort(np.concatenate(order))]
     if (lost := ~np.isfinite(result).all(axis=0)).any():

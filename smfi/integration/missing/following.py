@@ -1,4 +1,4 @@
-"""Points that are placed anew at every x, for gaps that the data all but determine.
+"""Points that are placed anew at every x, for missing values that the data all but determine.
 
 Fixed points lose their weight within a small part of a standard error there, and a search on them
 creeps as EM does.
@@ -14,13 +14,13 @@ from smfi.numerics.objective import Accuracy, Objective
 class Following(Objective):
     tolerance = 1e-7
 
-    def __init__(self, gaps: MissingIntegral) -> None:
-        self._gaps, self.method = gaps, gaps.method
+    def __init__(self, integral: MissingIntegral) -> None:
+        self._integral, self.method = integral, integral.method
 
     def _at(self, x: Array) -> MissingIntegral:
-        if not np.array_equal(self._gaps.centre, x):
-            self._gaps = self._gaps.centred(x)
-        return self._gaps
+        if not np.array_equal(self._integral.centre, x):
+            self._integral = self._integral.centred(x)
+        return self._integral
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         return self._at(x).evaluate(x)
@@ -38,5 +38,5 @@ class Following(Objective):
         return self._at(x).accuracy(x, covariance)
 
     def refined(self, x: Array, covariance: Array | None) -> "Following":
-        gaps = self._at(x)
-        return self if (finer := gaps.refined(x, covariance)) is gaps else Following(finer)
+        integral = self._at(x)
+        return self if (finer := integral.refined(x, covariance)) is integral else Following(finer)

@@ -1,4 +1,4 @@
-"""The likelihood of independent rows with gaps, and the choice of each row's integral."""
+"""The likelihood of independent rows with missing values, and the choice of each row's integral."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +13,7 @@ from smfi.integration.missing.batch import Batch
 from smfi.integration.missing.stratum import MANY, Noise, Rule, Shape, Stratum, sort_units
 from smfi.integration.missing.unobserved import Unobserved
 from smfi.integration.options import Options
-from smfi.integration.random.adaptive import NODE_LADDER
+from smfi.integration.random.adaptive import NODE_SEQUENCE
 from smfi.integration.targets import SHARE_OF_SE, STEADY, draw_bound, node_bound, sampling_excess
 from smfi.model.joint import Joint
 from smfi.numerics.arrays import Array
@@ -22,7 +22,7 @@ from smfi.numerics.objective import Accuracy, Objective, is_near
 T = TypeVar("T")
 _GRID_DIMENSIONS, _GRID_POINTS = (3, 11_000)  # past these, draws cost less than a product grid
 _MOST_DRAWS = 2**16
-_SHARP = 12.0  # how many of its own standard deviations a gap moves for a unit step in x
+_CONCENTRATED = 12.0  # conditional sds that a missing value moves for a unit step in x
 NEAR = 0.05  # in x: points that are centred this close serve as well as new ones
 
 
@@ -33,7 +33,7 @@ def first_rule(shape: Shape, count: int, options: Options, cost: float = 1) -> R
     nodes = options.nodes or 0
     if d and not nodes and (engine == "quadrature" or (engine == "auto" and smooth)):
         least = (16, 9, 7, 5)[min(d, 4) - 1] if shape.curved else 5 if d < 3 else 3
-        cheap = [n for n in NODE_LADDER if n <= 16 and cost * count * n**d <= 4000]
+        cheap = [n for n in NODE_SEQUENCE if n <= 16 and cost * count * n**d <= 4000]
         nodes = max([least, *cheap])
     if d and nodes and d * math.log(nodes) > math.log(limits.GRID_POINTS + 0.5):
         raise SmfiError(
@@ -61,7 +61,7 @@ def _remembered(stratum: Stratum, name: str, x: Array, work: Callable[[], T]) ->
 
 def next_nodes(stratum: Stratum) -> int | None:
     nodes, d = stratum.rule.nodes, stratum.shape.d
-    more = [n for n in (*NODE_LADDER, 4) if n >= 1.25 * nodes and (n != 4 or d > 2)]
+    more = [n for n in (*NODE_SEQUENCE, 4) if n >= 1.25 * nodes and (n != 4 or d > 2)]
     return min(more) if more and min(more) ** d <= max(_GRID_POINTS, 5**d) else None
 
 
@@ -69,7 +69,7 @@ def _node_error(stratum: Stratum, x: Array) -> tuple[float, Array]:
     """How the value and the gradient differ under the next grid, or else the last."""
 
     def work() -> tuple[float, Array]:
-        nodes = next_nodes(stratum) or max(n for n in NODE_LADDER if n < stratum.rule.nodes)
+        nodes = next_nodes(stratum) or max(n for n in NODE_SEQUENCE if n < stratum.rule.nodes)
         values, gradient = stratum.evaluate(x)
         others, other_gradient = stratum.with_nodes(nodes).evaluate(x, keep=False)
         error = stratum.units.counts[stratum.members] @ np.abs(values - others)
@@ -84,7 +84,7 @@ def _noise(stratum: Stratum, x: Array) -> Noise:
 
 
 class MissingIntegral(Objective):
-    """Enumeration for discrete gaps, quadrature for few continuous ones, and draws for many."""
+    """Enumerates discrete missing values; quadrature for few continuous ones, draws for many."""
 
     centre: Array
     tolerance = 1e-9
@@ -118,8 +118,8 @@ class MissingIntegral(Objective):
         if self._last is None or not np.array_equal(self._last[0], x):
             values, gradient = np.empty(len(self.units)), np.zeros(len(x))
             for each in self.strata:
-                values[each.members], slope = each.evaluate(x)
-                gradient += slope
+                values[each.members], part = each.evaluate(x)
+                gradient += part
             self._last = x.copy(), values, gradient
         return self._last[1], self._last[2].copy()
 
@@ -229,8 +229,8 @@ class MissingIntegral(Objective):
             current = finer
         return current
 
-    def is_sharp(self) -> bool:
-        """Whether the data all but determine the continuous gaps of a typical unit."""
+    def is_concentrated(self) -> bool:
+        """Whether the data all but determine the continuous missing values of a typical unit."""
         variances, counts = [np.empty((len(self.centre), 0))], [np.empty(0)]
         for batch in (next(each.batches()) for each in self.strata if each.shape.d):
             _, weights, derivatives = batch.weigh(self.centre, 1)
@@ -239,7 +239,7 @@ class MissingIntegral(Objective):
             variances.append(squares - means**2)
             counts.append(self.units.counts[batch.members])
         mass = np.concatenate(counts)  # equal rows are merged, and the rare ones are no guide
-        return bool(((np.hstack(variances) > _SHARP**2) @ mass > mass.sum() / 2).any())
+        return bool(((np.hstack(variances) > _CONCENTRATED**2) @ mass > mass.sum() / 2).any())
 
     def _description(self) -> str:
         sizes = {
@@ -278,7 +278,7 @@ class MissingIntegral(Objective):
                 f"With {description} the log-likelihood is stable only to {node_error:.2g}. "
                 "Try more nodes, or method='importance'."
             )
-        if shortfall and self.is_sharp():
+        if shortfall and self.is_concentrated():
             shortfall += (
                 " The data all but determine the unobserved values, so the search may have stalled "
                 "far from the maximum: do not trust the estimates or their errors."

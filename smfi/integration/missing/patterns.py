@@ -1,8 +1,8 @@
-"""A chain that is linear and Gaussian throughout, in closed form by pattern of gaps.
+"""A chain that is linear and Gaussian throughout, in closed form by missingness pattern.
 
 A row is a vector w of features and responses, and the chain's standardised residuals are A w. A
-gap moves w along a fixed direction, so given the rest of its row it is normal, with a covariance
-that depends on the pattern alone. Each pattern's sum of w w' is all that the likelihood needs.
+missing value moves w along a fixed direction, so given the rest of its row it is normal, with a
+covariance that depends on the pattern alone. The likelihood needs only each pattern's sum of w w'.
 """
 
 from dataclasses import dataclass
@@ -54,10 +54,10 @@ def summed_squares(vectors: Array, counts: Array, codes: Array) -> Array:
 
 @dataclass(frozen=True)
 class Conditional:
-    """Each pattern's gaps, given the rest of a row."""
+    """Each pattern's missing values, given the rest of a row."""
 
     residuals: Array  # A, (steps, size)
-    slopes: Array  # (parameters, size): the derivative of the row of A that each one enters
+    jacobian: Array  # (parameters, size): the derivative of the row of A that each one enters
     completion: Array  # (patterns, size, size): w to its conditional mean
     covariance: Array  # (patterns, size, size), of w
     constant: Array  # (patterns,): the log-likelihood of a row whose completed residuals are zero
@@ -75,7 +75,7 @@ class Patterns(Objective):
         )
         self.directions = moved[:, :-1] - moved[:, -1:]  # (size, steps)
         examples, self.codes = _patterns(units.missing)
-        self.gaps = units.missing[:, examples].T  # (patterns, steps)
+        self.missing = units.missing[:, examples].T  # (patterns, steps)
         self.counts = np.bincount(self.codes, units.counts)
         self.squares = summed_squares(self.vectors, units.counts, self.codes)
         self.owner = np.empty(len(start), int)  # the step of each parameter
@@ -95,22 +95,22 @@ class Patterns(Objective):
 
     def conditional(self, x: Array) -> Conditional:
         steps, size, p = self.units.steps, len(self.vectors), self.units.features.size
-        residuals, slopes = np.zeros((len(steps), size)), np.zeros((len(x), size))
+        residuals, jacobian = np.zeros((len(steps), size)), np.zeros((len(x), size))
         for j, (step, own) in enumerate(zip(steps, self.units.features.maps, strict=True)):
             last = step.span.stop - 1
             coefficients = slice(step.first, step.first + step.regression.n_coef)
-            slopes[coefficients, :p] = -np.exp(-x[last]) * own.T
-            residuals[j] = (x - self.start)[coefficients] @ slopes[coefficients]
+            jacobian[coefficients, :p] = -np.exp(-x[last]) * own.T
+            residuals[j] = (x - self.start)[coefficients] @ jacobian[coefficients]
             residuals[j, p + j] = np.exp(-x[last]) * self.scales[j]
-            slopes[last] = -residuals[j]
-        pull, gaps = residuals @ self.directions, self.gaps
-        both = gaps[:, :, None] & gaps[:, None]
-        precision = np.where(both, pull.T @ pull, np.eye(len(steps)))
+            jacobian[last] = -residuals[j]
+        shifts, missing = residuals @ self.directions, self.missing
+        both = missing[:, :, None] & missing[:, None]
+        precision = np.where(both, shifts.T @ shifts, np.eye(len(steps)))
         spread = self.directions @ (np.linalg.inv(precision) * both)
-        constant = gaps @ np.log(self.scales) - (~gaps).sum(axis=1) * np.log(2 * np.pi) / 2
+        constant = missing @ np.log(self.scales) - (~missing).sum(axis=1) * np.log(2 * np.pi) / 2
         constant -= x[self.is_phi].sum() + np.linalg.slogdet(precision)[1] / 2
-        completion = np.eye(size) - spread @ (pull.T @ residuals)
-        return Conditional(residuals, slopes, completion, spread @ self.directions.T, constant)
+        completion = np.eye(size) - spread @ (shifts.T @ residuals)
+        return Conditional(residuals, jacobian, completion, spread @ self.directions.T, constant)
 
     def _completed(self, given: Conditional) -> Array:
         return given.completion @ self.squares @ given.completion.transpose(0, 2, 1)
@@ -127,25 +127,25 @@ class Patterns(Objective):
         )
         moments = given.residuals @ (completed + np.tensordot(self.counts, given.covariance, 1))
         gradient = (
-            -(moments[self.owner] * given.slopes).sum(axis=1) - self.counts.sum() * self.is_phi
+            -(moments[self.owner] * given.jacobian).sum(axis=1) - self.counts.sum() * self.is_phi
         )
         return float(value + self.units.constant), gradient
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         given, scores = self.conditional(x), np.empty((len(self.codes), len(x)))
         rows = given.residuals[self.owner]
-        hidden = ((rows @ given.covariance) * given.slopes).sum(axis=2) + self.is_phi
+        hidden = ((rows @ given.covariance) * given.jacobian).sum(axis=2) + self.is_phi
         for first in range(0, len(scores), 2**10):
             some = slice(first, first + 2**10)
             w = np.einsum("nij,jn->ni", given.completion[self.codes[some]], self.vectors[:, some])
-            scores[some] = -(w @ rows.T) * (w @ given.slopes.T) - hidden[self.codes[some]]
+            scores[some] = -(w @ rows.T) * (w @ given.jacobian.T) - hidden[self.codes[some]]
         return scores, self.units.counts
 
     def _complete(self, given: Conditional, moments: Array) -> Array:
-        slopes, same = given.slopes, self.owner[:, None] == self.owner
-        through = -((given.residuals @ moments)[self.owner] * slopes).sum(axis=1)
+        jacobian, same = given.jacobian, self.owner[:, None] == self.owner
+        through = -((given.residuals @ moments)[self.owner] * jacobian).sum(axis=1)
         mixed = through[:, None] * self.is_phi
-        return same * (slopes @ moments @ slopes.T + mixed + mixed.T) - np.diag(np.diag(mixed))
+        return same * (jacobian @ moments @ jacobian.T + mixed + mixed.T) - np.diag(np.diag(mixed))
 
     def complete_information(self, x: Array) -> Array:
         given = self.conditional(x)
@@ -155,7 +155,7 @@ class Patterns(Objective):
     def information(self, x: Array) -> Array:
         """Louis' formula. A score is a product of two normals, so Isserlis gives its variance."""
         given = self.conditional(x)
-        a, slopes, owner = given.residuals, given.slopes, self.owner
+        a, jacobian, owner = given.residuals, given.jacobian, self.owner
         hidden = self.counts[:, None, None] * given.covariance
         second = self._completed(given) + hidden / 2
         crossed = [a @ each for each in (given.covariance, second)]  # (patterns, steps, size)
@@ -166,6 +166,6 @@ class Patterns(Objective):
         missing = np.empty((len(x), len(x)))
         for j, step in enumerate(self.units.steps):
             missing[step.span] = np.einsum(
-                "lki,li->kl", (slopes[step.span] @ paired[j])[owner], slopes
+                "lki,li->kl", (jacobian[step.span] @ paired[j])[owner], jacobian
             )
         return self._complete(given, (second + hidden / 2).sum(axis=0)) - missing

@@ -1,4 +1,4 @@
-"""A normal density for the continuous gaps of each case, fitted to the integrand."""
+"""A normal density for the continuous missing values of each case, fitted to the integrand."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -14,31 +14,33 @@ from smfi.numerics.arrays import Array
 
 _TEMPER = 0.25  # moments of this power of a curved integrand see its minor modes
 _DEEP = 20.0  # in log-density: what lies this far below the top is negligible
-_CLIMBS = 12  # from the highest points, where those straddle narrow peaks
+_MODE_STARTS = 12  # mode searches from the highest points, where those straddle narrow modes
 
 
 @dataclass(frozen=True)
 class Cases(Points):
-    """Rows with their discrete gaps filled in. The d continuous ones are `mean + root @ z`."""
+    """Rows with discrete missing values imputed. The d continuous are `mean + cholesky @ z`."""
 
-    slots: Array  # (d, cases): the steps with continuous gaps
+    slots: Array  # (d, cases): the steps with continuous missing values
     mean: Array  # (d, cases), on the whole line
-    root: Array  # (d, d, cases)
+    cholesky: Array  # (d, d, cases)
     evidence: Array  # (cases,): about the log of the integral over them
 
     @classmethod
     def first(cls, units: Unobserved, members: Array, replicate: int) -> "Cases":
         """One for each unit, spread as the observed values are."""
-        open_ = units.integrated[:, members] & ~units.is_discrete[:, None]
-        slots = np.nonzero(open_.T)[1].reshape(len(members), -1).T
+        integrated = units.integrated[:, members] & ~units.is_discrete[:, None]
+        slots = np.nonzero(integrated.T)[1].reshape(len(members), -1).T
         mean, sd = np.zeros((2, *slots.shape))
         for j in np.unique(slots):
             own = np.nonzero(slots == j)
             mean[own], sd[own] = units.spread(int(j), members[own[1]])
-        root = np.eye(len(slots))[:, :, None] * sd
+        cholesky = np.eye(len(slots))[:, :, None] * sd
         zeros = np.zeros(len(members))
         replicates = np.full(len(members), replicate)
-        return cls(members, units.stand_ins(members), zeros, replicates, slots, mean, root, zeros)
+        return cls(
+            members, units.stand_ins(members), zeros, replicates, slots, mean, cholesky, zeros
+        )
 
     def place(self, units: Unobserved, case: Array, z: Array, log_weights: Array | float) -> Points:
         """Points for standard coordinates z (d, points), each in its case."""
@@ -47,15 +49,17 @@ class Cases(Points):
         if len(z):
             t = self.mean.take(case, axis=1)
             for a, b in zip(*np.tril_indices(len(z)), strict=True):
-                t[a] += self.root[a, b][case] * z[b]
+                t[a] += self.cholesky[a, b][case] * z[b]
             slots = self.slots.take(case, axis=1)
             y[slots, np.arange(len(case))], stretch = units.from_line(slots, unit, t)
-            volume = np.log(np.einsum("aac->ac", self.root)).sum(axis=0)
-            total += (stretch + 0 * t).sum(axis=0) + volume[case] + len(z) * np.log(2 * np.pi) / 2
+            log_det = np.log(np.einsum("aac->ac", self.cholesky)).sum(axis=0)
+            total += (stretch + 0 * t).sum(axis=0) + log_det[case] + len(z) * np.log(2 * np.pi) / 2
         return Points(unit, y, total, self.replicate[case])
 
 
-def _heights(units: Unobserved, cases: Cases, x: Array, z: Array, pending: Array | None) -> Array:
+def _log_integrand(
+    units: Unobserved, cases: Cases, x: Array, z: Array, pending: Array | None
+) -> Array:
     """The log-integrand (cases, points) in standard coordinates, at the points z (points, d)."""
     step, found = max(1, batch_size(units) // len(z)), []
     for first in range(0, len(cases.unit), step):
@@ -73,23 +77,23 @@ def _stencil(d: int) -> Array:
     return np.vstack([np.zeros(d), axes, -axes, *pairs])
 
 
-def _quadratic(heights: Array, d: int) -> tuple[Array, Array, Array]:
+def _quadratic(logs: Array, d: int) -> tuple[Array, Array, Array]:
     """Newton's step from the stencil: a shift (cases, d), a covariance, and the log-integral."""
-    centre, above, below = (heights[:, :1], heights[:, 1 : d + 1], heights[:, d + 1 : 2 * d + 1])
-    slope, precision = (above - below) / 2, np.zeros((len(heights), d, d))
+    centre, above, below = (logs[:, :1], logs[:, 1 : d + 1], logs[:, d + 1 : 2 * d + 1])
+    gradient, precision = (above - below) / 2, np.zeros((len(logs), d, d))
     a, b = np.triu_indices(d, 1)
-    precision[:, b, a] = above[:, a] + above[:, b] - centre - heights[:, 2 * d + 1 :]
+    precision[:, b, a] = above[:, a] + above[:, b] - centre - logs[:, 2 * d + 1 :]
     precision[:, range(d), range(d)] = 2 * centre - above - below
-    usable = np.isfinite(heights.sum(axis=1))
-    precision[~usable], slope[~usable] = 9 * np.eye(d), 0
-    curvature, axes = (
+    usable = np.isfinite(logs.sum(axis=1))
+    precision[~usable], gradient[~usable] = 9 * np.eye(d), 0
+    eigenvalues, axes = (
         (precision[:, 0], np.ones_like(precision)) if d == 1 else np.linalg.eigh(precision)
     )
-    curvature = np.clip(curvature, 1 / 100, 1e10)
-    covariance = (axes / curvature[:, None]) @ axes.transpose(0, 2, 1)
-    shift = np.einsum("cab,cb->ca", covariance, slope)
-    gain = np.minimum((shift * slope).sum(axis=1) / 2, 50)
-    return shift, covariance, centre[:, 0] + gain - np.log(curvature).sum(axis=1) / 2
+    eigenvalues = np.clip(eigenvalues, 1 / 100, 1e10)
+    covariance = (axes / eigenvalues[:, None]) @ axes.transpose(0, 2, 1)
+    shift = np.einsum("cab,cb->ca", covariance, gradient)
+    gain = np.minimum((shift * gradient).sum(axis=1) / 2, 50)
+    return shift, covariance, centre[:, 0] + gain - np.log(eigenvalues).sum(axis=1) / 2
 
 
 @cache
@@ -102,20 +106,20 @@ def _scatter(d: int) -> tuple[Array, Array]:
     return wide * z, (z**2).sum(axis=1) / 2 + d * np.log(wide) - np.log(count)
 
 
-def _moments(units: Unobserved, cases: Cases, heights: Array) -> tuple[Array, Array, Array]:
-    """The same from tempered moments, which follow a skewed or many-peaked integrand."""
+def _moments(units: Unobserved, cases: Cases, logs: Array) -> tuple[Array, Array, Array]:
+    """The same from tempered moments, which follow a skewed or multimodal integrand."""
     d = len(cases.slots)
     z, log_weights = _scatter(d)
-    evidence = rules.log_sum_exp((heights + log_weights).T)[0]
-    tempered = _TEMPER * heights + log_weights
+    evidence = rules.log_sum_exp((logs + log_weights).T)[0]
+    tempered = _TEMPER * logs + log_weights
     if not units.is_unbounded:
         # Towards a bound the Jacobian makes an exponential tail, which the same power would
-        # lengthen more than a normal one, and so drag the centre off the peak.
-        t = cases.mean[..., None] + np.einsum("abc,kb->ack", cases.root, z)
+        # lengthen more than a normal one, and so drag the centre off the mode.
+        t = cases.mean[..., None] + np.einsum("abc,kb->ack", cases.cholesky, z)
         jacobian = units.from_line(cases.slots[..., None], cases.unit[:, None], t)[1]
         tempered += (_TEMPER**0.5 - _TEMPER) * np.sum(jacobian, axis=0)
-    ratios = np.where(np.isfinite(heights.max(axis=1, keepdims=True)), tempered, 0)
-    power = np.ones(len(heights))
+    ratios = np.where(np.isfinite(logs.max(axis=1, keepdims=True)), tempered, 0)
+    power = np.ones(len(logs))
     for _ in range(40):  # where few points would count, go only part of the way
         weights = rules.log_sum_exp((ratios * power[:, None]).T)[1].T
         if not (few := (weights**2).sum(axis=1) > 1 / (8 * d + 8)).any():
@@ -129,10 +133,10 @@ def _moments(units: Unobserved, cases: Cases, heights: Array) -> tuple[Array, Ar
     return mean, covariance, evidence
 
 
-def slopes_at_centres(units: Unobserved, cases: Cases, x: Array) -> Array:
-    """The log-integrand's slopes (cases, d) in standard coordinates."""
+def gradients_at_centres(units: Unobserved, cases: Cases, x: Array) -> Array:
+    """The log-integrand's gradients (cases, d) in standard coordinates."""
     axes = np.eye(len(cases.slots))
-    above, below = np.split(_heights(units, cases, x, np.r_[axes, -axes], None), 2, axis=1)
+    above, below = np.split(_log_integrand(units, cases, x, np.r_[axes, -axes], None), 2, axis=1)
     return (above - below) / 2
 
 
@@ -144,47 +148,47 @@ def _iterated(
     z = _scatter(d)[0] if curved else _stencil(d)
     stretch = _TEMPER**-0.5 if curved else 1.0
     cases = replace(
-        cases, mean=cases.mean.copy(), root=cases.root * stretch, evidence=0.0 * cases.unit
+        cases, mean=cases.mean.copy(), cholesky=cases.cholesky * stretch, evidence=0.0 * cases.unit
     )
     live, anchor = np.arange(len(cases.unit)), cases.mean.copy()
     best = np.full(len(live), -np.inf)  # the integrand at the anchor, the last good centre
     for _ in range(60):
         some = cases.take(live)
-        heights = _heights(units, some, x, z, pending)
-        fitted = _moments(units, some, heights) if curved else _quadratic(heights, d)
+        logs = _log_integrand(units, some, x, z, pending)
+        fitted = _moments(units, some, logs) if curved else _quadratic(logs, d)
         shift, covariance, cases.evidence[live] = fitted
-        near = heights > heights.max(axis=1, keepdims=True) - _DEEP - 2 * d
+        near = logs > logs.max(axis=1, keepdims=True) - _DEEP - 2 * d
         astray[live] = near.mean(axis=1) < 1 / 3
-        level = heights[:, 0] - np.log(np.einsum("aac->ac", some.root)).sum(axis=0)
-        fell = (level < best[live] - 1) & (not curved)  # Newton's method overshot
-        covariance[fell] = np.eye(d)
+        level = logs[:, 0] - np.log(np.einsum("aac->ac", some.cholesky)).sum(axis=0)
+        overshot = (level < best[live] - 1) & (not curved)  # Newton's method overshot
+        covariance[overshot] = np.eye(d)
         change = np.linalg.cholesky(covariance)
-        good = live[~fell]
-        anchor[:, good], best[good] = cases.mean[:, good], level[~fell]
-        ahead = some.mean + np.einsum("abc,cb->ac", some.root, shift)
-        cases.mean[:, live] = np.where(fell, (some.mean + 2 * anchor[:, live]) / 3, ahead)
-        cases.root[:, :, live] = np.einsum("abc,cbd->adc", some.root, change)
+        good = live[~overshot]
+        anchor[:, good], best[good] = cases.mean[:, good], level[~overshot]
+        ahead = some.mean + np.einsum("abc,cb->ac", some.cholesky, shift)
+        cases.mean[:, live] = np.where(overshot, (some.mean + 2 * anchor[:, live]) / 3, ahead)
+        cases.cholesky[:, :, live] = np.einsum("abc,cbd->adc", some.cholesky, change)
         moved = np.maximum(np.abs(shift).max(axis=1), np.abs(change - np.eye(d)).max(axis=(1, 2)))
-        live = live[fell | (moved > (0.15 if curved else 0.25))]
+        live = live[overshot | (moved > (0.15 if curved else 0.25))]
         if not len(live):
             break
-    return replace(cases, root=cases.root / stretch), astray
+    return replace(cases, cholesky=cases.cholesky / stretch), astray
 
 
-def _lone_peaks(
+def _dominant_modes(
     units: Unobserved, cases: Cases, x: Array, pending: Array | None
 ) -> tuple[Cases, Array]:
-    """Each case at its highest peak, and whether all others that climbs reach are negligible."""
+    """Each case at its highest mode, and whether all others that are found are negligible."""
     z, count = _scatter(len(cases.slots))[0] * _TEMPER**-0.5, len(cases.unit)
-    highest = np.argsort(-_heights(units, cases, x, z, pending), axis=1)[:, :_CLIMBS]
-    starts = cases.take(np.arange(count).repeat(_CLIMBS))
-    mean = starts.mean + np.einsum("abc,cb->ac", starts.root, z[highest.ravel()])
-    starts = replace(starts, mean=mean, root=starts.root / 30)
-    peaks = _iterated(units, starts, x, False, pending)[0]
-    evidence = np.nan_to_num(peaks.evidence, nan=-np.inf).reshape(count, _CLIMBS)
-    best = peaks.take(_CLIMBS * np.arange(count) + evidence.argmax(axis=1))
-    distances = np.abs(peaks.mean.reshape(-1, count, _CLIMBS) - best.mean[:, :, None])
-    same = (distances < np.linalg.norm(best.root, axis=1)[:, :, None]).all(axis=0)
+    highest = np.argsort(-_log_integrand(units, cases, x, z, pending), axis=1)[:, :_MODE_STARTS]
+    starts = cases.take(np.arange(count).repeat(_MODE_STARTS))
+    mean = starts.mean + np.einsum("abc,cb->ac", starts.cholesky, z[highest.ravel()])
+    starts = replace(starts, mean=mean, cholesky=starts.cholesky / 30)
+    modes = _iterated(units, starts, x, False, pending)[0]
+    evidence = np.nan_to_num(modes.evidence, nan=-np.inf).reshape(count, _MODE_STARTS)
+    best = modes.take(_MODE_STARTS * np.arange(count) + evidence.argmax(axis=1))
+    distances = np.abs(modes.mean.reshape(-1, count, _MODE_STARTS) - best.mean[:, :, None])
+    same = (distances < np.linalg.norm(best.cholesky, axis=1)[:, :, None]).all(axis=0)
     return best, (same | (evidence < best.evidence[:, None] - _DEEP)).all(axis=1)
 
 
@@ -193,15 +197,17 @@ def fit_proposals(
 ) -> Cases:
     """Cases with their proposals and evidence fitted at x, starting from those that they have."""
     if not len(cases.slots):
-        return replace(cases, evidence=_heights(units, cases, x, np.empty((1, 0)), pending)[:, 0])
+        return replace(
+            cases, evidence=_log_integrand(units, cases, x, np.empty((1, 0)), pending)[:, 0]
+        )
     cases, astray = _iterated(units, cases, x, curved, pending)
     if curved and astray.any():
-        # Points that miss narrow peaks cannot tell their heights, and spread over them all.
-        peaks, lone = _lone_peaks(units, cases.take(astray), x, pending)
-        if lone.any():
-            narrow = _iterated(units, peaks.take(lone), x, curved, pending)[0]
-            for name in ("mean", "root", "evidence"):
-                getattr(cases, name)[..., np.flatnonzero(astray)[lone]] = getattr(narrow, name)
+        # Points that miss narrow modes cannot tell their masses, and spread over them all.
+        modes, dominant = _dominant_modes(units, cases.take(astray), x, pending)
+        if dominant.any():
+            narrow = _iterated(units, modes.take(dominant), x, curved, pending)[0]
+            for name in ("mean", "cholesky", "evidence"):
+                getattr(cases, name)[..., np.flatnonzero(astray)[dominant]] = getattr(narrow, name)
     return cases
 
 
@@ -210,12 +216,12 @@ def find_modes(units: Unobserved, cases: Cases, x: Array) -> Points:
     d, every = len(cases.slots), np.arange(len(cases.unit))
     if d:
         z, pending = _scatter(d)[0], np.zeros(len(cases.y), bool)
-        shift = z[_heights(units, cases, x, z, pending).argmax(axis=1)]
+        shift = z[_log_integrand(units, cases, x, z, pending).argmax(axis=1)]
         for _ in range(12):
-            cases = replace(cases, mean=cases.mean + np.einsum("abc,cb->ac", cases.root, shift))
-            heights = _heights(units, cases, x, 1e-4 * _stencil(d), pending)
-            # On so small a stencil the curvature is 1e-8 of that in standard coordinates.
-            shift = np.clip(1e-4 * _quadratic(1e8 * (heights - heights[:, :1]), d)[0], -0.5, 0.5)
+            cases = replace(cases, mean=cases.mean + np.einsum("abc,cb->ac", cases.cholesky, shift))
+            logs = _log_integrand(units, cases, x, 1e-4 * _stencil(d), pending)
+            # On so small a stencil the Hessian is 1e-8 of that in standard coordinates.
+            shift = np.clip(1e-4 * _quadratic(1e8 * (logs - logs[:, :1]), d)[0], -0.5, 0.5)
             if np.abs(shift).max() < 1e-7:
                 break
     return cases.place(units, every, np.zeros((d, len(every))), 0.0)

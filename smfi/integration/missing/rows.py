@@ -9,7 +9,7 @@ import numpy as np
 from smfi.families.base import Density, Observations
 from smfi.integration.missing.batch import Batch, Points, make_batch
 from smfi.integration.missing.units import Units
-from smfi.model.features import Loading
+from smfi.model.features import EffectMap
 from smfi.model.predictor import (
     ModelMatrix,
     RandomColumns,
@@ -61,9 +61,9 @@ class RowBatch(Batch):
         self._matrices: dict[tuple[int, bool], list[ModelMatrix]] = {}
 
     @cached_property
-    def loadings(self) -> list[tuple[Loading, Array]]:
+    def effect_columns(self) -> list[tuple[EffectMap, Array]]:
         """Each way in which random effects enter, with its columns (q, points)."""
-        return [(each, each.map.T @ self.features) for each in self.units.features.loadings]
+        return [(each, each.map.T @ self.features) for each in self.units.features.effect_maps]
 
     def matrices(self, j: int, random: bool = False) -> list[ModelMatrix]:
         """Step j's predictors at the points; with their `random` parts if those are asked for."""
@@ -72,7 +72,7 @@ class RowBatch(Batch):
             if regression.design.offsets:
                 offset = np.nan_to_num(units.offsets[j, self.points.unit])
             parts: list[list[RandomColumns]] = [[] for _ in regression.means]
-            for each, columns in self.loadings if random else ():
+            for each, columns in self.effect_columns if random else ():
                 if each.step == j:
                     cholesky = units.chain.terms[each.term].cholesky
                     parts[each.output].append(

@@ -1,4 +1,4 @@
-"""Units whose gaps are alike, and so share one rule for their integral."""
+"""Units whose missing values are alike, and so share one rule for their integral."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -20,34 +20,36 @@ from smfi.numerics.threads import in_threads
 
 T = TypeVar("T")
 _KEPT_CELLS = 6e7  # a stratum's batches are kept between evaluations up to this size
-MANY = 64  # combinations of discrete gaps
+MANY = 64  # combinations of discrete missing values
 
 
 @dataclass(frozen=True)
 class Shape:
-    d: int  # continuous gaps
+    d: int  # continuous missing values
     curved: bool  # the integrand may be far from normal in them
     jumps: bool  # or not even continuous
-    many: bool  # the discrete gaps have many combinations
+    many: bool  # the discrete missing values have many combinations
 
 
 @dataclass(frozen=True)
 class Rule:
-    nodes: int  # for each continuous gap; zero if they are drawn
+    nodes: int  # for each continuous missing value; zero if they are drawn
     draws: int  # for each unit
-    width: int  # the most combinations of discrete gaps in a unit
+    width: int  # the most combinations of discrete missing values in a unit
     proposal: str = "normal"
     seed: int = 0
     replicates: int = 8  # with one, a unit gets exactly `draws` draws, and no error is known
 
 
 def sort_units(units: Unobserved, members: Array) -> Iterator[tuple[Shape, Array]]:
-    """These units by the shape of their gaps."""
-    open_, discrete = units.integrated[:, members], units.is_discrete[:, None]
-    smooth, (curved, jumps) = open_ & ~discrete, units.shapes(members)
-    combinations = np.log(np.where(open_ & discrete, units.high[:, members] + 1, 1)).sum(axis=0)
+    """These units by the shape of their missing values."""
+    integrated, discrete = units.integrated[:, members], units.is_discrete[:, None]
+    smooth, (curved, jumps) = integrated & ~discrete, units.shapes(members)
+    combinations = np.log(np.where(integrated & discrete, units.high[:, members] + 1, 1)).sum(
+        axis=0
+    )
     keys = 8 * smooth.sum(axis=0) + 4 * curved + 2 * jumps + (combinations > np.log(MANY + 0.5))
-    keys[~open_.any(axis=0)] = -1  # complete rows need no sums
+    keys[~integrated.any(axis=0)] = -1  # complete rows need no sums
     for key in np.unique(keys):
         code = max(int(key), 0)
         yield (
@@ -62,7 +64,7 @@ class Noise:
 
     value: float
     gradient: Array
-    effective: float  # the fewest effective draws in a unit whose continuous gaps are drawn
+    effective: float  # the fewest effective draws in a unit whose missing values are drawn
 
 
 class Stratum:

@@ -1,4 +1,4 @@
-"""Rows as the integrals see them: what each shows, and what must be integrated over."""
+"""Rows as the integrals see them: what is observed, and what must be integrated over."""
 
 import copy
 from functools import cached_property
@@ -62,7 +62,7 @@ class Units(Unobserved):
             np.zeros(y.shape),
         )
         self.low, self.high = np.full(y.shape, -np.inf), np.full(y.shape, np.inf)
-        self.sides = np.zeros(y.shape, np.int8)  # of censored values that are not opened
+        self.sides = np.zeros(y.shape, np.int8)  # of censored values that are not integrated over
         self.means = np.zeros((len(chain.means), len(rows)))
         # For each random term, values (q, points, units) that stand for its effects' spread.
         self.effects: list[Array] | None = None
@@ -89,9 +89,9 @@ class Units(Unobserved):
         marked = np.zeros(len(chain.table), bool)
         marked[rows] = True
         parts = [rows]
-        for level in levels:  # a group counts if it has rows here, or shows a value of its own
-            shown = np.logical_or.reduce([s.observed for s in chain.steps if s.level is level])
-            first = level.first_rows(marked | (shown & chain.informative))
+        for level in levels:  # a group counts if it has rows here, or an observed value of its own
+            observed = np.logical_or.reduce([s.observed for s in chain.steps if s.level is level])
+            first = level.first_rows(marked | (observed & chain.informative))
             parts.append(first[first >= 0])
         kind = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         rows = np.concatenate(parts)
@@ -124,7 +124,7 @@ class Units(Unobserved):
         for j in reversed(range(len(units.steps))):
             units.active[j] |= needed[j] & units.owned[j]
             needed[np.flatnonzero(chain.parents[j])] |= units.active[j]
-        units._open_censored(needed)
+        units._integrate_censored(needed)
         if (unknown := units.active & ~units.is_known).any():
             j, unit = np.argwhere(unknown)[0]
             raise SmfiError(
@@ -136,7 +136,7 @@ class Units(Unobserved):
 
     @classmethod
     def of_completion(cls, chain: Chain) -> "Units":
-        """The rows that show all that is conditioned on, with every gap open that can be filled."""
+        """Rows with all conditions observed, integrating over every value that can be imputed."""
         groups = [name for step in chain.steps for name in step.regression.design.formula.groups]
         usable = ~chain.table.missing([*features_of(chain).conditions, *groups])
         rows = np.flatnonzero((chain.counts > 0) & usable)
@@ -150,12 +150,12 @@ class Units(Unobserved):
                 known[j] &= basis.spans(matrix[units.rows]) | ~units.missing[j]
             known[j] &= known[chain.parents[j]].all(axis=0) & (step.has_missing | ~units.missing[j])
         units.active = known & units.owned
-        units._open_censored(units.active)
+        units._integrate_censored(units.active)
         return units
 
     @classmethod
     def of_prediction(cls, chain: Chain, table: Table, marked: Array) -> "Units":
-        """Any rows, with the covariates' gaps open and nothing read of the response."""
+        """Any rows, with missing covariates integrated over and the response not read."""
         count = 1 + sum(step.role == "covariate" for step in chain.steps)
         marked = marked & ~table.missing(features_of(chain, count).conditions)
         rows = np.flatnonzero(marked)
@@ -177,8 +177,8 @@ class Units(Unobserved):
         units.active[:-1] = True
         return units
 
-    def _open_censored(self, wanted: Array) -> None:
-        """Make these censored values gaps with a bound, for what depends on the value itself."""
+    def _integrate_censored(self, wanted: Array) -> None:
+        """Treat these censored values as missing with a bound, for what depends on the value."""
         above, below = wanted & (self.sides > 0), wanted & (self.sides < 0)
         self.low[above], self.high[below] = self.y[above], self.y[below]
         self.missing |= above | below
@@ -210,8 +210,8 @@ class Units(Unobserved):
             grouping = term.design.grouping
             if grouping.name not in found:
                 found[grouping.name] = grouping.codes(self.table, every)[self.rows]
-                if (gaps := found[grouping.name] == NO_GROUP).any():
-                    row = self.table.row(self.rows[gaps.argmax()])
+                if (ungrouped := found[grouping.name] == NO_GROUP).any():
+                    row = self.table.row(self.rows[ungrouped.argmax()])
                     raise SmfiError(
                         f"{grouping.name} is missing in {row}, and every row must belong to a "
                         "group. Fill it in, or remove the row."

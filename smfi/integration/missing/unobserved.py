@@ -43,14 +43,14 @@ class Unobserved(ABC):
 
     @abstractmethod
     def stand_ins(self, which: Array) -> Array:
-        """y for these units, with a possible value in each gap."""
+        """y for these units, with a possible value for each missing one."""
 
     @abstractmethod
     def spread(self, slot: int, which: Array) -> tuple[Array | float, Array | float]:
-        """A centre and a width on the whole line, from which to search for a continuous gap."""
+        """A centre and a width on the whole line, to start the search for a continuous value."""
 
     def largest(self, slot: int) -> float | None:
-        """The greatest count seen; None if the slot's values are labels, in no order."""
+        """The greatest count observed; None if the slot's values are labels, in no order."""
         return None
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Integration at points that are centred on the mode and scaled by its curvature.
+"""Integration at points that are centred on the mode and scaled by its Hessian.
 
 Quadrature and importance sampling differ only in their standard points, which never change.
 The points follow the mode as the parameters move, and the gradient counts that movement. So the
@@ -26,7 +26,7 @@ from smfi.numerics.points import log_sum_exp, product_grid
 from smfi.numerics.threads import in_threads
 
 _CELLS = 2**17  # rows times points in one array, so that the few in use stay in the cache
-NODE_LADDER = (1, 3, 5, 7, 9, 12, 16, 22, 30, 42, 60, 85, 120, 170, 240, 301)
+NODE_SEQUENCE = (1, 3, 5, 7, 9, 12, 16, 22, 30, 42, 60, 85, 120, 170, 240, 301)
 LARGEST_ARRAY = 5e7  # rows of one block times inner nodes
 
 
@@ -36,20 +36,20 @@ def work_budget(rows: int) -> float:
 
 
 @dataclass(frozen=True)
-class Points:
+class StandardPoints:
     """Standard points for the outer level of one piece."""
 
     outer: Array  # (blocks or 1, d, K)
     log_weights: Array  # (blocks or 1, K)
     inner: Array | None = None  # (q, groups, K), where the inner effects are drawn too
 
-    def batches(self, size: int) -> Iterator["Points"]:
+    def batches(self, size: int) -> Iterator["StandardPoints"]:
         """In even parts of at most this size."""
         count = self.log_weights.shape[-1]
         size = math.ceil(count / math.ceil(count / size))
         for first in range(0, count, size):
             parts = self.outer, self.log_weights, self.inner
-            yield Points(*(p if p is None else p[..., first : first + size] for p in parts))  # type: ignore[arg-type]
+            yield StandardPoints(*(p if p is None else p[..., first : first + size] for p in parts))  # type: ignore[arg-type]
 
 
 @dataclass
@@ -61,11 +61,11 @@ class _Moments:
     eta: Array  # (rows,)
     loadings: Array  # (width, rows)
     phi: Array  # (rows,)
-    inner: Array  # (q, groups): the slope of h in the inner effects
-    inner_root: Array  # (q, q, groups): the same, times the standard point
+    inner: Array  # (q, groups): the gradient of h in the inner effects
+    inner_inverse_cholesky: Array  # (q, q, groups): the same, times the standard point
     outer: Array  # (d, blocks)
-    outer_root: Array  # (d, d, blocks)
-    slopes: Array  # (q, pairs)
+    outer_inverse_cholesky: Array  # (d, d, blocks)
+    multipliers: Array  # (q, pairs)
 
     def absorb(self, other: "_Moments", pattern: Pattern, phi_owners: Array) -> None:
         """Add the moments of further points."""
@@ -79,28 +79,32 @@ class _Moments:
             mine += (getattr(other, field.name) - mine) * theirs[owner]
 
 
-def _moments(layout: Layout, mode: Mode, points: Points, nodes: int, even: bool) -> _Moments:
+def _moments(
+    layout: Layout, mode: Mode, points: StandardPoints, nodes: int, even: bool
+) -> _Moments:
     """With `even`, the outer points weigh the same: the expectations are under the proposal."""
     pattern, factor, loadings = mode.piece.pattern, mode.factor, mode.loadings
     q, d, count = pattern.q, pattern.d, points.log_weights.shape[-1]
     grid, grid_weights = product_grid(layout.node_counts(nodes))  # (J, q), (J,)
-    root = np.ascontiguousarray(factor.inner_root.transpose(1, 2, 0))  # (q, q, groups)
+    inverse_cholesky = np.ascontiguousarray(
+        factor.inner_inverse_cholesky.transpose(1, 2, 0)
+    )  # (q, q, groups)
 
     # The outer points, and the centre of every inner group at each.
     effects = mode.effects[:, None].repeat(count, axis=1)
     centres = effects[: pattern.n_inner].reshape(q, -1, count)
     outer = effects[pattern.n_inner :].reshape(pattern.n_blocks, d, count)
     if d:
-        outer += (moves := factor.outer_root @ points.outer)
+        outer += (moves := factor.outer_inverse_cholesky @ points.outer)
         moves = moves.reshape(-1, count)
-        effects[: pattern.n_inner] -= factor.slope_matrix @ moves
+        effects[: pattern.n_inner] -= factor.multiplier_matrix @ moves
     if points.inner is not None:
-        centres += np.einsum("abg,bgk->agk", root, points.inner)
-    offsets = np.einsum("abg,jb->jag", root, grid)  # (J, q, groups)
-    root_by_row = root.take(pattern.group, axis=-1)
-    reach = np.einsum("abn,an->bn", root_by_row, loadings[:q])
+        centres += np.einsum("abg,bgk->agk", inverse_cholesky, points.inner)
+    offsets = np.einsum("abg,jb->jag", inverse_cholesky, grid)  # (J, q, groups)
+    inverse_by_row = inverse_cholesky.take(pattern.group, axis=-1)
+    node_loadings = np.einsum("abn,an->bn", inverse_by_row, loadings[:q])
 
-    local = integrand(layout, mode.piece, mode.x, mode.matrix @ effects, reach, nodes)
+    local = integrand(layout, mode.piece, mode.x, mode.matrix @ effects, node_loadings, nodes)
     logs = local.values  # (J, groups, K)
     for a in range(q):
         logs -= offsets[:, a, :, None] * (centres[a] + offsets[:, a, :, None] / 2)
@@ -114,29 +118,31 @@ def _moments(layout: Layout, mode: Mode, points: Points, nodes: int, even: bool)
     group_weights = outer_weights.take(pattern.block_of_group, axis=0)
     weights *= group_weights
 
-    slope_at_point, slope_by_node, in_phi = local.slopes(weights)
-    slope_at_point = np.ascontiguousarray(slope_at_point)
+    gradient_at_point, gradient_by_node, in_phi = local.gradients(weights)
+    gradient_at_point = np.ascontiguousarray(gradient_at_point)
     in_loadings = np.stack(
-        [np.einsum("nk,nk->n", slope_at_point, effects.take(i, axis=0)) for i in pattern.index]
+        [np.einsum("nk,nk->n", gradient_at_point, effects.take(i, axis=0)) for i in pattern.index]
     )
-    in_loadings[:q] += np.einsum("abn,bn->an", root_by_row, slope_by_node)
+    in_loadings[:q] += np.einsum("abn,bn->an", inverse_by_row, gradient_by_node)
 
-    # The weighted slope of h in every effect, at each outer point.
-    in_effects = mode.matrix.T @ slope_at_point
+    # The weighted gradient of h in every effect, at each outer point.
+    in_effects = mode.matrix.T @ gradient_at_point
     node_means = np.einsum("jb,jgk->bgk", grid, weights)
     in_inner = in_effects[: pattern.n_inner].reshape(centres.shape) - group_weights * centres
-    in_inner -= np.einsum("abg,bgk->agk", root, node_means)
-    in_root = pattern.group_sums(loadings[:q, None] * slope_by_node)
-    in_root -= np.einsum("agk,bgk->abg", centres, node_means)
-    in_root -= np.einsum("jag,jb->abg", offsets * weights.sum(axis=2)[:, None], grid)
+    in_inner -= np.einsum("abg,bgk->agk", inverse_cholesky, node_means)
+    in_inner_factor = pattern.group_sums(loadings[:q, None] * gradient_by_node)
+    in_inner_factor -= np.einsum("agk,bgk->abg", centres, node_means)
+    in_inner_factor -= np.einsum("jag,jb->abg", offsets * weights.sum(axis=2)[:, None], grid)
     if points.inner is not None:
-        in_root += np.einsum("agk,bgk->abg", in_inner, points.inner)
+        in_inner_factor += np.einsum("agk,bgk->abg", in_inner, points.inner)
     in_outer = in_effects[pattern.n_inner :].reshape(outer.shape) - outer_weights[:, None] * outer
-    in_outer_root, in_slopes = np.empty((pattern.n_blocks, 0, 0)), np.empty((q, 0))
+    in_outer_factor, in_multipliers = np.empty((pattern.n_blocks, 0, 0)), np.empty((q, 0))
     if d:
-        dragged = (factor.slope_matrix.T @ in_inner.reshape(-1, count)).reshape(outer.shape)
-        in_outer_root = (in_outer - dragged) @ points.outer.transpose(0, 2, 1)
-        in_slopes = -np.einsum(
+        through_inner = (factor.multiplier_matrix.T @ in_inner.reshape(-1, count)).reshape(
+            outer.shape
+        )
+        in_outer_factor = (in_outer - through_inner) @ points.outer.transpose(0, 2, 1)
+        in_multipliers = -np.einsum(
             "apk,pk->ap",
             in_inner.take(pattern.pair_group, axis=1),
             moves.take(pattern.pair_outer, axis=0),
@@ -144,14 +150,14 @@ def _moments(layout: Layout, mode: Mode, points: Points, nodes: int, even: bool)
     return _Moments(
         log_total,
         [by_point],
-        layout.held(np.einsum("nk->n", slope_at_point)),
+        layout.fixed_gradient(np.einsum("nk->n", gradient_at_point)),
         in_loadings,
         in_phi,
         in_inner.sum(axis=2),
-        in_root,
+        in_inner_factor,
         in_outer.sum(axis=2).T,
-        in_outer_root.transpose(1, 2, 0),
-        in_slopes,
+        in_outer_factor.transpose(1, 2, 0),
+        in_multipliers,
     )
 
 
@@ -164,13 +170,13 @@ class Adaptive(Mixed):
         self._cost = self.layout.cost / (4 if is_factored(self.layout) and nodes > 1 else 1)
 
     @abstractmethod
-    def _points(self, piece: Piece) -> Iterable[Points]: ...
+    def _points(self, piece: Piece) -> Iterable[StandardPoints]: ...
 
     def _pieces(self) -> list[Piece]:
         rows = int(_CELLS / self._cost / math.prod(self.layout.node_counts(self.nodes)))
         return self.layout.pieces(min(PIECE_ROWS, max(int(64 / self.layout.cost), rows)))
 
-    def _expect(self, mode: Mode, points: Iterable[Points], even: bool = False) -> _Moments:
+    def _expect(self, mode: Mode, points: Iterable[StandardPoints], even: bool = False) -> _Moments:
         pattern, layout = mode.piece.pattern, self.layout
         cells = len(mode.eta) * math.prod(layout.node_counts(self.nodes)) * self._cost
         size = max(1, int(_CELLS / cells), pattern.d // 128, min(32, int(4 * _CELLS / cells)))
@@ -182,39 +188,49 @@ class Adaptive(Mixed):
             total.absorb(each, pattern, layout.owners(mode.piece))
         return total
 
-    def _mismatch(self, mode: Mode, points: Points) -> tuple[Array, Array, Array]:
+    def _mismatch(self, mode: Mode, points: StandardPoints) -> tuple[Array, Array, Array]:
         """How the integrand differs from the standard normal, on average over drawn points.
 
-        That is its slope in the outer (blocks, d) and inner (q, groups) standard coordinates,
-        which would be zero, and its curvature (blocks,), which would be one.
+        That is its gradient in the outer (blocks, d) and inner (q, groups) standard coordinates,
+        which would be zero, and its mean negative second derivative (blocks,), which would be one.
         """
         pattern, factor = mode.piece.pattern, mode.factor
         total = self._expect(mode, [points], even=True)
-        outer, fall = total.outer.T, np.zeros(pattern.n_blocks)
+        outer, hessian_sum = total.outer.T, np.zeros(pattern.n_blocks)
         squares = (points.outer**2).sum(axis=1).mean(axis=1)
         if pattern.d:
-            outer = outer - (factor.slope_matrix.T @ total.inner.ravel()).reshape(outer.shape)
-            outer = np.einsum("bij,bi->bj", factor.outer_root, outer)
-            fall -= np.einsum("bij,ijb->b", factor.outer_root, total.outer_root)
+            outer = outer - (factor.multiplier_matrix.T @ total.inner.ravel()).reshape(outer.shape)
+            outer = np.einsum("bij,bi->bj", factor.outer_inverse_cholesky, outer)
+            hessian_sum -= np.einsum(
+                "bij,ijb->b", factor.outer_inverse_cholesky, total.outer_inverse_cholesky
+            )
         if points.inner is not None:
-            by_group = np.einsum("gab,abg->g", factor.inner_root, total.inner_root)
-            fall -= pattern.groups_to_blocks(by_group)
+            by_group = np.einsum(
+                "gab,abg->g", factor.inner_inverse_cholesky, total.inner_inverse_cholesky
+            )
+            hessian_sum -= pattern.groups_to_blocks(by_group)
             squares = squares + pattern.groups_to_blocks((points.inner**2).sum(axis=0).mean(axis=1))
-        return (outer, np.einsum("gab,ag->bg", factor.inner_root, total.inner), fall / squares)
+        return (
+            outer,
+            np.einsum("gab,ag->bg", factor.inner_inverse_cholesky, total.inner),
+            hessian_sum / squares,
+        )
 
-    def _carried(self, mode: Mode, total: _Moments) -> PieceScores:
+    def _total_derivatives(self, mode: Mode, total: _Moments) -> PieceScores:
         """The integral over a piece, with derivatives that count the movement of the points."""
         sensitivity = mode.factor.sensitivity(
-            total.inner_root.transpose(2, 0, 1), total.outer_root.transpose(2, 0, 1), total.slopes
+            total.inner_inverse_cholesky.transpose(2, 0, 1),
+            total.outer_inverse_cholesky.transpose(2, 0, 1),
+            total.multipliers,
         )
-        values = total.log_total + mode.factor.log_volume
-        held = PieceScores(values, total.eta, total.loadings, total.phi)
+        values = total.log_total + mode.factor.neg_half_log_det
+        partials = PieceScores(values, total.eta, total.loadings, total.phi)
         in_effects = np.concatenate([total.inner.ravel(), total.outer.T.ravel()])
-        return mode.carried(held, in_effects, sensitivity)
+        return mode.total_derivatives(partials, in_effects, sensitivity)
 
-    def _slopes(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
+    def _integrate_pieces(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
         def work(piece: Piece) -> tuple[Piece, PieceScores]:
             mode = self.modes.find(piece, x)
-            return piece, self._carried(mode, self._expect(mode, self._points(piece)))
+            return piece, self._total_derivatives(mode, self._expect(mode, self._points(piece)))
 
         return in_threads(work, self._pieces())

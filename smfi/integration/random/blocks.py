@@ -30,10 +30,10 @@ class PieceScores:
 
 @dataclass(frozen=True)
 class Local:
-    """The integrand at some points, by row, and its slope in each row's linear predictor."""
+    """The integrand at some points, by row, and its derivative in each row's linear predictor."""
 
     values: Array  # (nodes, points, rows)
-    slopes: Array
+    gradient: Array
     expected: Callable[[Array], Array]  # from the points' weights to `PieceScores.phi`
 
 
@@ -161,7 +161,7 @@ class Layout:
             slice(self.outer_starts[first], self.outer_starts[last]),
         )
 
-    def root(self, x: Array) -> Array:
+    def cholesky(self, x: Array) -> Array:
         """The Cholesky factors of all terms, as one block diagonal matrix."""
         result = np.zeros((self.spans[-1].stop,) * 2)
         for position, i, j in self.entries:
@@ -170,7 +170,7 @@ class Layout:
 
     def predictor(self, piece: Piece, x: Array) -> tuple[Array, Array]:
         """The fixed part of eta (rows,), and the loadings (width, rows) of the standard effects."""
-        return piece.mean.fixed(x), self.root(x).T @ piece.random
+        return piece.mean.fixed(x), self.cholesky(x).T @ piece.random
 
     def node_counts(self, nodes: int) -> tuple[int, ...]:
         """For each inner effect."""
@@ -191,34 +191,37 @@ class Layout:
         """The block of each entry of `PieceScores.phi`."""
         return piece.pattern.block
 
-    def held(self, slopes: Array) -> Array:
-        """The integrand's slope in the fixed part of eta, from that in the random part."""
-        return slopes
+    def fixed_gradient(self, in_random: Array) -> Array:
+        """The integrand's gradient in the fixed part of eta, from that in the random part."""
+        return in_random
 
-    def completed(self, piece: Piece, slopes: PieceScores, x: Array) -> PieceScores:
+    def completed(self, piece: Piece, derivatives: PieceScores, x: Array) -> PieceScores:
         """With the part of the density that is free of eta."""
         constant, in_phi = self.rows.family.kept_constant(piece.data, piece.phi(x))
-        values = slopes.values + piece.pattern.block_sums(constant)
+        values = derivatives.values + piece.pattern.block_sums(constant)
         return PieceScores(
-            values, slopes.eta, slopes.loadings, slopes.phi + stack_rows(in_phi, len(constant))
+            values,
+            derivatives.eta,
+            derivatives.loadings,
+            derivatives.phi + stack_rows(in_phi, len(constant)),
         )
 
-    def gradient(self, piece: Piece, slopes: PieceScores) -> Array:
+    def gradient(self, piece: Piece, derivatives: PieceScores) -> Array:
         """The chain rule from rows to x, with each block as often as it counts."""
         if (self.counts[piece.blocks] != 1).any():
-            return self.counts[piece.blocks] @ self.scores(piece, slopes)
+            return self.counts[piece.blocks] @ self.scores(piece, derivatives)
         matrices = [piece.mean, *piece.ancillary]
-        result = gradient_of(matrices, [slopes.eta, *slopes.phi], self.rows.size)
+        result = gradient_of(matrices, [derivatives.eta, *derivatives.phi], self.rows.size)
         for position, i, j in self.entries:
-            result[position] = piece.random[i] @ slopes.loadings[j]
+            result[position] = piece.random[i] @ derivatives.loadings[j]
         return result
 
-    def scores(self, piece: Piece, slopes: PieceScores) -> Array:
+    def scores(self, piece: Piece, derivatives: PieceScores) -> Array:
         """The same for each block, (blocks, size)."""
         by_row = np.zeros((self.rows.size, len(piece.rows)))
-        fill_scores(by_row, [piece.mean, *piece.ancillary], [slopes.eta, *slopes.phi])
+        fill_scores(by_row, [piece.mean, *piece.ancillary], [derivatives.eta, *derivatives.phi])
         for position, i, j in self.entries:
-            by_row[position] += piece.random[i] * slopes.loadings[j]
+            by_row[position] += piece.random[i] * derivatives.loadings[j]
         return piece.pattern.block_sums(by_row).T
 
 

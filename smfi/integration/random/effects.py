@@ -15,15 +15,16 @@ Effects = list[tuple[Array, Array]]
 def row_effects(mode: Mode, layout: Layout, x: Array, spread: bool) -> tuple[Array, Array]:
     """The effects (width, rows) that each row meets, on the internal scale and in the terms' order.
 
-    With `spread`, also their covariance (rows, width, width), from the peak's curvature.
+    With `spread`, also their covariance (rows, width, width), from the Hessian at the mode.
     """
     spans = {id(term): span for term, span in zip(layout.terms, layout.spans, strict=True)}
-    root = np.vstack([layout.root(x)[spans[id(term)]] for term in layout.rows.random])
+    cholesky = np.vstack([layout.cholesky(x)[spans[id(term)]] for term in layout.rows.random])
     pickers = [
-        np.broadcast_to(row[:, None], mode.loadings.shape) for row in root[: len(root) * spread]
+        np.broadcast_to(row[:, None], mode.loadings.shape)
+        for row in cholesky[: len(cholesky) * spread]
     ]
-    covariance = [-root @ mode.factor.volume_sensitivity.times(each) for each in pickers]
-    return root @ mode.effects[mode.piece.pattern.index], np.transpose(covariance)
+    covariance = [-cholesky @ mode.factor.log_det_sensitivity.times(each) for each in pickers]
+    return cholesky @ mode.effects[mode.piece.pattern.index], np.transpose(covariance)
 
 
 def by_group(transforms: list[Array], modes: Array, covariance: Array) -> tuple[Array, Array]:

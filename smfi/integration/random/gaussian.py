@@ -6,7 +6,7 @@ import numpy as np
 
 from smfi.integration.random.blocks import Layout, Piece, PieceScores
 from smfi.integration.random.mixed import PIECE_ROWS, Mixed
-from smfi.integration.random.regressed import System, average_information, with_root_curvature
+from smfi.integration.random.regressed import System, average_information, with_cholesky_term
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Factor
 from smfi.numerics.threads import in_threads
@@ -38,18 +38,18 @@ class LinearMixedModel(Mixed):
             kept = self._kept = x.copy(), list(in_threads(work, self.layout.pieces(PIECE_ROWS)))
         return kept[1]
 
-    def _slopes(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
+    def _integrate_pieces(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
         def work(solved: tuple[System, Array, Array]) -> tuple[Piece, PieceScores]:
             system, effects, residual = solved
             pattern, factor = system.piece.pattern, system.factor
             loadings, weights = system.loadings, system.weights
-            slope = weights * residual
-            squares = pattern.block_sums(slope * residual) + pattern.block_squares(effects)
-            values = factor.log_volume - squares / 2
-            pulled = factor.volume_sensitivity.times(loadings)
-            in_loadings = slope * effects[pattern.index] + weights * pulled
-            in_phi = slope * residual - weights * np.einsum("wn,wn->n", loadings, pulled)
-            return system.piece, PieceScores(values, slope, in_loadings, in_phi[None])
+            score = weights * residual
+            squares = pattern.block_sums(score * residual) + pattern.block_squares(effects)
+            values = factor.neg_half_log_det - squares / 2
+            pullback = factor.log_det_sensitivity.times(loadings)
+            in_loadings = score * effects[pattern.index] + weights * pullback
+            in_phi = score * residual - weights * np.einsum("wn,wn->n", loadings, pullback)
+            return system.piece, PieceScores(values, score, in_loadings, in_phi[None])
 
         return in_threads(work, self._systems(x))
 
@@ -62,7 +62,7 @@ class LinearMixedModel(Mixed):
             average_information(self.layout, system, system.weights * residual, effects)
             for system, effects, residual in self._systems(x)
         ]
-        return with_root_curvature(self.layout, np.sum(parts, axis=0), x, self.evaluate(x)[1])
+        return with_cholesky_term(self.layout, np.sum(parts, axis=0), x, self.evaluate(x)[1])
 
     def _along_scale(self, x: Array) -> Array:
         """The information times the direction in which all standard deviations grow alike.
@@ -72,8 +72,8 @@ class LinearMixedModel(Mixed):
         result, p = self.evaluate(x)[1], self.layout.rows.n_coef
         result[:p], result[-1] = 2 * result[:p], 0
         for system, effects, residual in self._systems(x):
-            slope, piece = system.weights * residual, system.piece
-            parts = 0 * slope, slope * effects[piece.pattern.index], (slope * residual)[None]
+            score, piece = system.weights * residual, system.piece
+            parts = 0 * score, score * effects[piece.pattern.index], (score * residual)[None]
             result += 2 * self.layout.gradient(piece, PieceScores(np.empty(0), *parts))
         return result
 
@@ -100,13 +100,13 @@ class Restricted(LinearMixedModel):
             covariance = np.linalg.inv(precision)
             for system, _, _ in self._systems(x):
                 piece, fixed = system.piece, system.fixed
-                pulled = fixed.effects @ covariance
-                gradient[-1] -= np.vdot(pulled, fixed.effects)
+                scaled = fixed.effects @ covariance
+                gradient[-1] -= np.vdot(scaled, fixed.effects)
                 for position, i, j in self.layout.entries:
                     loadings = np.zeros_like(system.loadings)
                     loadings[j] = piece.random[i] * system.weights
                     sums = piece.pattern.matrix(loadings).T @ fixed.residuals
-                    gradient[position] += np.vdot(pulled, sums)
+                    gradient[position] += np.vdot(scaled, sums)
             gradient[-1] += len(precision)
             self._adjusted = x.copy(), -np.linalg.slogdet(precision)[1] / 2, gradient
         return self._adjusted[1:]
@@ -114,7 +114,7 @@ class Restricted(LinearMixedModel):
     def evaluate(self, x: Array) -> tuple[float, Array]:
         value, gradient = super().evaluate(x)
         try:
-            term, slope = self.adjustment(x)
+            term, term_gradient = self.adjustment(x)
         except np.linalg.LinAlgError:
             return -np.inf, np.full(len(x), np.nan)
-        return value + term, gradient + slope
+        return value + term, gradient + term_gradient

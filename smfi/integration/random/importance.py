@@ -15,9 +15,9 @@ from scipy.special import ndtri
 
 from smfi.integration.random.adaptive import (
     LARGEST_ARRAY,
-    NODE_LADDER,
+    NODE_SEQUENCE,
     Adaptive,
-    Points,
+    StandardPoints,
     work_budget,
 )
 from smfi.integration.random.blocks import Layout, Piece
@@ -36,7 +36,7 @@ _KEPT_CELLS = 2e7  # draws are kept between evaluations up to this size, and mad
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplingPlan:
     """How to sample. What the user has set stays as it is."""
 
     draws: int
@@ -47,7 +47,9 @@ class Plan:
     free_proposal: bool
 
     @classmethod
-    def first(cls, layout: Layout, draws: int | None, proposal: str | None, seed: int) -> "Plan":
+    def first(
+        cls, layout: Layout, draws: int | None, proposal: str | None, seed: int
+    ) -> "SamplingPlan":
         two_levels = layout.dimensions[-1] > 0 and layout.q <= 2
         nodes = 3 if two_levels and layout.block_rows.max() * 3**layout.q <= LARGEST_ARRAY else 1
         count = _FIRST_DRAWS if draws is None else SMALLEST * math.ceil(draws / SMALLEST)
@@ -84,7 +86,7 @@ class _Tilt:
 class Importance(Adaptive):
     method, tolerance = "importance", 4e-6
 
-    def __init__(self, modes: ModeFinder, plan: Plan, tilt: _Tilt | None = None) -> None:
+    def __init__(self, modes: ModeFinder, plan: SamplingPlan, tilt: _Tilt | None = None) -> None:
         super().__init__(modes, plan.nodes)
         layout = self.layout
         self.plan, self._tilt = plan, tilt
@@ -95,12 +97,12 @@ class Importance(Adaptive):
             points.random_shifts((REPLICATES, *shape), np.random.default_rng([plan.seed, k]))
             for k, shape in enumerate(shapes)
         ]
-        self._kept: dict[tuple[int, int], Points] = {}
+        self._kept: dict[tuple[int, int], StandardPoints] = {}
         self._measured: tuple[Array, _Noise] | None = None
         self._probed: tuple[Array, float] | None = None
         self._probes: dict[int, Importance] = {}  # with few draws, by their nodes
 
-    def _draw(self, piece: Piece, some: slice) -> Points:
+    def _draw(self, piece: Piece, some: slice) -> StandardPoints:
         """The draws of some replicates, one after the other."""
         pattern, sizes = piece.pattern, self._sizes[piece.blocks, None, None]
         outer_shifts, block_shifts, inner_shifts = (each[some] for each in self._shifts)
@@ -142,7 +144,7 @@ class Importance(Adaptive):
             outer = tilt.outer[piece.outer].reshape(blocks, d, 1) + scale[:, None] * outer
             if inner is not None:
                 inner = tilt.inner[:, piece.groups, None] + scale[block] * inner
-        return Points(outer, log_weights, inner)
+        return StandardPoints(outer, log_weights, inner)
 
     def tilted(self, x: Array, draws: int = _PILOT_DRAWS) -> "Importance":
         """On a proposal that is fitted at x by one variational Newton step.
@@ -154,17 +156,17 @@ class Importance(Adaptive):
         outer, inner = (np.zeros(layout.outer_starts[-1]), np.zeros((layout.q, layout.n_groups)))
         scale = np.ones(layout.n_blocks)
         for piece in self._pieces():
-            slopes = self._mismatch(self.modes.find(piece, x), pilot._draw(piece, slice(None)))
-            curvature = np.clip(np.nan_to_num(slopes[2], nan=1.0), 0.25, None)
-            outer[piece.outer] = (slopes[0] / curvature[:, None]).ravel()
-            inner[:, piece.groups] = slopes[1] / curvature[piece.pattern.block_of_group]
+            mismatch = self._mismatch(self.modes.find(piece, x), pilot._draw(piece, slice(None)))
+            precision = np.clip(np.nan_to_num(mismatch[2], nan=1.0), 0.25, None)
+            outer[piece.outer] = (mismatch[0] / precision[:, None]).ravel()
+            inner[:, piece.groups] = mismatch[1] / precision[piece.pattern.block_of_group]
             # A variational fit is too narrow in the tails, which matters most in few dimensions.
             wider = 1 + 0.15 / np.maximum(self._sizes[piece.blocks], 1)
-            scale[piece.blocks] = wider / np.sqrt(np.minimum(curvature, 1.0))
+            scale[piece.blocks] = wider / np.sqrt(np.minimum(precision, 1.0))
         tilt = _Tilt(np.nan_to_num(outer), np.nan_to_num(inner), scale)
         return Importance(self.modes, self.plan, tilt)
 
-    def _points(self, piece: Piece) -> Iterable[Points]:
+    def _points(self, piece: Piece) -> Iterable[StandardPoints]:
         if self._sizes.sum() * self.plan.draws > _KEPT_CELLS:
             return (self._draw(piece, slice(k, k + 1)) for k in range(REPLICATES))
         key = piece.blocks.start, piece.blocks.stop
@@ -175,24 +177,24 @@ class Importance(Adaptive):
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_kept": {}, "_probes": {}}
 
-    def noise(self, x: Array, slopes: bool = False) -> _Noise:
-        """The spread of the value, and of its `slopes`, by the delta method over replicates."""
+    def noise(self, x: Array, with_gradient: bool = False) -> _Noise:
+        """The spread of the value, and optionally its gradient, by delta method on replicates."""
         known = self._measured[1] if self._measured and is_near(self._measured[0], x) else None
-        if known and (known.gradient_variance is not None or not slopes):
+        if known and (known.gradient_variance is not None or not with_gradient):
             return known
 
         def work(piece: Piece) -> tuple[float, Array, float]:
             mode, counts = self.modes.find(piece, x), self.layout.counts[piece.blocks]
-            size = self.plan.draws // REPLICATES if slopes else self.plan.draws
+            size = self.plan.draws // REPLICATES if with_gradient else self.plan.draws
             parts = (each for some in self._points(piece) for each in some.batches(size))
             found = [self._expect(mode, [each]) for each in parts]
             logs = np.hstack([each for moments in found for each in moments.logs])
             weights = points.log_sum_exp(logs.T)[1]
             shares = weights.reshape(REPLICATES, -1, len(counts)).sum(axis=1)
             spread = np.empty((0, len(x)))
-            if slopes:
+            if with_gradient:
                 scores = np.stack(
-                    [self.layout.scores(piece, self._carried(mode, m)) for m in found]
+                    [self.layout.scores(piece, self._total_derivatives(mode, m)) for m in found]
                 )
                 scores -= np.einsum("rb,rbp->bp", shares, scores)
                 spread = ((counts * shares)[:, :, None] * scores).reshape(-1, len(x))
@@ -201,7 +203,7 @@ class Importance(Adaptive):
 
         variances, gradients, effective = zip(*in_threads(work, self._pieces()), strict=True)
         unbiased = REPLICATES / (REPLICATES - 1)
-        gradient_variance = unbiased * np.sum(gradients, axis=0) if slopes else None
+        gradient_variance = unbiased * np.sum(gradients, axis=0) if with_gradient else None
         noise = _Noise(math.sqrt(unbiased * sum(variances)), gradient_variance, np.min(effective))
         self._measured = x.copy(), noise
         return noise
@@ -212,7 +214,7 @@ class Importance(Adaptive):
 
     def _excess(self, x: Array, covariance: Array | None) -> float:
         """The largest ratio of a Monte Carlo error to its bound, over all linear functions of x."""
-        noise = self.noise(x, slopes=covariance is not None)
+        noise = self.noise(x, with_gradient=covariance is not None)
         if covariance is None:  # an error of 0.04 moves a 95% end by 2% of a standard error
             return np.nan_to_num(noise.error, nan=math.inf) / max(self._bound, 2 * SHARE_OF_SE)
         if noise.gradient_variance is None or not np.isfinite(noise.gradient_variance).all():
@@ -226,7 +228,7 @@ class Importance(Adaptive):
 
     def _node_error(self, x: Array) -> tuple[float, int]:
         """What the next number of inner nodes would change, on a few draws, and that number."""
-        more = [nodes for nodes in NODE_LADDER if nodes > self.nodes]
+        more = [nodes for nodes in NODE_SEQUENCE if nodes > self.nodes]
         if self.nodes == 1 or not more:
             return 0.0, self.nodes
         if self._probed is not None and is_near(self._probed[0], x):
@@ -238,7 +240,7 @@ class Importance(Adaptive):
         self._probed = x.copy(), float(np.abs(values - others) @ self.layout.counts)
         return self._probed[1], more[0]
 
-    def _under(self, plan: Plan) -> "Importance":
+    def _under(self, plan: SamplingPlan) -> "Importance":
         other = Importance(self.modes, plan, self._tilt)
         other._probes = self._probes
         return other
@@ -247,7 +249,11 @@ class Importance(Adaptive):
         return self._under(replace(self.plan, **changes))  # type: ignore[arg-type]
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
-        noise, node_error, plan = self.noise(x, slopes=True), self._node_error(x)[0], self.plan
+        noise, node_error, plan = (
+            self.noise(x, with_gradient=True),
+            self._node_error(x)[0],
+            self.plan,
+        )
         description = f"{plan.draws:,} {'t ' * (plan.proposal == 't')}draws"
         shortfall = ""
         if self.has_collapsed(x):
@@ -286,7 +292,7 @@ class Importance(Adaptive):
         # One or two replicates can hide a heavy tail, so only a clear loss undoes the tilt.
         if not error <= 2 * plain.noise(x).error:
             return plain.refined(x, covariance)
-        # If this may do, the estimates' errors are measured once, at the top.
+        # If this may do, the estimates' errors are measured once, at the MLE.
         return tilted if error <= self._bound else tilted.refined(x, covariance)
 
     def _finer(self, x: Array, covariance: Array | None) -> "Importance | None":

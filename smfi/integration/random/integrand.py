@@ -1,7 +1,8 @@
 """The rows' log-density at every point and node, summed by inner group.
 
-The linear predictor is a part that varies with the K outer points, (rows, K), plus `grid @ reach`,
-which varies with the J inner nodes: (J, q) times (q, rows). Sums by group are (J, groups, K).
+The linear predictor is a part that varies with the K outer points, (rows, K), plus
+`grid @ node_loadings`, which varies with the J inner nodes: (J, q) times (q, rows). Sums by group
+are (J, groups, K).
 """
 
 from abc import ABC, abstractmethod
@@ -20,25 +21,35 @@ class Integrand(ABC):
     values: Array
 
     @abstractmethod
-    def slopes(self, weights: Array) -> tuple[Array, Array, Array]:
-        """Weighted slopes in `by_point` and in `reach`; and `PieceScores.phi`."""
+    def gradients(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Weighted gradients in `by_point` and in `node_loadings`; and `PieceScores.phi`."""
 
 
 class _Direct(Integrand):
     """For any layout."""
 
     def __init__(
-        self, layout: Layout, piece: Piece, x: Array, by_point: Array, reach: Array, nodes: int
+        self,
+        layout: Layout,
+        piece: Piece,
+        x: Array,
+        by_point: Array,
+        node_loadings: Array,
+        nodes: int,
     ) -> None:
         self.group, self.grid = piece.pattern.group, product_grid(layout.node_counts(nodes))[0]
-        random = (self.grid @ reach)[:, None] + np.ascontiguousarray(by_point.T)
+        random = (self.grid @ node_loadings)[:, None] + np.ascontiguousarray(by_point.T)
         self.local = layout.local(piece, x, random, nodes)
         self.values = piece.pattern.group_sums(self.local.values).swapaxes(1, 2)
 
-    def slopes(self, weights: Array) -> tuple[Array, Array, Array]:
+    def gradients(self, weights: Array) -> tuple[Array, Array, Array]:
         by_row = np.ascontiguousarray(weights.swapaxes(1, 2)).take(self.group, axis=-1)
-        slope = self.local.slopes * by_row
-        return slope.sum(axis=0).T, self.grid.T @ slope.sum(axis=1), self.local.expected(by_row)
+        gradient = self.local.gradient * by_row
+        return (
+            gradient.sum(axis=0).T,
+            self.grid.T @ gradient.sum(axis=1),
+            self.local.expected(by_row),
+        )
 
 
 def _long_last(values: Array) -> Array:
@@ -56,11 +67,11 @@ class _Factored(Integrand):
     """
 
     def __init__(
-        self, piece: Piece, logistic: bool, by_point: Array, reach: Array, grid: Array
+        self, piece: Piece, logistic: bool, by_point: Array, node_loadings: Array, grid: Array
     ) -> None:
         pattern, mass = piece.pattern, piece.data.mass
         self.group, self.logistic, self.mass, self.grid = pattern.group, logistic, mass, grid
-        self.seen, (n, count) = mass * piece.data.y, by_point.shape
+        self.weighted_y, (n, count) = mass * piece.data.y, by_point.shape
         at_points = np.zeros((n + 1, count))  # the last row pads
         np.exp(by_point, out=at_points[:n])
         plain = logistic and bool((mass == 1).all())
@@ -68,7 +79,9 @@ class _Factored(Integrand):
         leading = 1 if piece.has_level_loadings else None
         self.values, self.kept = _long_last(np.empty((len(grid), pattern.n_groups, count))), []
         for groups, rows in pattern.padded(max(1, _CHUNK // (len(grid) * count))):
-            at_nodes = np.exp(grid @ reach.take(rows[:leading], axis=1, mode="clip").swapaxes(0, 1))
+            at_nodes = np.exp(
+                grid @ node_loadings.take(rows[:leading], axis=1, mode="clip").swapaxes(0, 1)
+            )
             cells = _long_last(at_points[rows])[:, None] * at_nodes[..., None]  # (m, J, groups, K)
             if logistic:
                 cells += 1
@@ -79,25 +92,25 @@ class _Factored(Integrand):
                 product = np.einsum("mjgk,mg->jgk", np.log(cells) if logistic else cells, masses)
             self.values[:, groups] = product
             self.kept.append((groups, rows, np.reciprocal(cells, out=cells) if logistic else cells))
-        sums = pattern.summing(self.seen)
-        np.subtract((grid @ (sums @ reach.T).T)[:, :, None], self.values, out=self.values)
+        sums = pattern.summing(self.weighted_y)
+        np.subtract((grid @ (sums @ node_loadings.T).T)[:, :, None], self.values, out=self.values)
         self.values += _long_last(sums @ by_point)
 
-    def slopes(self, weights: Array) -> tuple[Array, Array, Array]:
+    def gradients(self, weights: Array) -> tuple[Array, Array, Array]:
         n, grid = len(self.group), self.grid
-        by_point, by_reach = np.empty((n + 1, weights.shape[2])), np.empty((n + 1, grid.shape[1]))
+        by_point, by_loading = np.empty((n + 1, weights.shape[2])), np.empty((n + 1, grid.shape[1]))
         for groups, rows, cells in self.kept:
             own = weights[:, groups]
             by_point[rows] = np.einsum("mjgk,jgk->mgk", cells, own)
-            by_reach[rows] = (grid.T @ np.einsum("mjgk,jgk->mjg", cells, own)).swapaxes(1, 2)
+            by_loading[rows] = (grid.T @ np.einsum("mjgk,jgk->mjg", cells, own)).swapaxes(1, 2)
         # The logistic cells hold 1 - p, and the Poisson ones the mean.
-        level = (self.seen - self.mass * self.logistic)[:, None]
+        level = (self.weighted_y - self.mass * self.logistic)[:, None]
         scale = self.mass[:, None] * (1 if self.logistic else -1)
         totals = weights.sum(axis=0), np.einsum("jgk->gj", weights) @ grid
-        for means, total in zip((by_point[:n], by_reach[:n]), totals, strict=True):
+        for means, total in zip((by_point[:n], by_loading[:n]), totals, strict=True):
             means *= scale
             means += level * np.ascontiguousarray(total).take(self.group, axis=0)
-        return by_point[:n], by_reach[:n].T, np.empty((0, n))
+        return by_point[:n], by_loading[:n].T, np.empty((0, n))
 
 
 def is_factored(layout: Layout) -> bool:
@@ -105,13 +118,15 @@ def is_factored(layout: Layout) -> bool:
 
 
 def integrand(
-    layout: Layout, piece: Piece, x: Array, by_point: Array, reach: Array, nodes: int
+    layout: Layout, piece: Piece, x: Array, by_point: Array, node_loadings: Array, nodes: int
 ) -> Integrand:
     """At these random parts of the linear predictor."""
     if is_factored(layout) and nodes > 1:
         grid = product_grid(layout.node_counts(nodes))[0]
         whole = by_point + piece.mean.fixed(x)[:, None]
-        farthest = grid[-1] @ np.abs(reach).max(axis=1)
+        farthest = grid[-1] @ np.abs(node_loadings).max(axis=1)
         if max(-whole.min(), whole.max(), farthest) < _LARGEST:
-            return _Factored(piece, layout.rows.family.cumulant == "logistic", whole, reach, grid)
-    return _Direct(layout, piece, x, by_point, reach, nodes)
+            return _Factored(
+                piece, layout.rows.family.cumulant == "logistic", whole, node_loadings, grid
+            )
+    return _Direct(layout, piece, x, by_point, node_loadings, nodes)

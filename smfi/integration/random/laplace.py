@@ -7,7 +7,7 @@ import numpy as np
 from smfi.integration.random.blocks import Piece, PieceScores
 from smfi.integration.random.mixed import PIECE_ROWS, Mixed
 from smfi.integration.random.mode import ModeFinder
-from smfi.integration.random.regressed import System, average_information, with_root_curvature
+from smfi.integration.random.regressed import System, average_information, with_cholesky_term
 from smfi.numerics.arrays import Array, stack_rows
 from smfi.numerics.objective import Accuracy
 from smfi.numerics.threads import in_threads
@@ -20,19 +20,21 @@ class Laplace(Mixed):
         super().__init__(modes.layout)
         self.modes = modes
 
-    def _slopes(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
+    def _integrate_pieces(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
         def work(piece: Piece) -> tuple[Piece, PieceScores]:
             mode = self.modes.find(piece, x)
-            slope = mode.kernel.eta[1]
-            held = PieceScores(
-                mode.heights + mode.factor.log_volume,
-                slope,
-                slope * mode.effects[piece.pattern.index],
-                stack_rows([each[0] for each in mode.kernel.phi], len(slope)),
+            score = mode.kernel.eta[1]
+            partials = PieceScores(
+                mode.log_integrand + mode.factor.neg_half_log_det,
+                score,
+                score * mode.effects[piece.pattern.index],
+                stack_rows([each[0] for each in mode.kernel.phi], len(score)),
             )
-            # Zero at the exact mode. Carrying it cancels what error the search has left.
-            leftover = mode.matrix.T @ slope - mode.effects
-            return piece, mode.carried(held, leftover, mode.factor.volume_sensitivity)
+            # Zero at the exact mode. Including it cancels what error the search has left.
+            leftover = mode.matrix.T @ score - mode.effects
+            return piece, mode.total_derivatives(
+                partials, leftover, mode.factor.log_det_sensitivity
+            )
 
         return in_threads(work, self.layout.pieces(PIECE_ROWS))
 
@@ -47,7 +49,7 @@ class Laplace(Mixed):
             return average_information(layout, system, mode.kernel.eta[1], mode.effects)
 
         total = np.sum(list(in_threads(work, layout.pieces(PIECE_ROWS))), axis=0)
-        return with_root_curvature(layout, total, x, self.evaluate(x)[1])
+        return with_cholesky_term(layout, total, x, self.evaluate(x)[1])
 
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
         return Accuracy(error=0.0 if self.layout.rows.family.is_linear else np.nan)

@@ -19,12 +19,12 @@ class Mixed(Objective):
         self._last: tuple[Array, Array, Array] | None = None
 
     @abstractmethod
-    def _slopes(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
+    def _integrate_pieces(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
         """Each piece's integral, less the family's constant."""
 
-    def slopes(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
-        for piece, slopes in self._slopes(x):
-            yield piece, self.layout.completed(piece, slopes, x)
+    def by_piece(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
+        for piece, derivatives in self._integrate_pieces(x):
+            yield piece, self.layout.completed(piece, derivatives, x)
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         try:
@@ -38,12 +38,12 @@ class Mixed(Objective):
         last = self._last
         if last is None or not np.array_equal(last[0], x):
             values, gradient = np.empty(self.layout.n_blocks), np.zeros(len(x))
-            for piece, slopes in self.slopes(x):
-                values[piece.blocks] = slopes.values
-                gradient += self.layout.gradient(piece, slopes)
+            for piece, derivatives in self.by_piece(x):
+                values[piece.blocks] = derivatives.values
+                gradient += self.layout.gradient(piece, derivatives)
             last = self._last = x.copy(), values, gradient
         return last[1], last[2].copy()
 
     def scores(self, x: Array) -> tuple[Array, Array]:
-        scores = np.vstack([self.layout.scores(*each) for each in self.slopes(x)])
+        scores = np.vstack([self.layout.scores(*each) for each in self.by_piece(x)])
         return scores, self.layout.counts

@@ -13,7 +13,7 @@ from smfi.numerics.products import Sparse
 
 
 class NoModeError(SmfiError):
-    """At these parameters the integrand has no smooth peak. A search steps back from them."""
+    """At these parameters the integrand has no smooth mode. A search steps back from them."""
 
     def __init__(self, *_: object) -> None:
         super().__init__(
@@ -24,7 +24,7 @@ class NoModeError(SmfiError):
 
 @dataclass(frozen=True)
 class Mode:
-    """The peak of h(u) = log f(y | u) - |u|^2 / 2 in each block of a piece."""
+    """The mode of h(u) = log f(y | u) - |u|^2 / 2 in each block of a piece."""
 
     piece: Piece
     x: Array
@@ -33,31 +33,33 @@ class Mode:
     effects: Array
     eta: Array
     kernel: Kernel  # to the third order
-    heights: Array  # (blocks,): h, less the family's constant
+    log_integrand: Array  # (blocks,): h, less the family's constant
     factor: Factor  # of the negative Hessian of h
 
-    def carried(
-        self, held: PieceScores, in_effects: Array, sensitivity: Sensitivity
+    def total_derivatives(
+        self, partials: PieceScores, in_effects: Array, sensitivity: Sensitivity
     ) -> PieceScores:
         """Total derivatives of an approximation that is built on this mode and its factor.
 
-        `held` has the derivatives with both held still, `in_effects` the derivative in the mode,
+        `partials` has the derivatives with both fixed, `in_effects` the derivative in the mode,
         and `sensitivity` the one in the Hessian. The mode moves so that h stays level, which by
         the implicit function theorem costs one solve, however many parameters there are.
         """
-        _, slope, second, third = self.kernel.eta
+        _, score, second, third = self.kernel.eta
         index = self.piece.pattern.index
-        pulled = sensitivity.times(self.loadings)
-        in_weights = 0.5 * np.einsum("wn,wn->n", self.loadings, pulled)
+        pullback = sensitivity.times(self.loadings)
+        in_weights = 0.5 * np.einsum("wn,wn->n", self.loadings, pullback)
         through_weights = -third * in_weights
         multipliers = self.factor.solve(in_effects + self.matrix.T @ through_weights)
         moved = self.matrix @ multipliers
         in_eta = through_weights + second * moved
-        loadings = in_eta * self.effects[index] + slope * multipliers[index] - second * pulled
-        phi = held.phi
+        loadings = in_eta * self.effects[index] + score * multipliers[index] - second * pullback
+        phi = partials.phi
         if self.kernel.phi:
             phi = phi + np.array([moved * d[1] - in_weights * d[2] for d in self.kernel.phi])
-        return PieceScores(held.values, held.eta + in_eta, held.loadings + loadings, phi)
+        return PieceScores(
+            partials.values, partials.eta + in_eta, partials.loadings + loadings, phi
+        )
 
 
 class ModeFinder:
@@ -79,10 +81,10 @@ class ModeFinder:
             return np.r_[self._inner[:, piece.groups].ravel(), self._outer[piece.outer]], np.inf
         if (distance := float(np.abs(x - old.x).max())) > 0.5:
             return old.effects, distance
-        slope = old.kernel.eta[1] + old.kernel.eta[2] * (fixed + matrix @ old.effects - old.eta)
+        score = old.kernel.eta[1] + old.kernel.eta[2] * (fixed + matrix @ old.effects - old.eta)
         for each, now, before in zip(old.kernel.phi, piece.phi(x), piece.phi(old.x), strict=True):
-            slope += each[1] * (now - before)
-        return old.effects + old.factor.solve(matrix.T @ slope - old.effects), distance
+            score += each[1] * (now - before)
+        return old.effects + old.factor.solve(matrix.T @ score - old.effects), distance
 
     def find(self, piece: Piece, x: Array) -> Mode:
         old = self._found.get(piece.blocks.start)
@@ -95,17 +97,19 @@ class ModeFinder:
         def at(effects: Array) -> tuple[Array, Kernel, Array]:
             eta = fixed + matrix @ effects
             kernel = family.kernel(piece.data, eta, phi, 3)
-            heights = pattern.block_sums(kernel.eta[0]) - pattern.block_squares(effects) / 2
-            return eta, kernel, np.where(np.isnan(heights), -np.inf, heights)
+            log_integrand = pattern.block_sums(kernel.eta[0]) - pattern.block_squares(effects) / 2
+            return eta, kernel, np.where(np.isnan(log_integrand), -np.inf, log_integrand)
 
         effects, distance = self._start(piece, x, fixed, matrix)
-        eta, kernel, heights = at(effects)
-        if distance > 0.1 or not np.isfinite(heights).all():
-            worse = heights < pattern.block_sums(family.kernel(piece.data, fixed, phi, 0).eta[0])
+        eta, kernel, log_integrand = at(effects)
+        if distance > 0.1 or not np.isfinite(log_integrand).all():
+            worse = log_integrand < pattern.block_sums(
+                family.kernel(piece.data, fixed, phi, 0).eta[0]
+            )
             if worse.any():
                 effects = np.where(worse[pattern.block_of_effect], 0, effects)
-                eta, kernel, heights = at(effects)
-        if not np.isfinite(heights).all():
+                eta, kernel, log_integrand = at(effects)
+        if not np.isfinite(log_integrand).all():
             raise NoModeError
         last, bounded = np.inf, np.isfinite(family.domain).any()
         for _ in range(200):
@@ -117,27 +121,27 @@ class ModeFinder:
             if concave and last < 3e-11:
                 break
             for halvings in range(60):
-                eta, kernel, reached = at(effects + step)
-                if halvings > 12 and bounded and not np.isfinite(reached).all():
-                    raise NoModeError  # the peak is on the edge of the possible means
-                fell = reached < heights - 1e-9 * (1 + np.abs(heights))
-                if not fell.any() or (last < 1e-4 and np.isfinite(reached).all()):
+                eta, kernel, trial = at(effects + step)
+                if halvings > 12 and bounded and not np.isfinite(trial).all():
+                    raise NoModeError  # the mode is on the edge of the possible means
+                decreased = trial < log_integrand - 1e-9 * (1 + np.abs(log_integrand))
+                if not decreased.any() or (last < 1e-4 and np.isfinite(trial).all()):
                     break
-                step[fell[pattern.block_of_effect]] /= 2
+                step[decreased[pattern.block_of_effect]] /= 2
             else:
                 raise NoModeError
-            effects, heights = effects + step, reached
+            effects, log_integrand = effects + step, trial
         else:
             raise NoModeError
         self._inner[:, piece.groups] = effects[: pattern.n_inner].reshape(pattern.q, -1)
         self._outer[piece.outer] = effects[pattern.n_inner :]
-        mode = Mode(piece, x.copy(), loadings, matrix, effects, eta, kernel, heights, factor)
+        mode = Mode(piece, x.copy(), loadings, matrix, effects, eta, kernel, log_integrand, factor)
         self._found[piece.blocks.start] = mode
         return mode
 
 
 def _factor(piece: Piece, loadings: Array, weights: Array) -> tuple[Factor, bool]:
-    """The Hessian's factor and True; or, away from the peak, an uphill stand-in and False."""
+    """The Hessian's factor and True; or, away from the mode, an uphill stand-in and False."""
     for concave in (True, False):
         try:
             return Factor(piece.pattern, loadings, weights if concave else abs(weights)), concave

@@ -33,13 +33,13 @@ class MonteCarlo(Objective):
 
     def _by_block(self, x: Array) -> tuple[Array, Array]:
         values, scores = (np.full(len(self.counts), -1e300), np.zeros((len(self.counts), len(x))))
-        for _, blocks, logs, slopes in self._terms(x):
+        for _, blocks, logs, gradients in self._terms(x):
             tick()
             top = np.maximum(values[blocks], logs.max(axis=0))
             kept, weights = np.exp(values[blocks] - top), np.exp(logs - top)
             total = kept + weights.sum(axis=0)
-            pulled = np.einsum("kb,kbp->bp", weights, np.nan_to_num(slopes))
-            scores[blocks] = (kept[:, None] * scores[blocks] + pulled) / total[:, None]
+            weighted = np.einsum("kb,kbp->bp", weights, np.nan_to_num(gradients))
+            scores[blocks] = (kept[:, None] * scores[blocks] + weighted) / total[:, None]
             values[blocks] = top + np.log(total)
         return np.where(values > -1e299, values, -np.inf) - math.log(self.draws), scores
 
@@ -55,9 +55,9 @@ class MonteCarlo(Objective):
         values, scores = self._by_block(x)
         by_draw, squares = (np.zeros((self.draws * self.shared, len(x) + 1)), np.zeros(len(values)))
         variance = np.zeros((len(x) + 1,) * 2)
-        for draws, blocks, logs, slopes in self._terms(x):
+        for draws, blocks, logs, gradients in self._terms(x):
             weights = np.exp(logs - values[blocks]) / self.draws
-            parts = weights[..., None] * (np.nan_to_num(slopes) - scores[blocks])
+            parts = weights[..., None] * (np.nan_to_num(gradients) - scores[blocks])
             parts = np.dstack([parts, weights - 1 / self.draws]) * self.counts[blocks, None]
             squares[blocks] += (weights**2).sum(axis=0)
             if self.shared:
@@ -112,13 +112,13 @@ class PriorDraws(MonteCarlo):
                 kernel = rows.family.kernel(
                     piece.data, fixed + (met * loadings).sum(axis=1), phi, 1
                 )
-                slope = kernel.eta[1]
-                slopes = [slope * column for column in piece.mean.jacobian]
-                slopes += [
-                    slope * piece.random[i] * met[:, j] for _, i, j in sorted(layout.entries)
+                in_eta = kernel.eta[1]
+                gradients = [in_eta * column for column in piece.mean.jacobian]
+                gradients += [
+                    in_eta * piece.random[i] * met[:, j] for _, i, j in sorted(layout.entries)
                 ]
                 for matrix, own, rest in zip(piece.ancillary, kernel.phi, in_phi, strict=True):
-                    slopes += [(own[0] + rest) * column for column in matrix.jacobian]
-                scores = np.stack([pattern.block_sums(each) for each in slopes], axis=2)
+                    gradients += [(own[0] + rest) * column for column in matrix.jacobian]
+                scores = np.stack([pattern.block_sums(each) for each in gradients], axis=2)
                 logs = pattern.block_sums(kernel.eta[0] + constant)
                 yield slice(first, first + count), piece.blocks, logs, scores

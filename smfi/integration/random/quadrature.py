@@ -9,9 +9,9 @@ from smfi import limits
 from smfi.errors import counted
 from smfi.integration.random.adaptive import (
     LARGEST_ARRAY,
-    NODE_LADDER,
+    NODE_SEQUENCE,
     Adaptive,
-    Points,
+    StandardPoints,
     work_budget,
 )
 from smfi.integration.random.blocks import Layout, Piece
@@ -42,7 +42,7 @@ def is_affordable(layout: Layout, nodes: int) -> bool:
 
 
 class Quadrature(Adaptive):
-    """With `automatic`, `sharpened` adds nodes; without, the user's number stands."""
+    """With `automatic`, `refined` adds nodes; without, the user's number stands."""
 
     method, tolerance = "quadrature", 1e-7
 
@@ -51,16 +51,16 @@ class Quadrature(Adaptive):
         self.automatic = automatic
         self._checked: tuple[Array, float, Array] | None = None
 
-    def _points(self, piece: Piece) -> Iterable[Points]:
+    def _points(self, piece: Piece) -> Iterable[StandardPoints]:
         grid, log_weights = hermite_grid(self.nodes, piece.pattern.d)
-        return [Points(grid.T[None], log_weights[None])]
+        return [StandardPoints(grid.T[None], log_weights[None])]
 
     def _with(self, nodes: int) -> "Quadrature":
         return Quadrature(self.modes, nodes, self.automatic)
 
     @cached_property
     def _finer(self) -> "Quadrature | None":
-        more = [nodes for nodes in NODE_LADDER if nodes >= 1.25 * self.nodes]
+        more = [nodes for nodes in NODE_SEQUENCE if nodes >= 1.25 * self.nodes]
         return self._with(more[0]) if more and is_affordable(self.layout, more[0]) else None
 
     @property
@@ -70,7 +70,7 @@ class Quadrature(Adaptive):
     def _differences(self, x: Array) -> tuple[float, Array]:
         """How the value and the gradient differ under the next rule, or else the last."""
         if self._checked is None or not is_near(self._checked[0], x):
-            fewer = [nodes for nodes in NODE_LADDER if nodes < self.nodes]
+            fewer = [nodes for nodes in NODE_SEQUENCE if nodes < self.nodes]
             other = self._finer or (self._with(fewer[-1]) if fewer else None)
             if other is None:
                 return np.nan, np.zeros(len(x))

@@ -27,7 +27,7 @@ class System:
         effects = self.factor.solve(weighted @ columns)
         residuals = self.matrix @ -effects
         residuals += columns
-        if self.factor.inner_root.diagonal(0, 1, 2).min() < 0.03:
+        if self.factor.inner_inverse_cholesky.diagonal(0, 1, 2).min() < 0.03:
             # Large, precise groups multiply the rounding in these small residuals. Refine once.
             correction = self.factor.solve(weighted @ residuals - effects)
             effects, residuals = effects + correction, residuals - self.matrix @ correction
@@ -54,20 +54,20 @@ class Regressed:
         return total
 
 
-def average_information(layout: Layout, system: System, slope: Array, effects: Array) -> Array:
-    """A cheap stand-in for a piece's information, from the slope in eta at the effects' mode.
+def average_information(layout: Layout, system: System, score: Array, effects: Array) -> Array:
+    """A cheap stand-in for a piece's information, from the score in eta at the effects' mode.
 
     For a variance parameter it is the mean of the observed and the expected information, in which
     the costly traces cancel (Gilmour, Thompson and Cullis, 1995).
     """
     piece, p, size = system.piece, layout.rows.n_coef, layout.rows.size
     index = piece.pattern.index
-    variates = np.empty((len(slope), size - p))  # the derivatives of V, times inv(V) residuals
+    variates = np.empty((len(score), size - p))  # the derivatives of V, times inv(V) residuals
     for position, i, j in layout.entries:
-        sums = np.bincount(index[j], piece.random[i] * slope)[index[j]]
+        sums = np.bincount(index[j], piece.random[i] * score)[index[j]]
         variates[:, position - p] = piece.random[i] * effects[index[j]] + system.loadings[j] * sums
     if layout.rows.ancillary:  # which can only be log(sigma)
-        variates[:, -1] = 2 * slope / system.weights
+        variates[:, -1] = 2 * score / system.weights
     result, counts = np.zeros((size, size)), layout.counts[piece.blocks]
     if (counts == 1).all():
         fixed = system.fixed
@@ -78,7 +78,7 @@ def average_information(layout: Layout, system: System, slope: Array, effects: A
     return result
 
 
-def with_root_curvature(layout: Layout, information: Array, x: Array, gradient: Array) -> Array:
+def with_cholesky_term(layout: Layout, information: Array, x: Array, gradient: Array) -> Array:
     """Plus what a variance gains by being a square, which is all that is left of it near zero."""
     own = np.concatenate([term.cholesky.diagonal for term in layout.terms])
     information[own, own] += np.maximum(np.nan_to_num(-gradient[own] / x[own]), 0)
