@@ -58,8 +58,8 @@ nav:
       - Data: data.md
       - Files: files.md
       - Missing data: missing-data.md
-      - Mixed models with gaps: mixed-gaps.md
-      - Gaps not at random: nonignorable.md
+      - Mixed models with missing values: mixed-missing.md
+      - Missing not at random: nonignorable.md
       - Censoring and imputation: censoring.md
       - Empirical likelihood: empirical.md
       - Your own likelihood: latent.md

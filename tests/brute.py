@@ -41,9 +41,9 @@ def draw(family, mean, rng, dispersion=3.0):
     }[family]()
 
 
-def normal_grid(count=161, reach=8.0):
+def normal_grid(count=161, half_width=8.0):
     """The trapezoid rule for a standard normal: points and log-weights."""
-    z = np.linspace(-reach, reach, count)
+    z = np.linspace(-half_width, half_width, count)
     return z, stats.norm.logpdf(z) + np.log(z[1] - z[0])
 
 
@@ -99,13 +99,15 @@ def assert_is_maximum(loglike, fit, share=0.01, names=None):
 
 
 def over(column, grid, step=1.0):
-    """Values (rows, grid) and log-weights: the grid in a gap, and else the value counted once."""
-    seen = np.asarray(column, float)[:, None]
+    """Values (rows, grid) and log-weights: the grid if missing, else the value counted once."""
+    observed = np.asarray(column, float)[:, None]
     once = np.where(np.arange(len(grid)) == 0, 0, -np.inf)
-    return np.where(np.isnan(seen), grid, seen), np.where(np.isnan(seen), np.log(step), once)
+    return np.where(np.isnan(observed), grid, observed), np.where(
+        np.isnan(observed), np.log(step), once
+    )
 
 
-def shown(y, logs):
+def where_observed(y, logs):
     """A response's log-density, or zero in the rows that lack it."""
     return np.where(np.isnan(y), 0, logs)
 

@@ -36,7 +36,7 @@ def clustered(family, link, seed=0, groups=30, size=8, sd=0.7, slopes=0.0):
 
 
 def punched(data, names, share=0.3, seed=0):
-    """With gaps at random in these columns."""
+    """With values missing at random in these columns."""
     rng = np.random.default_rng(seed)
     return data.assign(**{name: data[name].mask(rng.random(len(data)) < share) for name in names})
 
@@ -71,5 +71,5 @@ def shared(family="gaussian", link="identity", groups=30, size=6, seed=0, slopes
     g, x = np.repeat(np.arange(groups), size), np.tile(np.linspace(0, 1, size), groups)
     b = rng.normal(size=(2, groups))[:, g]
     y = brute.draw(family, brute.INVERSE_LINKS[link](0.3 + x + 0.8 * b[0] + slopes * b[1] * x), rng)
-    seen = rng.random(len(g)) < special.expit(1 + b[0] + b[1] * (slopes > 0))
-    return pd.DataFrame({"y": np.where(seen, y, np.nan), "x": x, "g": g})
+    observed = rng.random(len(g)) < special.expit(1 + b[0] + b[1] * (slopes > 0))
+    return pd.DataFrame({"y": np.where(observed, y, np.nan), "x": x, "g": g})

@@ -37,9 +37,9 @@ def test_names():
 
 @pytest.mark.parametrize("name", SOURCES)
 def test_a_data_set_equals_its_source(name):
-    shape, gaps, column, total = SOURCES[name]
+    shape, n_missing, column, total = SOURCES[name]
     frame = smfi.datasets.load(name)
-    assert (frame.shape, frame.isna().sum().sum()) == (shape, gaps)
+    assert (frame.shape, frame.isna().sum().sum()) == (shape, n_missing)
     assert frame[column].sum() == pytest.approx(total, rel=1e-11)
     assert frame.select_dtypes(exclude=["number", "category"]).columns.empty
 

@@ -26,11 +26,11 @@ def counts(terms="(1|a)", **options):
     return smfi.glm(f"y ~ {terms}", frame(60, a=6, b=5), "poisson").fit(**options)
 
 
-def gappy():
+def incomplete():
     return smfi.lm("y ~ x", frame(900).assign(x=lambda d: d.x.mask(d.x > 0))).fit()
 
 
-def tied():
+def group_level():
     data = frame(400, a=2).assign(x=lambda d: d.x.mask(d.x > 0))
     return smfi.lm("y ~ x + group_mean(x, a) + (1|a)", data)
 
@@ -63,8 +63,8 @@ CASES = [
         "parameters",
         lambda: smfi.glm("a ~ C(b)", frame(500, a=90, b=60), "multinomial"),
     ),
-    ("IMPUTED_CELLS", "cells", lambda: gappy().fractional_data(10**6)),
-    ("BLOCK_MISSING_VALUES", "gaps in group", lambda: tied().fit()),
+    ("IMPUTED_CELLS", "cells", lambda: incomplete().fractional_data(10**6)),
+    ("BLOCK_MISSING_VALUES", "missing values in group", lambda: group_level().fit()),
     ("SIMULATED_CELLS", "values", lambda: linear("x").simulate(10**9)),
 ]
 

@@ -34,13 +34,13 @@ class Figure:
     paper_error: float | None = None  # where it does not follow from ours
 
     def differs(self, ratio):
-        """Is the gap over three Monte Carlo errors? `ratio` is our samples over the paper's."""
+        """Is it off by over three Monte Carlo errors? `ratio` is our samples over the paper's."""
         if self.paper is None:
             return False
         theirs = self.error * np.sqrt(ratio) if self.paper_error is None else self.paper_error
         rounding = 0.5 * 10.0 ** -len(self.paper.partition(".")[2])
-        gap = abs(self.value - float(self.paper))
-        return not gap <= rounding + 3 * np.hypot(self.error, theirs)
+        difference = abs(self.value - float(self.paper))
+        return not difference <= rounding + 3 * np.hypot(self.error, theirs)
 
     def text(self, ratio):
         text = f"{self.value:z.{self.digits}f}"

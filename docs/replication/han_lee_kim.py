@@ -17,8 +17,8 @@ def censored_exponential(rng, n):
 
 
 def at_random(rng, x, y, family):
-    seen = rng.random(len(x)) < expit(1 + 2 * x + 0.3 * x**2)
-    return smfi.glm("y ~ x", {"x": x, "y": np.where(seen, y, np.nan)}, family), y, seen
+    observed = rng.random(len(x)) < expit(1 + 2 * x + 0.3 * x**2)
+    return smfi.glm("y ~ x", {"x": x, "y": np.where(observed, y, np.nan)}, family), y, observed
 
 
 def normal_regression(rng, n):
@@ -39,7 +39,7 @@ def tobit(rng, n):
     return model, y, y < LIMIT, 1 + 3 * x.mean()
 
 
-# Each gives a model, the whole response, which of it is seen, and its true mean.
+# Each gives a model, the whole response, which of it is observed, and its true mean.
 EXPERIMENTS = {
     "Censored exponential": censored_exponential,
     "Normal regression": normal_regression,
@@ -53,9 +53,9 @@ def three_means(rng):
     rows = []
     for name, experiment in EXPERIMENTS.items():
         for n in (100, 500):
-            model, y, seen, truth = experiment(rng, n)
-            means = np.array([y.mean(), y[seen].mean(), model.fit().completed().y.mean()])
-            rows.append((name, n, 100 * (1 - seen.mean()), *(means - truth)))
+            model, y, observed, truth = experiment(rng, n)
+            means = np.array([y.mean(), y[observed].mean(), model.fit().completed().y.mean()])
+            rows.append((name, n, 100 * (1 - observed.mean()), *(means - truth)))
     return pd.DataFrame(rows, columns=["name", "n", "unseen", *ESTIMATORS])
 
 

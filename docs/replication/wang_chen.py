@@ -109,8 +109,8 @@ def judged(method, fit, truth):
     return pd.DataFrame(columns).assign(method=method)
 
 
-def with_gaps(fit, data, truth, rng):
-    """The three methods for data with gaps. `fit(data, **options)` makes a fit."""
+def incomplete_methods(fit, data, truth, rng):
+    """The three methods for incomplete data. `fit(data, **options)` makes a fit."""
     fits = {
         "complete": fit(data.dropna(), method="empirical"),
         "ipw": fit(data, method="ipw"),
@@ -129,19 +129,19 @@ def correlations(rng):
         parts.append(judged("full", fit(full), CORRELATION).assign(n=n, case="none"))
         for case, chance in CHANCES.items():
             data = full.assign(y=full.y.where(rng.random(n) < chance(full.x)))
-            parts.append(with_gaps(fit, data, CORRELATION, rng).assign(n=n, case=case))
+            parts.append(incomplete_methods(fit, data, CORRELATION, rng).assign(n=n, case=case))
     return pd.concat(parts)
 
 
 def logistic_sample(rng, n):
-    """The full data, and the same with gaps in y."""
+    """The full data, and the same with values of y missing."""
     x1, x2 = rng.normal(0, 0.5, n), rng.normal(3, 0.5, n)
     y = (rng.random(n) < expit(-1 + x1 + 0.5 * x2)).astype(float)
     x3 = (rng.random(n) < expit(-1 + x1 + x2 - 1.5 * y)).astype(int)
     full = pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "y": y})
-    # The paper calls this the chance of a gap, but its table follows from the opposite.
-    seen = rng.random(n) < expit(0.5 + 2 * x1 + x2 - 3 * x3)
-    return full, full.assign(y=full.y.where(seen))
+    # The paper calls this the chance of being missing, but its table follows from the opposite.
+    observed = rng.random(n) < expit(0.5 + 2 * x1 + x2 - 3 * x3)
+    return full, full.assign(y=full.y.where(observed))
 
 
 def logistic(rng):
@@ -152,7 +152,7 @@ def logistic(rng):
     for n in (150, 250):
         full, data = logistic_sample(rng, n)
         parts.append(judged("full", fit(full, method="empirical"), COEFFICIENTS).assign(n=n))
-        parts.append(with_gaps(fit, data, COEFFICIENTS, rng).assign(n=n))
+        parts.append(incomplete_methods(fit, data, COEFFICIENTS, rng).assign(n=n))
     return pd.concat(parts).reset_index(names="case")
 
 
@@ -179,7 +179,7 @@ def table(rows, paper, heading):
                 "Method": METHODS[method],
                 "Bias": mean(part.error, theirs[0]),
                 "SD": sd(part.error, theirs[1]),
-                "MSE": mean(part.error**2, theirs[2], 4 if heading == "Gaps" else 3),
+                "MSE": mean(part.error**2, theirs[2], 4 if heading == "Mechanism" else 3),
                 "Coverage": share(part.covered, theirs[3]),
                 "Length": length(part, theirs[4]),
             }
@@ -188,7 +188,7 @@ def table(rows, paper, heading):
 
 
 def calibrations(rng):
-    """Data without gaps get the chi-square cut-off. One row with a gap gets the bootstrap."""
+    """Complete data get the chi-square cut-off. One incomplete row gets the bootstrap."""
     pairs = skewed_pairs(rng, 100)
     pairs = pairs[rng.random(100) < CHANCES["a"](pairs.x)]
     full, parts = logistic_sample(rng, 150)[0], []
@@ -223,8 +223,10 @@ def weights(rng, n=200):
     """How far weighting falls from the full sample's estimate, under mechanism c."""
     full = skewed_pairs(rng, n)
     data = full.assign(y=full.y.where(rng.random(n) < CHANCES["c"](full.x)))
-    seen = data.dropna()
-    known = pd.concat([seen, seen[seen.x > 0]])  # a chance of one half is a weight of two
+    observed = data.dropna()
+    known = pd.concat(
+        [observed, observed[observed.x > 0]]
+    )  # a chance of one half is a weight of two
     found = {
         label: smfi.correlation("x", "y", data, method="ipw", bandwidth=width).params.iloc[0]
         for label, width in {"Cross-validated bandwidth": None, "Bandwidth 0.6": 0.6}.items()
@@ -238,7 +240,7 @@ def shortfalls(rows):
 
 
 STUDIES = [
-    Study("wang-chen-1", correlations, lambda rows: table(rows, TABLE_1, "Gaps"), 80, 1000),
+    Study("wang-chen-1", correlations, lambda rows: table(rows, TABLE_1, "Mechanism"), 80, 1000),
     Study("wang-chen-2", logistic, lambda rows: table(rows, TABLE_2, "Coefficient"), 80, 1000),
     Study("wang-chen-calibration", calibrations, lengths, 30, 1000),
     Study("wang-chen-weights", weights, shortfalls, 150, 1000),

@@ -126,24 +126,28 @@ def equal_means(rng, n=200):
     x, y = rng.multivariate_normal([0, 0], [[1, -0.5], [-0.5, 1]], n, method="cholesky").T
     chance, fits, pvalues = rng.random(n), {}, {}
 
-    def test(seen, drop, gap):
-        """Shifting the means shifts the hypothesis, so settings with the same gaps share a fit."""
-        key = seen.tobytes(), drop
+    def test(observed, drop, shift):
+        """Shifting the means shifts the hypothesis, so the same missing rows share a fit."""
+        key = observed.tobytes(), drop
         if key not in fits:
             # On complete pairs, the bivariate test is the test that x - y has mean zero.
-            pairs = smfi.lm("d ~ 1", {"d": (x - y)[seen]}) if drop else None
-            fits[key] = (pairs or smfi.mvn({"x": x, "y": np.where(seen, y, np.nan)})).fit()
-        if (key, gap) not in pvalues:
+            pairs = smfi.lm("d ~ 1", {"d": (x - y)[observed]}) if drop else None
+            fits[key] = (pairs or smfi.mvn({"x": x, "y": np.where(observed, y, np.nan)})).fit()
+        if (key, shift) not in pvalues:
             difference = "Intercept" if drop else "mean(x) - mean(y)"
-            pvalues[key, gap] = fits[key].lr_test(f"{difference} = {gap}").pvalue
-        return pvalues[key, gap]
+            pvalues[key, shift] = fits[key].lr_test(f"{difference} = {shift}").pvalue
+        return pvalues[key, shift]
 
     rows = []
     for setting in TABLE_4:
         mean_x, mean_y = map(float, setting[1:])
-        seen = chance < (0.6 if setting[0] == "MCAR" else expit(1 - 1.5 * (x + mean_x)))
-        gap = round(mean_y - mean_x, 1)
-        tests = test(np.full(n, True), True, gap), test(seen, True, gap), test(seen, False, gap)
+        observed = chance < (0.6 if setting[0] == "MCAR" else expit(1 - 1.5 * (x + mean_x)))
+        shift = round(mean_y - mean_x, 1)
+        tests = (
+            test(np.full(n, True), True, shift),
+            test(observed, True, shift),
+            test(observed, False, shift),
+        )
         rows.append((" ".join(setting), *tests))
     return pd.DataFrame(rows, columns=["setting", "Full", "Complete cases", "Likelihood"])
 
@@ -152,7 +156,7 @@ def table_4(rows):
     methods = ("Full", "Complete cases", "Likelihood")
     return [
         [
-            {"Gaps": setting[0], "Means": ", ".join(setting[1:])}
+            {"Mechanism": setting[0], "Means": ", ".join(setting[1:])}
             | rejections(rows[rows.setting == " ".join(setting)], methods, paper)
             for setting, paper in TABLE_4.items()
         ]

@@ -1,4 +1,4 @@
-"""Screen real BXD eye weights against every trait seen on at least 20 of the same strains."""
+"""Screen real BXD eye weights against every trait observed on at least 20 of the same strains."""
 
 import argparse
 import time

@@ -27,8 +27,8 @@ def data():
 
 def delta(function, values, covariance):
     steps = 1e-5 * np.eye(len(values))
-    slopes = np.array([function(values + h) - function(values - h) for h in steps]) / 2e-5
-    return np.sqrt(slopes @ covariance @ slopes)
+    gradient = np.array([function(values + h) - function(values - h) for h in steps]) / 2e-5
+    return np.sqrt(gradient @ covariance @ gradient)
 
 
 def full_covariance(fit):
@@ -145,7 +145,7 @@ def test_population_averages_match_quadrature(herd_fit):
     assert_allclose(herd_fit.marginal_effects().iloc[0, :2], change, 1e-3)
 
 
-def test_a_gap_is_integrated_over(data):
+def test_a_missing_value_is_integrated_over(data):
     fit = smfi.lm("y ~ x + w", data.assign(x=data.x.mask(data.index % 5 == 0))).fit()
     with pytest.warns(smfi.SmfiWarning, match="prediction interval is NaN"):
         found = fit.get_prediction({"x": [None, 1], "w": [1, 1]}).summary_frame()
@@ -154,14 +154,14 @@ def test_a_gap_is_integrated_over(data):
     )
     assert_allclose(found.iloc[0, :2], wanted.iloc[:2], 1e-5)
     assert found.obs_ci_lower.isna().tolist() == [True, False]
-    with pytest.raises(smfi.SmfiError, match="gap in row 0"):
+    with pytest.raises(smfi.SmfiError, match="missing value in row 0"):
         fit.marginal_effects(new={"x": [None, 1], "w": [1, 1]})
     for new in (None, data):
         found = fit.marginal_effects(new=new)[["estimate", "std_error"]]
         assert_allclose(found, fit.tidy().loc[["x", "w"], list(found)], 1e-6)
 
 
-def test_effects_average_over_gaps_given_the_response(data):
+def test_effects_average_over_missing_values_given_the_response(data):
     d = data.assign(y=data.y + 3 * data.x * data.hit, f=data.g % 2 + 1)
     d["z"] = d.hit.mask((d.y > 1) & (d.index % 3 > 0))
     fit = smfi.lm("y ~ x * z", d, freq_weights="f").fit()
@@ -219,7 +219,7 @@ def test_marginal_effects_match_statsmodels(data):
     assert_allclose(weighted.marginal_effects("w").estimate, slope, 1e-6)
 
 
-def test_what_the_data_leave_open_is_not_a_number(data):
+def test_what_the_data_leave_unidentified_is_not_a_number(data):
     with pytest.warns(smfi.SmfiWarning):
         empty = smfi.lm("y ~ a * b", data[(data.a != "r") | (data.b != "v")]).fit()
         split = smfi.glm("hit ~ a", data.assign(hit=data.hit * (data.a != "r")), "binomial").fit()
@@ -293,7 +293,7 @@ def test_a_ratio_matches_fieller(data):
         ("y ~ x + (x|g)", lambda f: f.icc(), "random slopes"),
         ("y ~ x", lambda f: f.derive(lambda p: p["z"]), "no parameter"),
         ("y ~ x", lambda f: f.derive(lambda p: p.x), "reads it as"),
-        ("y ~ x", lambda f: f.derive(lambda p: 1.0), "no slope"),
+        ("y ~ x", lambda f: f.derive(lambda p: 1.0), "no derivative"),
         ("censored(y, lower=0) ~ x", lambda f: f.get_prediction().conf_int(obs=True), "censoring"),
     ],
 )

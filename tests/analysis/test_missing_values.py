@@ -1,4 +1,4 @@
-"""Comparison, selection, completed data and predictions where there are gaps."""
+"""Comparison, selection, completed data and predictions with missing values."""
 
 import itertools
 import pickle
@@ -115,8 +115,8 @@ def test_mvn_against_the_density_of_each_pattern():
         for value, (i, j) in zip(p[6:], itertools.combinations(range(3), 2), strict=True):
             correlations[i, j] = correlations[j, i] = value
         covariance, found = correlations * np.outer(p[3:6], p[3:6]), 0
-        for seen, rows in data.groupby([data[name].notna() for name in data]):
-            k = np.flatnonzero(seen)
+        for observed, rows in data.groupby([data[name].notna() for name in data]):
+            k = np.flatnonzero(observed)
             found += (
                 stats.multivariate_normal(p[k], covariance[np.ix_(k, k)])
                 .logpdf(rows.iloc[:, k])
@@ -137,8 +137,8 @@ def test_mvn_tests_and_profiles_in_closed_form():
     t = stats.ttest_rel(data.x, data.z).statistic
     assert fit.lr_test("mean(x) = mean(z)").statistic == pytest.approx(40 * np.log1p(t**2 / 39))
     r, ends = data.x.corr(data.z), fit.conf_int(method="profile").loc["cor(x,z)"]
-    falls = 40 * np.log((1 - r * ends) ** 2 / (1 - r**2) / (1 - ends**2))
-    np.testing.assert_allclose(falls, stats.chi2.ppf(0.95, 1), atol=1e-3)
+    deviances = 40 * np.log((1 - r * ends) ** 2 / (1 - r**2) / (1 - ends**2))
+    np.testing.assert_allclose(deviances, stats.chi2.ppf(0.95, 1), atol=1e-3)
     assert "cor(x,z)" in str(fit.summary())
     with pytest.raises(smfi.SmfiError, match="no response"):
         fit.predict()
@@ -182,8 +182,8 @@ def test_multinomial_is_statsmodels():
 def test_fractional_data_is_the_conditional_distribution():
     data = with_missing(names="x").set_axis(range(1000, 1150)).assign(extra="kept")
     fit = smfi.lm("y ~ x", data).fit()
-    long, gaps = fit.fractional_data(draws=500), data.x.isna()
-    assert long.groupby(".row").size().equals(gaps.map({True: 500, False: 1}))
+    long, missing = fit.fractional_data(draws=500), data.x.isna()
+    assert long.groupby(".row").size().equals(missing.map({True: 500, False: 1}))
     np.testing.assert_allclose(long.groupby(".row")[".weight"].sum(), 1)
     assert long.notna().all(axis=None)
     assert (long.extra == "kept").all()
@@ -216,15 +216,15 @@ def test_missing_successes_are_filled_from_their_trials(herds):
 def test_a_mean_has_the_regression_estimators_error(air):
     fit = smfi.lm("log(Ozone) ~ Wind + Temp", air).fit()
     found = fit.estimate(lambda d: np.log(d.Ozone))
-    x, seen = sm.add_constant(air[["Wind", "Temp"]]).to_numpy(), air.Ozone.notna()
-    lever = x @ np.linalg.solve(x[seen].T @ x[seen], x.sum(axis=0))
+    x, observed = sm.add_constant(air[["Wind", "Temp"]]).to_numpy(), air.Ozone.notna()
+    lever = x @ np.linalg.solve(x[observed].T @ x[observed], x.sum(axis=0))
     influence = fit.fittedvalues + lever * fit.resid.fillna(0)
     assert found.estimate == pytest.approx(fit.fittedvalues.mean())
     assert found.std_error == pytest.approx(influence.std(ddof=0) / np.sqrt(153), rel=1e-3)
     assert np.ptp(found.conf_int()) == pytest.approx(3.92 * found.std_error, rel=1e-4)
     share = fit.estimate(lambda d: d.Ozone < 30).estimate
     chances = stats.norm.cdf(np.log(30), fit.fittedvalues, fit.all_params["sigma"])
-    assert share == pytest.approx(np.where(seen, air.Ozone < 30, chances).mean(), abs=1e-4)
+    assert share == pytest.approx(np.where(observed, air.Ozone < 30, chances).mean(), abs=1e-4)
 
 
 def test_stated_errors_of_estimates_match_their_spread():
@@ -266,7 +266,7 @@ def test_the_normal_equations_give_the_fit_and_its_sandwich():
     [
         ({}, "Give a function"),
         ({"function": lambda d: d.Ozone.mean()}, "Leave out any mean"),
-        ({"function": lambda d: d["Solar.R"] > 100}, "'Solar.R', which has gaps"),
+        ({"function": lambda d: d["Solar.R"] > 100}, "'Solar.R', whose missing values"),
         ({"function": lambda d: d.ozone}, "failed on the completed data"),
         ({"function": lambda d: np.log(d.Ozone)}, "infinite or undefined"),
         ({"equation": lambda d, t: d.Ozone - t}, "needs start"),
@@ -281,8 +281,10 @@ def test_bad_estimands_are_named(air, options, message):
 
 def test_the_fraction_of_missing_information(air):
     fit = smfi.lm("Ozone ~ Wind", air).fit()
-    full, seen = (sm.add_constant(d[["Wind"]]) for d in (air, air.dropna(subset="Ozone")))
-    expected = 1 - np.diag(np.linalg.inv(full.T @ full)) / np.diag(np.linalg.inv(seen.T @ seen))
+    full, observed = (sm.add_constant(d[["Wind"]]) for d in (air, air.dropna(subset="Ozone")))
+    expected = 1 - np.diag(np.linalg.inv(full.T @ full)) / np.diag(
+        np.linalg.inv(observed.T @ observed)
+    )
     np.testing.assert_allclose(fit.tidy().fmi[:2], expected, atol=1e-4)
     text = str(smfi.lm("Ozone ~ Solar.R + Wind + Temp", air).fit().summary(ci="profile"))
     for words in (
@@ -294,7 +296,7 @@ def test_the_fraction_of_missing_information(air):
     assert max(map(len, text.splitlines())) <= 80
 
 
-def test_predict_integrates_over_gaps(logistic):
+def test_predict_integrates_over_missing_values(logistic):
     data, fit = logistic
     p = fit.all_params
 
@@ -338,7 +340,7 @@ def test_a_row_that_is_empty_in_the_narrower_frame_is_still_given(air):
     assert smfi.lrt(small, large).statistic == pytest.approx(large.lr_test("Wind = 0").statistic)
 
 
-def test_mvn_keeps_what_is_identified_of_columns_never_seen_together():
+def test_mvn_keeps_what_is_identified_of_columns_never_observed_together():
     values = np.random.default_rng(0).normal(size=(60, 2))
     values[:30, 0] = values[30:, 1] = np.nan
     with pytest.warns(smfi.SmfiWarning) as caught:
@@ -374,7 +376,7 @@ def test_equations_in_any_units_and_with_a_root_at_zero(air):
 def test_rows_that_cannot_be_completed_are_named(air):
     fit = smfi.lm("Ozone ~ Wind", air.assign(Wind=air.Wind.where(air.Ozone.notna()))).fit()
     assert fit.estimate(lambda d: d.Ozone).estimate == pytest.approx(air.Ozone.mean())
-    with pytest.warns(smfi.SmfiWarning, match="leave out 37 rows.*They show 'Temp'"):
+    with pytest.warns(smfi.SmfiWarning, match="leave out 37 rows.*'Temp' is observed there"):
         fit.estimate(lambda d: d.Temp)
     with pytest.warns(smfi.SmfiWarning, match="leave out 37 rows"):
         fit.fractional_data()
@@ -385,7 +387,7 @@ def test_predictions_that_do_not_exist_are_named():
     x, k = rng.lognormal(0, 0.7, 80), rng.poisson(2, 80)
     data = punched(pd.DataFrame({"x": x, "k": k, "y": rng.poisson(np.exp(0.4 * x))}), ["x"], 0.1)
     fit = smfi.glm("y ~ x", data, "poisson", covariate_models=["log(x) ~ 1"]).fit()
-    with pytest.warns(smfi.SmfiWarning, match="row 0 is NaN: the mean over its gaps is infinite"):
+    with pytest.warns(smfi.SmfiWarning, match="row 0 is NaN: the mean over its missing values"):
         assert list(fit.predict({"x": [None, 1]}).isna()) == [True, False]
     count = smfi.Regression("k ~ 1", family="poisson")
     fit = smfi.lm("y ~ x + k", punched(data, ["k"], 0.05, 4), covariate_models=[count]).fit()

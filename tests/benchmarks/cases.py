@@ -93,33 +93,37 @@ CASES = {
         peer_options={"nagq": 11},
         scales=True,
     ),
-    "linear_gaps": Case(
+    "linear_missing": Case(
         "Linear, 100,000 rows, ten incomplete covariates",
-        *(workloads.linear_gaps, "y ~ " + " + ".join(f"x{k + 1}" for k in range(10)), "gaussian"),
+        *(
+            workloads.linear_missing,
+            "y ~ " + " + ".join(f"x{k + 1}" for k in range(10)),
+            "gaussian",
+        ),
         *("fiml", "lavaan's FIML", 20, 0.01),
         scales=True,
     ),
-    "logistic_gaps": Case(
+    "logistic_missing": Case(
         "Logistic, 10,000 rows, three incomplete covariates",
-        *(workloads.logistic_gaps, "y ~ x1 + x2 + x3 + x4 + b", "binomial"),
+        *(workloads.logistic_missing, "y ~ x1 + x2 + x3 + x4 + b", "binomial"),
         *("imputations", "mice, 20 imputations", 10, 0.75),
         scales=True,
     ),
-    "clustered_gaps": Case(
+    "clustered_missing": Case(
         "Logistic, 200 clusters of 20, three incomplete covariates",
-        *(workloads.clustered_gaps, "y ~ x + z + w + (1|g)", "binomial"),
+        *(workloads.clustered_missing, "y ~ x + z + w + (1|g)", "binomial"),
         scales=True,
     ),
-    "sloped_gaps": Case(
+    "sloped_missing": Case(
         "Logistic, 50 clusters of 20, a random slope, two incomplete covariates",
-        *(workloads.sloped_gaps, "y ~ x*z + (x|g)", "binomial"),
+        *(workloads.sloped_missing, "y ~ x*z + (x|g)", "binomial"),
     ),
-    "nested_gaps": Case(
-        "Logistic, 80 clusters of 15 in 20 districts, gaps in a cluster-level covariate",
-        *(workloads.nested_gaps, "y ~ x + z + w + (1|top/g)", "binomial"),
+    "nested_missing": Case(
+        "Logistic, 80 clusters of 15 in 20 districts, an incomplete cluster-level covariate",
+        *(workloads.nested_missing, "y ~ x + z + w + (1|top/g)", "binomial"),
     ),
-    "crossed_gaps": Case(
+    "crossed_missing": Case(
         "Logistic, 20 by 10 crossed groups, one incomplete covariate",
-        *(workloads.crossed_gaps, "y ~ x + z + (1|g) + (1|h)", "binomial"),
+        *(workloads.crossed_missing, "y ~ x + z + (1|g) + (1|h)", "binomial"),
     ),
 }

@@ -71,10 +71,10 @@ def in_turn(workers, runs):
 def distance(ours, theirs):
     """The largest difference between two answers, in standard errors."""
     errors = np.array(ours["errors"])
-    gaps = [np.subtract(ours[key], theirs[key]) / errors for key in ("estimates", "errors")]
+    differences = [np.subtract(ours[key], theirs[key]) / errors for key in ("estimates", "errors")]
     if "ends" in ours:
-        gaps.append(np.subtract(ours["ends"], theirs["ends"]) / errors.repeat(2))
-    return np.abs(np.concatenate(gaps)).max()
+        differences.append(np.subtract(ours["ends"], theirs["ends"]) / errors.repeat(2))
+    return np.abs(np.concatenate(differences)).max()
 
 
 def against_peer(name, runs, rscript):

@@ -21,14 +21,14 @@ def _normals(rng, rows, count):
     return pd.DataFrame({f"x{k}": column for k, column in enumerate(values.T, 1)})
 
 
-def linear_gaps(share=1.0):
+def linear_missing(share=1.0):
     rng, rows = np.random.default_rng(1), round(100_000 * share)
     data = _normals(rng, rows, 10)
     response = 0.3 * data.sum(axis=1) + rng.normal(size=rows)
     return data.where(rng.random((rows, 10)) >= 0.1).assign(y=response)
 
 
-def logistic_gaps(share=1.0):
+def logistic_missing(share=1.0):
     rng, rows = np.random.default_rng(1), round(10_000 * share)
     data = _normals(rng, rows, 4)
     data["b"] = 1.0 * (rng.random(rows) < expit(data.x3))
@@ -45,7 +45,7 @@ def clustered_binary(share=1.0):
     return data.assign(g=np.arange(groups).repeat(10), y=1 * (rng.random(10 * groups) < chance))
 
 
-def clustered_gaps(share=1.0):
+def clustered_missing(share=1.0):
     """Clusters of 20. The numeric x, the binary z and the group-level w are 20% missing."""
     rng, groups = np.random.default_rng(1), round(200 * share)
     g = np.arange(groups).repeat(20)
@@ -70,14 +70,14 @@ def _hidden(rng, data, names):
     return data.assign(**{name: data[name].mask(rng.random(len(data)) < 0.2) for name in names})
 
 
-def sloped_gaps():
+def sloped_missing():
     rng = np.random.default_rng(1)
     data = _pupils(rng, 1000, g=np.arange(1000) // 20)
     data["eta"] += data.x * rng.normal(0, 0.4, 50)[data.g]
     return _hidden(rng, data, "xz")
 
 
-def nested_gaps():
+def nested_missing():
     rng, rows = np.random.default_rng(1), np.arange(1200)
     data = _pupils(rng, 1200, top=rows // 60, g=rows // 15)
     w = rng.normal(size=80) + rng.normal(0, 0.5, 20).repeat(4)
@@ -85,6 +85,6 @@ def nested_gaps():
     return _hidden(rng, data, "").assign(w=np.where(rng.random(80) < 0.2, np.nan, w)[data.g])
 
 
-def crossed_gaps():
+def crossed_missing():
     rng, rows = np.random.default_rng(1), np.arange(200)
     return _hidden(rng, _pupils(rng, 200, g=rows // 10, h=rows % 10), "x")

@@ -52,7 +52,7 @@ def test_a_warning_is_one_line_on_standard_error(capsys):
         (["fit", "absent.csv", "y ~ x"], "neither a file nor"),
         (["fit", "y ~ " + "x + " * 100, "tobin"], "neither a file nor"),
         (["fit", "tobin", "durable", "~", "age"], "in quotes"),
-        (["patterns", "gaps.csv", "--na-values", "-99,-98"], "once for each code"),
+        (["patterns", "missing.csv", "--na-values", "-99,-98"], "once for each code"),
         (["fit", ".", "y ~ x"], "Cannot read"),
         (["fit", "tobin", "durable ~ agee"], "Did you mean 'age'"),
         (["fit", "tobin", "durable ~\n(age"], "closing"),
@@ -60,7 +60,7 @@ def test_a_warning_is_one_line_on_standard_error(capsys):
         (["fit", "tobin", "durable ~ age", "--family", "poison"], "'poisson'"),
         (["fit", "tobin", "durable ~ age", "--family", "poisson"], "in row"),
         (["fit", "tobin", "durable ~ age", "--method", "guess"], "invalid choice"),
-        (["fit", "airquality", "Ozone ~ Wind", "--missing", "raise"], "'Ozone' has a gap"),
+        (["fit", "airquality", "Ozone ~ Wind", "--missing", "raise"], "'Ozone' is missing"),
         (["fit", "tobin", "durable ~ age", "--sep", ";"], "bundled data set"),
         (["fit", "tobin", "durable ~ age", "--output", "t.pdf"], "names no format"),
         (["compare", "tobin", "durable ~ 1", "durable ~ age", "--name", "a"], "once for each"),
@@ -105,7 +105,7 @@ def test_output_that_cannot_be_encoded_is_escaped(tmp_path):
     assert r"g[T.\xe9]" in done.stdout
 
 
-def test_a_semicolon_file_with_gaps_becomes_a_word_table(tmp_path, capsys, sleep):
+def test_a_semicolon_file_with_missing_values_becomes_a_word_table(tmp_path, capsys, sleep):
     data = sleep.assign(Reaction=sleep.Reaction.mask(sleep.index % 11 == 0))
     source, target = tmp_path / "sleep.csv", tmp_path / "table.docx"
     data.to_csv(source, sep=";", decimal=",", na_rep="n/a", index=False)
@@ -130,7 +130,7 @@ def test_the_tables_options(capsys, herds):
     assert capsys.readouterr().out == f"{smfi.table({'A': fit}, ci='wald', alpha=0.1, **shown)}\n"
 
 
-def test_each_formula_gets_the_options_for_gaps_that_suit_it(capsys):
+def test_each_formula_gets_the_options_for_missing_values_that_suit_it(capsys):
     air, model = smfi.datasets.load("airquality"), "Solar.R ~ 1"
     small = smfi.lm("Ozone ~ Wind", air, auxiliary=["Temp"]).fit()
     large = smfi.lm("Ozone ~ Solar.R + Temp", air, covariate_models=[model]).fit()
@@ -160,7 +160,7 @@ def test_patterns_and_the_readers_options(tmp_path, capsys):
     assert main(["patterns", str(path), *options.split()]) == 0
     out, err = capsys.readouterr()
     assert ["Total", "4", "1", "3"] in [line.split() for line in out.splitlines()]
-    assert "No gaps in: z." in out and not err
+    assert "No missing values in: z." in out and not err
     assert main(["patterns", str(path), "--output", str(path)]) == 2
     assert "overwrite the data" in capsys.readouterr().err and path.read_bytes() == content
 

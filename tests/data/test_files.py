@@ -59,7 +59,7 @@ SAME = {
     "quoted": DATA.to_csv(index=False, quoting=1),
     "padded quotes": DATA.to_csv(index=False, quoting=1).replace('","', '" , "'),
     "row names": DATA.to_csv(),
-    **{f"gap as {gap}": DATA.to_csv(na_rep=gap) for gap in ("NA", ".", "n/a", "#N/A", "NULL")},
+    **{f"missing as {na}": DATA.to_csv(na_rep=na) for na in ("NA", ".", "n/a", "#N/A", "NULL")},
     "CRLF": TEXT.replace("\n", "\r\n"),
     "CR": TEXT.replace("\n", "\r"),
     **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
@@ -184,7 +184,7 @@ def test_bad_options(read, options, message):
         read(TEXT, **options)
 
 
-def test_codes_for_gaps(read):
+def test_codes_for_missing_values(read):
     text = "id;y;g\n98;1,5;a\n99;-99,0;refused\n100;2,5;b\n101;3,5;-99\n"
     with pytest.warns(SmfiWarning, match="'y' .* holds -99, far from"):
         assert read(text).y[1] == -99
@@ -218,7 +218,7 @@ def test_an_ordinary_column_does_not(read, values):
     assert read("\n".join(map(str, ["x", *values]))).x.tolist() == list(values)
 
 
-def test_long_identifiers_stay_distinct_beside_a_gap(read, tmp_path):
+def test_long_identifiers_stay_distinct_beside_a_missing_value(read, tmp_path):
     ids = [10**17, 10**17 + 1, None]
     pq.write_table(pa.table({"id": ids}), tmp_path / "a.parquet")
     for found in (read(f"id,y\n{ids[0]},1\n{ids[1]},2\n,3"), read_data(tmp_path / "a.parquet")):

@@ -1,4 +1,4 @@
-"""Ordinary frames: every container and dtype, gaps, odd names, and cells that are mistakes."""
+"""Ordinary frames: every container and dtype, missing values, odd names, and mistaken cells."""
 
 import numpy as np
 import pandas as pd
@@ -65,20 +65,20 @@ CONTAINERS = {
 }
 
 
-@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("incomplete", [False, True])
 @pytest.mark.parametrize("kind", CONTAINERS)
-def test_every_container_gives_the_plain_fit(data, kind, gaps):
+def test_every_container_gives_the_plain_fit(data, kind, incomplete):
     columns = data.to_dict("list")
-    lost = len(columns) * gaps
+    lost = len(columns) * incomplete
     for row, name in enumerate(list(columns)[:lost]):
         columns[name][row] = None
     given = CONTAINERS[kind](columns)
-    fit = dropping(FORMULA, given) if gaps else smfi.lm(FORMULA, given).fit()
+    fit = dropping(FORMULA, given) if incomplete else smfi.lm(FORMULA, given).fit()
     plain = smfi.lm(FORMULA, data.iloc[lost:]).fit()
     assert_same(fit, plain)
     predicted = plain.predict(given)
     assert_allclose(predicted.iloc[lost:], plain.fittedvalues)
-    assert predicted.isna().sum() == 5 * gaps  # the response is not read
+    assert predicted.isna().sum() == 5 * incomplete  # the response is not read
 
 
 def test_declared_orders_of_levels_are_kept(data):
@@ -110,7 +110,7 @@ def test_the_data_is_neither_changed_nor_relied_on(data):
     assert_allclose(fit.resid, before.y - expected)
 
 
-def test_repeated_index_labels_with_a_gap(data):
+def test_repeated_index_labels_with_a_missing_value(data):
     given = with_cell(data, "x", None).set_axis(np.resize(["p", "q"], len(data)))
     fit, peer = dropping("y ~ x + g", given), smf.ols("y ~ x + g", data.drop(5)).fit()
     for output in (fit.fittedvalues, fit.predict(given)):
@@ -127,16 +127,16 @@ def test_constants_come_from_the_observed_values(data, function):
     assert_allclose(fit.params, np.polyfit(built, data.y.drop(5), 1)[::-1])
 
 
-@pytest.mark.parametrize("gap", [None, np.nan, pd.NA, "", " "])
+@pytest.mark.parametrize("missing", [None, np.nan, pd.NA, "", " "])
 @pytest.mark.parametrize("term", ["g", "C(g)", "I(g == 'a')"])
-def test_a_gap_in_labels_is_not_the_reference_level(data, gap, term):
-    fit = dropping(f"y ~ {term}", with_cell(data, "g", gap))
+def test_a_missing_label_is_not_the_reference_level(data, missing, term):
+    fit = dropping(f"y ~ {term}", with_cell(data, "g", missing))
     assert_allclose(fit.params, smf.ols(f"y ~ {term}", data.drop(5)).fit().params)
 
 
 @pytest.mark.parametrize("formula", ["y ~ g", "y ~ (1|g)"])
 @pytest.mark.parametrize("word", ["NA", "nan", "n/a"])
-def test_a_gap_written_as_text_is_not_a_level(data, formula, word):
+def test_a_missing_value_written_as_text_is_not_a_level(data, formula, word):
     given = with_cell(data, "g", word)
     with pytest.raises(smfi.SmfiError, match=rf"'{word}' in row 5.*factor\(g\)"):
         smfi.lm(formula, given)
@@ -240,9 +240,9 @@ def test_an_aliased_column_is_nan_and_not_counted(data):
         ("k", "y ~ x", {"var_weights": "k"}),
     ],
 )
-def test_a_gap_in_a_group_weight_or_offset(data, column, formula, options):
+def test_a_missing_value_in_a_group_weight_or_offset(data, column, formula, options):
     given = with_cell(data, column, None)
-    with pytest.raises(smfi.SmfiError, match=r"gap in row 5.*missing='drop'"):
+    with pytest.raises(smfi.SmfiError, match=r"is missing in row 5.*missing='drop'"):
         smfi.lm(formula, given, **options)
     assert_same(
         dropping(formula, given, **options), smfi.lm(formula, data.drop(5), **options).fit()

@@ -97,12 +97,12 @@ def test_errors_and_disagreements(run):
 
 
 def test_yang_kim_intervals(run):
-    """With gaps in the response alone, both lengths follow from the number of rows seen."""
+    """With only the response missing, both lengths follow from the number of complete rows."""
     length = sample(run, "yang-kim-2").set_index(["n", "method", "name"]).length["100"]
-    seen = 2 * (2 * stats.norm.ppf(0.975) / length["Known", "Variance"]) ** 2
-    assert seen == pytest.approx(round(seen), abs=0.01)
+    observed = 2 * (2 * stats.norm.ppf(0.975) / length["Known", "Variance"]) ** 2
+    assert observed == pytest.approx(round(observed), abs=0.01)
     critical = stats.chi2.ppf(0.95, 1)
-    ratio = np.sqrt(seen * np.expm1(critical / seen) / critical)
+    ratio = np.sqrt(observed * np.expm1(critical / observed) / critical)
     assert length["Wilks", "Slope"] / length["Wald", "Slope"] == pytest.approx(ratio, rel=1e-3)
 
 
@@ -164,7 +164,7 @@ def test_sung_geyer_real_data(run, outside):
 def test_han_lee_kim(run):
     rows = sample(run, "han-lee-kim-2-5").query("n == 500").set_index("name")
     assert ((rows.Imputed - rows.Complete).abs() < (rows.Observed - rows.Complete).abs() / 2).all()
-    # Example 5.1: the imputed mean is the observed one plus 3 for each censored value per seen one.
+    # Example 5.1: the imputed mean is the observed one plus 3 per censored value per exact one.
     first = rows.loc["Censored exponential"]
     assert first.Imputed - first.Observed == pytest.approx(3 * first.unseen / (100 - first.unseen))
 
@@ -174,8 +174,8 @@ def test_wang_chen_designs(run):
     pairs = run.wang_chen.skewed_pairs(rng, 500_000)
     assert list(pairs.mean()) == pytest.approx([0, 0.387], abs=0.005)
     assert pairs.x.corr(pairs.y) == pytest.approx(run.wang_chen.CORRELATION, abs=0.01)
-    seen = run.wang_chen.logistic_sample(rng, 50_000)[1].y.notna()
-    assert seen.mean() == pytest.approx(0.71, abs=0.015)
+    observed = run.wang_chen.logistic_sample(rng, 50_000)[1].y.notna()
+    assert observed.mean() == pytest.approx(0.71, abs=0.015)
 
 
 @pytest.mark.parametrize("name", ["wang-chen-1", "wang-chen-2"])

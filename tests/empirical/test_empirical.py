@@ -20,7 +20,7 @@ from smfi.numerics.arrays import numerical_work
 QUICK = {"method": "empirical", "calibration": "chi2"}
 
 
-def sample(n=120, seed=0, gaps=True):
+def sample(n=120, seed=0, incomplete=True):
     rng = np.random.default_rng(seed)
     x, z = rng.normal(size=(2, n))
     data = pd.DataFrame({"x": x, "z": z, "y": 1 + x + rng.normal(size=n)})
@@ -30,7 +30,7 @@ def sample(n=120, seed=0, gaps=True):
     data["size"] = rng.integers(3, 9, n)
     data["some"] = rng.binomial(data["size"], expit(x))
     data["time"] = rng.gamma(3, np.exp(x / 2))
-    return data.assign(x=data.x.mask(rng.random(n) < expit(data.y / 2 - 1))) if gaps else data
+    return data.assign(x=data.x.mask(rng.random(n) < expit(data.y / 2 - 1))) if incomplete else data
 
 
 def ratio(values):
@@ -45,13 +45,13 @@ def ratio(values):
     return -2 * optimize.minimize(dual, np.zeros(values.shape[1]), tol=1e-9).fun
 
 
-def kernel_weights(data, shown, bandwidths):
-    """(rows with gaps, complete rows)"""
-    gap = data.isna().any(axis=1)
-    a, b = (part[shown].to_numpy() / bandwidths for part in (data[gap], data[~gap]))
+def kernel_weights(data, given, bandwidths):
+    """(incomplete rows, complete rows)"""
+    incomplete = data.isna().any(axis=1)
+    a, b = (part[given].to_numpy() / bandwidths for part in (data[incomplete], data[~incomplete]))
     squares = (a[:, None] - b) ** 2
     weights = np.exp(-squares.sum(axis=2) / 2)
-    if len(shown) >= 4:
+    if len(given) >= 4:
         signed = weights * (3 - squares).prod(axis=2)
         weights = np.where(signed.sum(axis=1, keepdims=True) > 0, signed.clip(0), weights)
     return weights / weights.sum(axis=1, keepdims=True)
@@ -67,8 +67,8 @@ def test_reference_value(outside):
     assert fit.params["Msh3"] == pytest.approx(value["Msh3"], abs=4 * fit.mc_error["Msh3"])
 
 
-def test_a_mean_without_gaps_is_statsmodels():
-    data = sample(40, gaps=False)
+def test_a_mean_without_missing_values_is_statsmodels():
+    data = sample(40, incomplete=False)
     fit, other = (smfi.lm("time ~ 1", data).fit(method="empirical"), sm.emplike.DescStat(data.time))
     np.testing.assert_allclose(fit.conf_int(method="profile").iloc[0], other.ci_mean(), rtol=1e-5)
     test = fit.lr_test("Intercept = 3")
@@ -87,8 +87,8 @@ def test_a_mean_without_gaps_is_statsmodels():
     ],
 )
 @pytest.mark.parametrize("method", ["empirical", "ipw"])
-def test_without_gaps_it_is_the_glm_with_a_sandwich(formula, family, theirs, method):
-    data = sample(gaps=False)
+def test_without_missing_values_it_is_the_glm_with_a_sandwich(formula, family, theirs, method):
+    data = sample(incomplete=False)
     fit = smfi.glm(formula, data, family).fit(method=method)
     other = smf.glm(formula, data, family=theirs).fit(tol=1e-12)
     bread = np.linalg.inv(other.model.hessian(other.params.values, scale=1, observed=True))
@@ -108,7 +108,7 @@ def test_without_gaps_it_is_the_glm_with_a_sandwich(formula, family, theirs, met
     ],
 )
 def test_other_regressions_have_the_likelihoods_estimate_and_sandwich(formula, family, options):
-    model = smfi.glm(formula, sample(gaps=False), family, **options)
+    model = smfi.glm(formula, sample(incomplete=False), family, **options)
     fit, other = (model.fit(method="empirical"), model.fit(cov_type="sandwich", reml=False))
     np.testing.assert_allclose(fit.params, other.params, atol=1e-6)
     np.testing.assert_allclose(fit.resid, other.resid, atol=1e-5)
@@ -117,7 +117,7 @@ def test_other_regressions_have_the_likelihoods_estimate_and_sandwich(formula, f
 
 
 def test_a_logistic_profile_by_brute_force():
-    data = sample(gaps=False)
+    data = sample(incomplete=False)
     fit = smfi.glm("hit ~ x", data, "binomial").fit(method="empirical")
     design = np.column_stack([np.ones(len(data)), data.x])
 
@@ -148,12 +148,12 @@ def test_imputation_tends_to_kernel_weighted_least_squares():
 def test_the_kernel_is_a_product_and_of_fourth_order_from_four_variables(count):
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.normal(size=(200, count)), columns=list("abcd")[:count])
-    shown, widths = list(data), np.linspace(0.8, 1.4, count)
+    given, widths = list(data), np.linspace(0.8, 1.4, count)
     data["y"] = (data**2).sum(axis=1).mask(rng.random(200) < 0.4)
-    model = smfi.lm("y ~ 1", data, auxiliary=shown)
-    fit = model.fit(method="empirical", draws=4000, bandwidth=dict(zip(shown, widths, strict=True)))
-    seen = data.y.dropna()
-    expected = (seen.sum() + (kernel_weights(data, shown, widths) @ seen).sum()) / 200
+    model = smfi.lm("y ~ 1", data, auxiliary=given)
+    fit = model.fit(method="empirical", draws=4000, bandwidth=dict(zip(given, widths, strict=True)))
+    observed = data.y.dropna()
+    expected = (observed.sum() + (kernel_weights(data, given, widths) @ observed).sum()) / 200
     assert fit.params.iloc[0] == pytest.approx(expected, abs=4 * fit.mc_error.iloc[0])
     assert ("fourth order" in str(fit.summary())) == (count == 4)
 
@@ -170,7 +170,7 @@ def test_the_bias_from_unlike_donors_is_sized_and_named():
 
 
 def test_that_bias_is_sized_for_a_binary_response():
-    """A bandwidth so wide that donors are drawn at random shrinks the slope by the gaps' share."""
+    """A bandwidth so wide that donors are drawn blindly shrinks the slope by the share missing."""
     rng = np.random.default_rng(11)
     x = rng.normal(size=1000)
     data = {"x": x, "y": np.where(rng.random(1000) < 0.4, np.nan, rng.binomial(1, expit(x)))}
@@ -198,7 +198,7 @@ def test_the_default_bandwidth_is_half_of_cross_validations():
 
 @pytest.mark.parametrize("options", [{"method": "ipw"}, {"method": "empirical", "draws": 20000}])
 def test_exact_matching_gives_the_stratified_mean_and_its_variance(options):
-    data, rng = sample(900, gaps=False), np.random.default_rng(2)
+    data, rng = sample(900, incomplete=False), np.random.default_rng(2)
     hidden = rng.random(900) < data.g.map({"a": 0.1, "b": 0.4, "c": 0.7})
     data["y"] = (data.y + 2 * (data.g == "c")).mask(hidden)
     fit = smfi.lm("y ~ 1", data, auxiliary="g").fit(**options)
@@ -213,19 +213,19 @@ def test_exact_matching_gives_the_stratified_mean_and_its_variance(options):
 def test_weighting_by_brute_force():
     data = sample(60)[["y", "x"]]
     fit = smfi.lm("y ~ x", data).fit(method="ipw", bandwidth=0.8)
-    y, x, seen = data.y.to_numpy(), data.x.to_numpy(), data.x.notna().to_numpy()
-    near = np.exp(-(((y[seen, None] - y) / 0.8) ** 2) / 2)
+    y, x, observed = data.y.to_numpy(), data.x.to_numpy(), data.x.notna().to_numpy()
+    near = np.exp(-(((y[observed, None] - y) / 0.8) ** 2) / 2)
 
     def estimate(counts):
-        weights = counts[seen] * (near @ counts) / (near @ (counts * seen))
-        return np.polyfit(x[seen], y[seen], 1, w=np.sqrt(weights))[::-1]
+        weights = counts[observed] * (near @ counts) / (near @ (counts * observed))
+        return np.polyfit(x[observed], y[observed], 1, w=np.sqrt(weights))[::-1]
 
     moves = [(estimate(1 + h) - estimate(1 - h)) / 2e-5 for h in 1e-5 * np.eye(60)]
     np.testing.assert_allclose(fit.params, estimate(np.ones(60)), rtol=1e-8)
     np.testing.assert_allclose(fit.bse, np.linalg.norm(moves, axis=0), rtol=1e-6)
 
 
-def test_gaps_in_both_variables_do_not_shrink_the_slope():
+def test_missing_values_in_both_variables_do_not_shrink_the_slope():
     rng, n = np.random.default_rng(3), 3000
     z, e, f = rng.normal(size=(3, n))
     x, kind = z / 2 + e, rng.integers(3, size=n)
@@ -320,7 +320,7 @@ def test_resamples_without_a_donor_are_counted():
 
 
 def test_a_point_outside_the_hull():
-    data = sample(40, gaps=False)
+    data = sample(40, incomplete=False)
     fit = smfi.lm("y ~ 1", data).fit(method="empirical")
     with pytest.warns(smfi.SmfiWarning, match="convex hull"):
         test = fit.lr_test(f"Intercept = {data.y.max() + 0.01}")
@@ -348,7 +348,7 @@ def test_order_units_and_frequencies_change_nothing():
 
 
 def test_a_missing_count_of_successes_is_imputed_as_a_share():
-    data = sample(400, gaps=False)
+    data = sample(400, incomplete=False)
     whole = smfi.glm("cbind(some, size - some) ~ x", data, "binomial").fit()
     data["some"] = data.some.mask(data.index % 3 == 0)
     fit = smfi.glm("cbind(some, size - some) ~ x", data, "binomial").fit(**QUICK)
@@ -367,7 +367,7 @@ def test_memory_is_linear_in_the_rows():
 
 
 def test_correlation():
-    data = sample(gaps=False)
+    data = sample(incomplete=False)
     fit = smfi.correlation("x", "time", data)
     u, v = stats.zscore(data[["x", "time"]].to_numpy()).T
     r = np.mean(u * v)
@@ -418,16 +418,16 @@ def test_over_identified_equations_by_brute_force():
     for end in fit.conf_int(method="profile").iloc[0]:
         assert at(end) - best.fun == pytest.approx(3.8415, abs=1e-3)
     values = np.column_stack(poisson_moments(data, best.x))
-    slopes = np.array([80, 2 * (data.k - best.x).sum() + 80])
+    gradient = np.array([80, 2 * (data.k - best.x).sum() + 80])
     assert fit.bse.iloc[0] ** -2 == pytest.approx(
-        slopes @ np.linalg.solve(values.T @ values, slopes), 1e-4
+        gradient @ np.linalg.solve(values.T @ values, gradient), 1e-4
     )
     gmm = smfi.estimating_equations(poisson_moments, data, 1, method="ipw")
     assert gmm.params.iloc[0] == pytest.approx(best.x, abs=0.2 * fit.bse.iloc[0])
     assert gmm.bse.iloc[0] == pytest.approx(fit.bse.iloc[0], rel=0.02)
 
 
-def test_over_identified_equations_with_gaps_have_like_calibrations():
+def test_over_identified_equations_with_missing_values_have_like_calibrations():
     rng = np.random.default_rng(8)
     data = pd.DataFrame({"k": rng.poisson(4, 300), "z": rng.integers(2, size=300)})
     data["k"] = data.k.mask(rng.random(300) < 0.4)
@@ -441,8 +441,8 @@ def test_over_identified_equations_with_gaps_have_like_calibrations():
 
 
 @pytest.mark.parametrize(("n", "q"), [(60, 0.5), (61, 0.5), (90, 0.8)])
-def test_a_quantile_without_gaps_is_binomial(n, q):
-    y = np.sort(sample(n, gaps=False).time.to_numpy())
+def test_a_quantile_without_missing_values_is_binomial(n, q):
+    y = np.sort(sample(n, incomplete=False).time.to_numpy())
     fit = smfi.quantile("y", q, {"y": y})
     assert fit.params.iloc[0] == np.quantile(y, q, method="averaged_inverted_cdf")
     k = np.arange(1, n)
@@ -453,7 +453,7 @@ def test_a_quantile_without_gaps_is_binomial(n, q):
     assert test.statistic == pytest.approx(statistics[24])
 
 
-def test_a_quantile_with_gaps_removes_the_bias():
+def test_a_quantile_with_missing_values_removes_the_bias():
     rng, n = np.random.default_rng(9), 1500
     z = rng.normal(size=n)
     y = np.where(rng.random(n) < expit(z), np.nan, 0.8 * z + 0.6 * rng.normal(size=n))

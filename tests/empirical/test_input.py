@@ -115,13 +115,13 @@ def test_empty_rows_and_dtypes_change_nothing():
     )
 
 
-def test_a_gap_in_an_auxiliary_alone_needs_no_imputation():
+def test_a_missing_value_in_an_auxiliary_alone_needs_no_imputation():
     found = fit("y ~ 1", model={"auxiliary": "w"})
     assert found.params.iloc[0] == pytest.approx(DATA.y.mean())
     assert found.lr_test("Intercept = 0").distribution == "chi2(1)"
 
 
-def test_a_prediction_is_nan_at_a_gap():
+def test_a_prediction_is_nan_where_a_covariate_is_missing():
     found = fit("y ~ x")
     np.testing.assert_allclose(found.predict(DATA), found.params.iloc[0] + found.params.x * DATA.x)
 
@@ -129,9 +129,9 @@ def test_a_prediction_is_nan_at_a_gap():
 @pytest.mark.parametrize(
     ("formula", "bandwidth", "message"),
     [
-        ("y ~ z", 1, "no gaps to fill"),
+        ("y ~ z", 1, "no missing values to fill"),
         ("w ~ g", 1, "matched exactly"),
-        ("y ~ x", {"x": 1, "y": 0.3}, "No row with gaps shows x"),
+        ("y ~ x", {"x": 1, "y": 0.3}, "No incomplete row has a value of x"),
     ],
 )
 def test_a_bandwidth_that_is_not_used_gets_a_note(formula, bandwidth, message):

@@ -67,7 +67,7 @@ def test_with_an_incomplete_covariate():
 
     def loglike(p):
         response = censored_density(stats.norm(p[0] + p[1] * x, p[2]), y, 11, np.inf)
-        return total(brute.shown(y, response) + stats.norm.logpdf(x, *p[3:]) + weights)
+        return total(brute.where_observed(y, response) + stats.norm.logpdf(x, *p[3:]) + weights)
 
     brute.assert_is_maximum(loglike, fit)
 
@@ -127,8 +127,8 @@ def test_laplace_is_on_the_log_of_the_distance(family, link):
         mode = optimize.brentq(
             lambda b: brute.gradient(height, np.array([b]))[0], -9, 5, xtol=1e-13
         )
-        curvature = brute.information(height, [mode], 3e-3)[0, 0]
-        tail = height([mode]) + np.log(2 * np.pi / curvature) / 2
+        information = brute.information(height, [mode], 3e-3)[0, 0]
+        tail = height([mode]) + np.log(2 * np.pi / information) / 2
         return np.where(data.y >= top, tail, law.logpdf(data.y)).sum()
 
     assert fit.method == "laplace"
@@ -137,14 +137,14 @@ def test_laplace_is_on_the_log_of_the_distance(family, link):
 
 def test_censored_exponential_in_closed_form():
     y = np.random.default_rng(0).exponential(2, 200)
-    seen, hidden = y[y < 3], (y >= 3).sum()
+    observed, hidden = y[y < 3], (y >= 3).sum()
     fit = smfi.glm("censored(y, upper=3) ~ 1", {"y": y}, "exponential").fit()
-    mean, table = seen.mean() + hidden * 3 / len(seen), fit.impute()
+    mean, table = observed.mean() + hidden * 3 / len(observed), fit.impute()
     assert np.exp(fit.params.iloc[0]) == pytest.approx(mean)
     assert list(table.row) == list(np.flatnonzero(y >= 3))
     np.testing.assert_allclose(table.value, mean + 3, rtol=1e-6)
-    np.testing.assert_allclose(table.std_error, mean * np.sqrt(1 + 1 / len(seen)), rtol=5e-3)
-    means = mean * np.exp(stats.norm.ppf(np.arange(0.5, 500) / 500) / np.sqrt(len(seen)))
+    np.testing.assert_allclose(table.std_error, mean * np.sqrt(1 + 1 / len(observed)), rtol=5e-3)
+    means = mean * np.exp(stats.norm.ppf(np.arange(0.5, 500) / 500) / np.sqrt(len(observed)))
     chances = [stats.expon.cdf(table[end][0] - 3, scale=means).mean() for end in ("lower", "upper")]
     assert chances == pytest.approx([0.025, 0.975], abs=1e-3)
     np.testing.assert_allclose(fit.completed().y, np.where(y < 3, y, mean + 3), rtol=1e-6)
@@ -218,8 +218,10 @@ def test_prediction_errors_of_random_effects(sleep):
         return law.logpdf(sleep.Reaction.to_numpy().reshape(18, 10)).sum()
 
     point = fit.all_params.to_numpy()
-    slopes = brute.gradient(lambda p: (means - p[0]) / (1 + p[2] ** 2 / (10 * p[1] ** 2)), point)
-    added = (np.linalg.solve(brute.information(loglike, point, 0.01), slopes) * slopes).sum(axis=0)
+    gradient = brute.gradient(lambda p: (means - p[0]) / (1 + p[2] ** 2 / (10 * p[1] ** 2)), point)
+    added = (np.linalg.solve(brute.information(loglike, point, 0.01), gradient) * gradient).sum(
+        axis=0
+    )
     expected = np.sqrt(1 / (point[1] ** -2 + 10 * point[2] ** -2) + added)
     np.testing.assert_allclose(fit.random_effects_se["Subject"].Intercept, expected, rtol=1e-3)
 
@@ -241,7 +243,7 @@ def test_a_missing_response_is_imputed_from_its_group(sleep):
         ("Surv(y, 0 * b)", "exponential", "Every value of y is censored"),
         ("censored(y)", "gaussian", "needs a response and a bound"),
         ("censored(y, left=0)", "gaussian", "Its arguments are y, lower, upper"),
-        ("censored(y, upper=x)", "gaussian", "'x' has a gap"),
+        ("censored(y, upper=x)", "gaussian", "'x' is missing"),
         ("censored(b, upper=1)", "poisson", "must be gaussian, gamma or exponential"),
         ("censored(b, lower=0)", "exponential", "cannot be censored there"),
         ("Surv(y, z)", "gamma", "an event must be 0 or 1"),

@@ -105,12 +105,12 @@ def test_each_integral_has_the_gradient_of_its_value(heavy, options):
 
 def test_two_ancillary_parameters_with_an_incomplete_covariate(heavy):
     data = punched(heavy, ["x"], 0.1)
-    seen, unseen = data.dropna(), data.y[data.x.isna()].to_numpy()[:, None]
+    observed, y_alone = data.dropna(), data.y[data.x.isna()].to_numpy()[:, None]
 
     def loglike(p):
-        complete = stats.t.logpdf(seen.y, p[3], p[0] + p[1] * seen.x, p[2])
-        partial = stats.t.logpdf(unseen, p[3], p[0] + p[1] * (p[4] + p[5] * Z), p[2])
-        total = complete.sum() + stats.norm.logpdf(seen.x, p[4], p[5]).sum()
+        complete = stats.t.logpdf(observed.y, p[3], p[0] + p[1] * observed.x, p[2])
+        partial = stats.t.logpdf(y_alone, p[3], p[0] + p[1] * (p[4] + p[5] * Z), p[2])
+        total = complete.sum() + stats.norm.logpdf(observed.x, p[4], p[5]).sum()
         return total + special.logsumexp(partial + LOG_WEIGHTS, axis=1).sum()
 
     brute.assert_is_maximum(loglike, smfi.glm("y ~ x", data, "test_t").fit())

@@ -103,9 +103,9 @@ def test_anova_is_type_two():
         return smfi.glm(f"y ~ {terms} + (1|g)", data, "poisson").fit().llf
 
     table = smfi.glm("y ~ x * f + (1|g)", data, "poisson").fit().anova()
-    falls = [llf("x + f") - llf("f"), llf("x + f") - llf("x"), llf("x * f") - llf("x + f")]
+    log_ratios = [llf("x + f") - llf("f"), llf("x + f") - llf("x"), llf("x * f") - llf("x + f")]
     assert table.df.to_dict() == {"x": 1, "f": 2, "x:f": 2}
-    np.testing.assert_allclose(table.statistic, 2 * np.array(falls), atol=0.002)
+    np.testing.assert_allclose(table.statistic, 2 * np.array(log_ratios), atol=0.002)
 
 
 def test_a_linear_hypothesis_is_a_smaller_model(herds, herd_fit):
@@ -229,7 +229,7 @@ def test_nested_groups_are_a_special_case_of_a_factors_effects(sleep, small, lar
 
 
 def test_a_profile_finds_a_variance_that_hides_behind_a_correlation():
-    """At the peak the intercepts hardly vary. With a smaller sigma they do, uncorrelated."""
+    """At the MLE the intercepts hardly vary. With a smaller sigma they do, uncorrelated."""
     rng = np.random.default_rng(0)
     g = np.repeat(np.arange(rng.choice([6, 12, 30])), rng.integers(2, 9, 30))
     x = rng.normal(size=len(g)) + rng.choice([0, 0, 2, 10])

@@ -6,7 +6,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
-from brute import columns, over, shown, total
+from brute import columns, over, total, where_observed
 from scipy import special, stats
 from simulated import punched
 
@@ -15,7 +15,7 @@ from smfi.integration.clusters import integral
 from smfi.numerics.arrays import numerical_work
 
 
-def schools(family="binomial", link="logit", groups=24, size=5, seed=0, gaps="x", slopes=0.0):
+def schools(family="binomial", link="logit", groups=24, size=5, seed=0, incomplete="x", slopes=0.0):
     """x and the binary b vary within g; v and the binary c do not. g is nested in top."""
     rng = np.random.default_rng(seed)
     n, g = groups * size, np.repeat(np.arange(groups), size)
@@ -32,8 +32,10 @@ def schools(family="binomial", link="logit", groups=24, size=5, seed=0, gaps="x"
     )
     y = brute.draw(family, brute.INVERSE_LINKS[link](eta * (0.6 if link == "log" else 1)), rng)
     data = pd.DataFrame({"y": y, "x": x, "b": b, "v": v, "c": c, "g": g, "top": g // 3, "h": h})
-    data = punched(data, [name for name in gaps if name in "xby"], 0.25, seed + 1)
-    return data.assign(**{n: data[n].mask(rng.random(groups)[g] < 0.3) for n in gaps if n in "vc"})
+    data = punched(data, [name for name in incomplete if name in "xby"], 0.25, seed + 1)
+    return data.assign(
+        **{n: data[n].mask(rng.random(groups)[g] < 0.3) for n in incomplete if n in "vc"}
+    )
 
 
 def normal(y, mean, sd):
@@ -44,7 +46,7 @@ def response(family, y, eta):
     own = y * eta - (
         np.logaddexp(0, eta) if family == "binomial" else np.exp(eta) + special.gammaln(y + 1)
     )
-    return shown(y, own)
+    return where_observed(y, own)
 
 
 Z, LOGS = brute.normal_grid(37, 5.4)
@@ -64,8 +66,8 @@ def over_two_effects(data, first, second, weights, first_logs=LOGS):
 
 
 @pytest.mark.parametrize(("family", "link"), [("binomial", "logit"), ("poisson", "log")])
-def test_a_numeric_gap_has_its_own_random_intercept(family, link):
-    data = schools(family, link, gaps="xy")
+def test_a_missing_number_has_its_own_random_intercept(family, link):
+    data = schools(family, link, incomplete="xy")
     fit = smfi.glm("y ~ x + (1|g)", data, family).fit()
     assert list(fit.all_params.index[3:]) == ["x ~ Intercept", "x ~ sd(Intercept|g)", "x ~ sigma"]
     y, (x, weights) = (
@@ -80,7 +82,7 @@ def test_a_numeric_gap_has_its_own_random_intercept(family, link):
     brute.assert_is_maximum(loglike, fit)
 
 
-def assert_binary_gaps_are_exact(data):
+def assert_missing_binaries_are_exact(data):
     fit = smfi.glm("y ~ b + (1|g)", data, "binomial").fit()
     y, (b, weights) = columns(data, "y")[0][:, :, None], over(data.b, np.arange(2))
 
@@ -93,8 +95,8 @@ def assert_binary_gaps_are_exact(data):
     brute.assert_is_maximum(loglike, fit)
 
 
-def test_a_binary_gap():
-    assert_binary_gaps_are_exact(schools(gaps="b"))
+def test_a_missing_binary():
+    assert_missing_binaries_are_exact(schools(incomplete="b"))
 
 
 def test_a_large_fit_saves_on_the_information_only_where_the_errors_stay_right(monkeypatch):
@@ -104,12 +106,12 @@ def test_a_large_fit_saves_on_the_information_only_where_the_errors_stay_right(m
     first, second = 1.5 * rng.normal(size=(2, 60))[:, g]
     b = 1.0 * (first + rng.logistic(size=240) > 0)
     data = pd.DataFrame({"g": g, "b": b, "y": 1.0 * (b + second + rng.logistic(size=240) > 0.5)})
-    assert_binary_gaps_are_exact(punched(data, "b", 0.25))
+    assert_missing_binaries_are_exact(punched(data, "b", 0.25))
 
 
-def test_a_group_that_shows_none_of_its_slope_variable_gets_its_own_nodes(monkeypatch):
+def test_a_group_with_its_slope_variable_all_missing_gets_its_own_nodes(monkeypatch):
     monkeypatch.setattr(integral, "_COSTLY", 0)
-    data = schools("gaussian", "identity", groups=12, size=6, gaps="", slopes=0.7)
+    data = schools("gaussian", "identity", groups=12, size=6, incomplete="", slopes=0.7)
     data["y"] += np.random.default_rng(1).normal(0, 0.7, 72)
     data.loc[data.g == 0, "x"] = np.nan
     fit = smfi.lm("y ~ x + (x||g)", data).fit()
@@ -134,8 +136,8 @@ def test_a_group_that_shows_none_of_its_slope_variable_gets_its_own_nodes(monkey
     brute.assert_is_maximum(loglike, fit)
 
 
-def test_two_numeric_gaps_whose_product_a_large_count_pins_down():
-    data = schools("poisson", "log", groups=10, gaps="")
+def test_two_missing_numbers_whose_product_a_large_count_pins_down():
+    data = schools("poisson", "log", groups=10, incomplete="")
     data["z"] = np.random.default_rng(4).normal(size=50)
     data["y"] = np.random.default_rng(5).poisson(np.exp(1 + 0.5 * data.x * data.z + data.v / 2))
     data.loc[[data.y.argmax(), 1], ["x", "z"]] = np.nan
@@ -176,11 +178,11 @@ def test_a_random_slope_on_an_incomplete_covariate():
     brute.assert_is_maximum(loglike, fit)
 
 
-def test_group_level_gaps_count_once():
-    data = schools(groups=40, gaps="vc")
-    shown_once = data.assign(v=data.v.where(data.index % 5 < 2))
+def test_group_level_missing_values_count_once():
+    data = schools(groups=40, incomplete="vc")
+    observed_once = data.assign(v=data.v.where(data.index % 5 < 2))
     fit = smfi.glm(
-        "y ~ v + c + (1|g)", shown_once, "binomial", covariate_models=["c ~ 1", "v ~ c"]
+        "y ~ v + c + (1|g)", observed_once, "binomial", covariate_models=["c ~ 1", "v ~ c"]
     ).fit()
     groups = data.groupby("g").agg({"y": "sum", "v": "first", "c": "first"})
     k = groups.y.to_numpy()[:, None, None, None]
@@ -199,8 +201,8 @@ def test_group_level_gaps_count_once():
     assert (filled.groupby("g")[["v", "c"]].std() < 1e-12).all(axis=None)
 
 
-def test_a_group_level_gap_in_the_middle_of_three_levels():
-    data, rng = schools(groups=48, gaps="c"), np.random.default_rng(0)
+def test_a_group_level_missing_value_in_the_middle_of_three_levels():
+    data, rng = schools(groups=48, incomplete="c"), np.random.default_rng(0)
     effects = rng.normal(size=16)[data.top] + rng.normal(size=48)[data.g]  # both far from zero
     data["y"] = rng.binomial(1, special.expit(data.c.fillna(0.5) - 0.5 + effects))
     fit = smfi.glm("y ~ c + (1|top/g)", data, "binomial", covariate_models=["c ~ 1"]).fit()
@@ -219,15 +221,15 @@ def test_a_group_level_gap_in_the_middle_of_three_levels():
 def dense(data, loadings, mean):
     """The log-density of the observed cells of (x, y), which are `mean + loadings @ normals`."""
     values = np.r_[data.x, data.y]
-    seen = ~np.isnan(values)
+    observed = ~np.isnan(values)
     return stats.multivariate_normal.logpdf(
-        values[seen], mean[seen], loadings[seen] @ loadings[seen].T
+        values[observed], mean[observed], loadings[observed] @ loadings[observed].T
     )
 
 
 @pytest.mark.parametrize(("random", "other"), [("(1|g) + (1|h)", "h"), ("(1|g) + (1|top)", "top")])
 def test_the_linear_chain_is_in_closed_form(random, other):
-    data = schools("gaussian", "identity", groups=15, size=4, gaps="xy")
+    data = schools("gaussian", "identity", groups=15, size=4, incomplete="xy")
     rng = np.random.default_rng(3)
     data[["x", "y"]] += rng.normal(size=(7, 2))[data[other]]
     fit = smfi.lm(f"y ~ x * b + {random}", data).fit()
@@ -247,7 +249,7 @@ def test_the_linear_chain_is_in_closed_form(random, other):
 
 
 @pytest.mark.parametrize(
-    ("formula", "gaps", "options"),
+    ("formula", "incomplete", "options"),
     [
         ("y ~ x + v + (1|g)", "xvy", {"method": "quadrature"}),
         ("y ~ x + (1|g)", "x", {"draws": 256}),
@@ -255,8 +257,8 @@ def test_the_linear_chain_is_in_closed_form(random, other):
         ("y ~ x + (1|g) + (1|h)", "x", {"draws": 512}),
     ],
 )
-def test_the_engines_give_the_closed_form(formula, gaps, options):
-    data = schools("gaussian", "identity", groups=18, gaps=gaps)
+def test_the_engines_give_the_closed_form(formula, incomplete, options):
+    data = schools("gaussian", "identity", groups=18, incomplete=incomplete)
     data[["x", "y"]] += np.random.default_rng(3).normal(0, 0.7 * ("h" in formula), (7, 2))[data.h]
     model = smfi.lm(formula, data)
     exact, fit = model.fit(), model.fit(**options)
@@ -275,15 +277,15 @@ def test_the_engines_give_the_closed_form(formula, gaps, options):
     )
 
 
-def test_the_noise_of_drawn_effects_does_not_pass_for_the_error_of_a_group_level_gap():
-    data = schools("gaussian", "identity", groups=9, size=4, gaps="")
+def test_the_noise_of_drawn_effects_is_not_taken_for_a_group_level_values_error():
+    data = schools("gaussian", "identity", groups=9, size=4, incomplete="")
     data = data.assign(y=data.y + np.sin(np.arange(36)), v=data.v.mask(data.g == 1))
     model = smfi.lm("y ~ v + (1|g)", data)
     exact, fit = model.fit(), model.fit(draws=32)
     assert abs(fit.llf - exact.llf) < 1e-3 + 3 * fit.llf_mc_error
     assert (
         fit._fit.estimate().mle.objective.rough.n_points < 9 + 16
-    )  # nine groups, and the gap's nodes
+    )  # nine groups, and the missing value's nodes
 
 
 def test_a_group_mean_is_recomputed_from_the_imputed_values():
@@ -304,7 +306,7 @@ def test_a_group_mean_is_recomputed_from_the_imputed_values():
 
 
 def test_a_group_mean_of_complete_values_is_a_column():
-    data = schools(gaps="").assign(m=lambda d: d.groupby("g").x.transform("mean"))
+    data = schools(incomplete="").assign(m=lambda d: d.groupby("g").x.transform("mean"))
     fit, plain = (
         smfi.glm(f"y ~ x + {m} + (1|g)", data, "binomial").fit() for m in ("group_mean(x, g)", "m")
     )
@@ -313,7 +315,7 @@ def test_a_group_mean_of_complete_values_is_a_column():
 
 
 def test_a_multinomial_response_of_two_levels_is_the_binomial_one():
-    data = schools(gaps="")
+    data = schools(incomplete="")
     fit, plain = (
         smfi.glm("y ~ x + (1|g)", data, family).fit() for family in ("multinomial", "binomial")
     )
@@ -323,8 +325,8 @@ def test_a_multinomial_response_of_two_levels_is_the_binomial_one():
     np.testing.assert_allclose(fit.predict()[1], plain.fittedvalues, atol=2e-3)
 
 
-def test_a_categorical_gap_has_an_intercept_for_each_level():
-    data, rng = schools(gaps="", size=8), np.random.default_rng(5)
+def test_a_missing_category_has_an_intercept_for_each_level():
+    data, rng = schools(incomplete="", size=8), np.random.default_rng(5)
     codes = (
         rng.gumbel(size=(192, 3)) + np.c_[np.zeros(24), 1.2 * rng.normal(size=(24, 2))][data.g]
     ).argmax(1)
@@ -344,7 +346,7 @@ def test_a_categorical_gap_has_an_intercept_for_each_level():
 
 
 def test_with_censoring_and_missingness():
-    data = schools("gaussian", "identity", gaps="xy", groups=16)
+    data = schools("gaussian", "identity", incomplete="xy", groups=16)
     data["y"] += np.random.default_rng(6).normal(0, 0.8, 80)
     options = {"missingness": "~ ranef(g)", "covariate_models": ["x ~ 1"]}
     fit = smfi.lm("censored(y, upper=1) ~ x + (1|g)", data, **options).fit()
@@ -355,7 +357,9 @@ def test_with_censoring_and_missingness():
 
     def loglike(p):
         mean = p[0] + p[1] * x[:, :, None] + p[2] * Z
-        own = shown(y, np.where(y >= 1, special.log_ndtr((mean - 1) / p[3]), normal(y, mean, p[3])))
+        own = where_observed(
+            y, np.where(y >= 1, special.log_ndtr((mean - 1) / p[3]), normal(y, mean, p[3]))
+        )
         rows = special.logsumexp(own + (normal(x, *p[4:6]) + weights)[:, :, None], axis=1)
         rows += response("binomial", 1.0 * ~np.isnan(y[:, 0]), p[6] + p[7] * p[2] * Z)
         return total(brute.group_sums(rows, data.g) + LOGS)
@@ -365,7 +369,7 @@ def test_with_censoring_and_missingness():
 
 @pytest.fixture(scope="module")
 def fitted():
-    data = schools(groups=30, gaps="xcy")
+    data = schools(groups=30, incomplete="xcy")
     return data, smfi.glm("y ~ x + c + (1|g)", data, "binomial").fit()
 
 
@@ -374,7 +378,7 @@ def fitted():
 def test_the_gradient_counts_the_movement_of_the_points(options):
     model = smfi.glm(
         "y ~ x + c + (1|top/g)",
-        schools(groups=9, gaps="xcy"),
+        schools(groups=9, incomplete="xcy"),
         "binomial",
         missingness="~ ranef(top)",
         covariate_models=["x ~ 1 + (1|top:g)", "c ~ 1"],
@@ -409,26 +413,26 @@ def test_order_of_rows_and_pickling(fitted):
 
 
 def test_imputation_in_a_linear_chain():
-    data = schools("gaussian", "identity", groups=40, size=4, gaps="xy")
+    data = schools("gaussian", "identity", groups=40, size=4, incomplete="xy")
     fit = smfi.lm("y ~ x + (1|g)", data).fit()
     p, g = fit.all_params.to_numpy(), np.eye(40)[data.g]
     x, own = (np.hstack([p[5] * g, p[6] * np.eye(160)]), np.hstack([p[2] * g, p[3] * np.eye(160)]))
     loadings, values = np.block([[x, 0 * own], [p[1] * x, own]]), np.r_[data.x, data.y]
-    covariance, mean, seen = (
+    covariance, mean, observed = (
         loadings @ loadings.T,
         np.repeat([p[4], p[0] + p[1] * p[4]], 160),
         ~np.isnan(values),
     )
-    slopes = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen])
-    means = mean + (values - mean)[seen] @ slopes
-    sds = np.sqrt(np.abs(np.diag(covariance - covariance[:, seen] @ slopes)))
+    slopes = np.linalg.solve(covariance[np.ix_(observed, observed)], covariance[observed])
+    means = mean + (values - mean)[observed] @ slopes
+    sds = np.sqrt(np.abs(np.diag(covariance - covariance[:, observed] @ slopes)))
     table = fit.impute().sort_values(["variable", "row"])
-    np.testing.assert_allclose(table.value, means[~seen], atol=1e-4)
-    assert (table.std_error / sds[~seen]).between(0.97, 1.1).all()
+    np.testing.assert_allclose(table.value, means[~observed], atol=1e-4)
+    assert (table.std_error / sds[~observed]).between(0.97, 1.1).all()
     assert fit.estimate(lambda d: d.x).estimate == pytest.approx(means[:160].mean(), abs=3e-3)
 
 
-def test_predictions_integrate_over_gaps_and_effects(fitted):
+def test_predictions_integrate_over_missing_values_and_effects(fitted):
     p, new = fitted[1].all_params, {"x": [None], "c": [1], "g": [0]}
     centre = p["Intercept"] + p["c"] + p["x"] * (p["x ~ Intercept"] + p["x ~ c"])
     spreads = {"typical": [p["x"] * p["x ~ sigma"]]}
@@ -446,7 +450,7 @@ def test_predictions_integrate_over_gaps_and_effects(fitted):
     ("formula", "options", "method", "message"),
     [
         ("y ~ x + (1|g)", {}, "laplace", "no Laplace approximation"),
-        ("y ~ x + (1|g)", {}, "monte_carlo", "cannot be combined with gaps"),
+        ("y ~ x + (1|g)", {}, "monte_carlo", "cannot be combined with incomplete covariates"),
         ("y ~ x + (1|g) + (1|h)", {}, "quadrature", "past the limit"),
         ("y ~ v + (1|g)", {"covariate_models": ["v ~ b"]}, "auto", "varies within g"),
         ("y ~ x + (1|g)", {"auxiliary": ["c"]}, "auto", "cannot be an auxiliary"),
@@ -455,11 +459,11 @@ def test_predictions_integrate_over_gaps_and_effects(fitted):
 )
 def test_what_does_not_combine_is_named(formula, options, method, message):
     with pytest.raises(smfi.SmfiError, match=message):
-        smfi.glm(formula, schools(gaps="xv"), "binomial", **options).fit(method)
+        smfi.glm(formula, schools(incomplete="xv"), "binomial", **options).fit(method)
 
 
-def test_gaps_that_move_far_with_their_intercept():
-    """x hardly varies within a group, and some groups show none of it."""
+def test_missing_values_that_move_far_with_their_intercept():
+    """x hardly varies within a group, and in some groups it is never observed."""
     rng, g = np.random.default_rng(1), np.repeat(np.arange(30), 5)
     x = 2 * rng.normal(size=30)[g] + 0.15 * rng.normal(size=150)
     y = 1.0 * (rng.random(150) < special.expit(x + rng.normal(size=30)[g]))
@@ -482,8 +486,8 @@ def test_gaps_that_move_far_with_their_intercept():
 
 
 @pytest.mark.parametrize("method", ["auto", "quadrature"])
-def test_a_group_level_gap_is_predicted_with_its_group(method):
-    data = schools("gaussian", "identity", gaps="")
+def test_a_group_level_missing_value_is_predicted_with_its_group(method):
+    data = schools("gaussian", "identity", incomplete="")
     data = data.assign(y=data.y + 1.5 * data.v, v=data.v.mask(data.g < 4))
     fit = smfi.lm("y ~ v + (1|g)", data).fit(method)
     p = fit.all_params

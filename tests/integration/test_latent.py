@@ -149,8 +149,8 @@ def test_latent_values_that_the_data_all_but_determine(start):
     exact = np.sqrt(np.mean(y**2) - noise**2)
     assert (fit.params.b, fit.bse.b) == pytest.approx((exact, exact / np.sqrt(60)), rel=2e-3)
     for end in fit.conf_int(method="profile").loc["b"]:
-        fall = fit.llf - stats.norm.logpdf(y, 0, np.hypot(end, noise)).sum()
-        assert 2 * fall == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.005)
+        log_ratio = fit.llf - stats.norm.logpdf(y, 0, np.hypot(end, noise)).sum()
+        assert 2 * log_ratio == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.005)
 
 
 def normal(y, mean=0, sd=1):
@@ -216,9 +216,9 @@ def frontier(seed):
 
     def density(data, u, theta):
         noise = normal(data.y.to_numpy() + u, theta["top"], theta["noise"])
-        return np.log(2) + normal(u, 0, theta["gap"]) + noise
+        return np.log(2) + normal(u, 0, theta["shortfall"]) + noise
 
-    start = {"top": 1, "gap": (1, 0, None), "noise": (0.5, 0, None)}
+    start = {"top": 1, "shortfall": (1, 0, None), "noise": (0.5, 0, None)}
     fit = smfi.LatentModel(density, {"y": y}, start, proposal=stats.halfnorm()).fit()
     return fit, lambda p: stats.skewnorm.logpdf(y, -p[1] / p[2], p[0], np.hypot(p[1], p[2])).sum()
 
@@ -229,8 +229,8 @@ def test_a_stochastic_frontier_needs_no_draws():
     brute.assert_is_maximum(loglike, fit)
 
 
-def test_a_peak_just_above_the_plateau_at_a_bound():
-    fit, loglike = frontier(15)  # so little skew that gap = 0 is only 0.05 lower
+def test_a_maximum_just_above_the_plateau_at_a_bound():
+    fit, loglike = frontier(15)  # so little skew that shortfall = 0 is only 0.05 lower
     top = optimize.minimize(lambda p: -loglike(p), [1, 1, 0.5], method="Nelder-Mead")
     assert fit.llf == pytest.approx(-top.fun, abs=1e-3)
 

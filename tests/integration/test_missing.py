@@ -1,4 +1,4 @@
-"""The likelihood with gaps, against brute force and across its engines."""
+"""The likelihood with missing values, against brute force and across its engines."""
 
 import re
 
@@ -6,7 +6,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
-from brute import columns, over, shown, total
+from brute import columns, over, total, where_observed
 from scipy import special, stats
 from simulated import PAIRS, many_covariates, punched, with_missing
 
@@ -17,7 +17,7 @@ GRID = np.linspace(-7, 7, 701)
 
 
 @pytest.mark.parametrize(("family", "link"), PAIRS)
-def test_every_family_with_a_numeric_gap(family, link):
+def test_every_family_with_a_missing_number(family, link):
     data = with_missing(family, link, n=80)
     fit = smfi.glm("y ~ x + z", data, family, link).fit()
     grid = np.linspace(-5, 5, 2001 if (family, link) == ("gaussian", "log") else 251)
@@ -26,7 +26,7 @@ def test_every_family_with_a_numeric_gap(family, link):
     def loglike(p):
         with np.errstate(all="ignore"):
             mean = brute.INVERSE_LINKS[link](p[0] + p[1] * x + p[2] * z)
-        response = shown(y, brute.log_density(family, y, mean, *p[3:-3]))
+        response = where_observed(y, brute.log_density(family, y, mean, *p[3:-3]))
         return total(response + stats.norm.logpdf(x, p[-3] + p[-2] * z, p[-1]) + weights)
 
     brute.assert_is_maximum(loglike, fit)
@@ -73,7 +73,7 @@ def test_a_spline_keeps_the_knots_of_the_observed_values():
     brute.assert_is_maximum(loglike, fit)
 
 
-def test_numeric_and_binary_gaps_in_an_interaction():
+def test_missing_numbers_and_binaries_in_an_interaction():
     data = with_missing("poisson", "log", n=70, names=("x", "b", "y"))
     fit = smfi.glm("y ~ x * b + z", data, "poisson", covariate_models=["x ~ b", "b ~ z"]).fit()
     assert list(fit.all_params.index[5:8]) == ["b ~ Intercept", "b ~ z", "x ~ Intercept"]
@@ -83,14 +83,14 @@ def test_numeric_and_binary_gaps_in_an_interaction():
 
     def loglike(p):
         eta = p[0] + p[1] * x + p[2] * b + p[3] * z + p[4] * x * b
-        logs = shown(y, y * eta - np.exp(eta) - special.gammaln(y + 1))
+        logs = where_observed(y, y * eta - np.exp(eta) - special.gammaln(y + 1))
         logs = logs + b * (p[5] + p[6] * z) - np.logaddexp(0, p[5] + p[6] * z)
         return total(logs + stats.norm.logpdf(x, p[7] + p[8] * b, p[9]) + x_weights + b_weights)
 
     brute.assert_is_maximum(loglike, fit)
 
 
-def test_a_categorical_gap_is_enumerated():
+def test_a_missing_category_is_enumerated():
     data = with_missing(names=("f", "y"))
     fit = smfi.lm("y ~ f + z", data).fit()
     assert (fit.method, fit.all_params.index[-1]) == ("closed_form", "f[c] ~ z")
@@ -101,7 +101,7 @@ def test_a_categorical_gap_is_enumerated():
         odds = special.log_softmax(np.hstack([0 * z, p[5] + p[6] * z, p[7] + p[8] * z]), axis=1)
         mean = p[0] + p[1] * (f == 1) + p[2] * (f == 2) + p[3] * z
         prior = np.take_along_axis(odds, f.astype(int), 1)
-        return total(shown(y, stats.norm.logpdf(y, mean, p[4])) + prior + weights)
+        return total(where_observed(y, stats.norm.logpdf(y, mean, p[4])) + prior + weights)
 
     brute.assert_is_maximum(loglike, fit, share=1e-3)
 
@@ -109,7 +109,7 @@ def test_a_categorical_gap_is_enumerated():
 @pytest.mark.parametrize(
     ("family", "size"), [("poisson", 2), ("negative_binomial", 4), ("poisson", 300)]
 )
-def test_a_count_with_gaps(family, size):
+def test_a_count_with_missing_values(family, size):
     rng, data = np.random.default_rng(2), with_missing(n=60, names=())
     data["k"] = brute.draw(family, size * np.exp(0.3 * data.z), rng)
     data = punched(data.assign(y=data.k / size + rng.normal(size=60)), "k")
@@ -177,7 +177,7 @@ def test_an_auxiliary_informs_about_a_missing_response(family, link):
     def loglike(p):
         logs = brute.log_density(family, y, brute.INVERSE_LINKS[link](p[0] + p[1] * z), *p[2:-4])
         later = stats.norm.logpdf(w, p[-4] + p[-3] * z + p[-2] * y, p[-1])
-        return total(logs + shown(w, later) + weights)
+        return total(logs + where_observed(w, later) + weights)
 
     brute.assert_is_maximum(loglike, fit)
 
@@ -190,7 +190,7 @@ def test_a_linear_model_with_an_auxiliary_is_a_view_of_the_joint_normal():
 
 
 @pytest.mark.parametrize(("family", "link"), [PAIRS[0], PAIRS[3], PAIRS[8], PAIRS[9]])
-def test_gaps_in_the_response_alone_give_the_complete_case_fit(family, link):
+def test_missing_values_in_the_response_alone_give_the_complete_case_fit(family, link):
     data = with_missing(family, link, names="y")
     fit, rest = (smfi.glm("y ~ x * b", d, family).fit(reml=False) for d in (data, data.dropna()))
     np.testing.assert_allclose([fit.all_params, fit.all_bse], [rest.all_params, rest.all_bse])
@@ -217,8 +217,8 @@ def test_derivatives(name, options):
     with numerical_work():
         gradient, (scores, counts) = objective.evaluate(x)[1], objective.scores(x)
         expected = brute.gradient(lambda p: objective.evaluate(p)[0], x)
-        curvature = -brute.gradient(lambda p: objective.evaluate(p)[1], x)
-        np.testing.assert_allclose(objective.information(x), curvature, atol=1e-5)
+        information = -brute.gradient(lambda p: objective.evaluate(p)[1], x)
+        np.testing.assert_allclose(objective.information(x), information, atol=1e-5)
     np.testing.assert_allclose(gradient, expected, atol=1e-5)
     np.testing.assert_allclose(counts @ scores, gradient, atol=1e-8)
 
@@ -301,7 +301,7 @@ def test_a_separated_covariate_model_is_named():
 
 
 @pytest.mark.parametrize(("family", "link"), [("gaussian", "identity"), ("binomial", "logit")])
-def test_variables_never_seen_together_are_named(family, link):
+def test_variables_never_observed_together_are_named(family, link):
     data = with_missing(family, link, names=())
     data = data.assign(x=data.x.mask(data.index < 75), z=data.z.mask(data.index >= 75))
     with pytest.warns(smfi.SmfiWarning) as caught:
@@ -320,17 +320,17 @@ def test_an_exact_sum_of_other_columns_is_aliased():
     np.testing.assert_allclose(long.xz, 2 * long.x - long.z + 1, atol=1e-9)
 
 
-def test_a_covariate_seen_too_seldom_for_its_regression():
+def test_a_covariate_observed_too_seldom_for_its_regression():
     data = with_missing(names=()).assign(x=lambda d: d.x.where(d.index < 4))
     with pytest.warns(smfi.SmfiWarning) as caught:
         smfi.lm("y ~ x + z + f + b", data).fit()
-    assert "x is seen in only 4 rows" in str(caught[0].message)
+    assert "x is observed in only 4 rows" in str(caught[0].message)
 
 
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ once", {}, "once shows only one value"),
+        ("y ~ once", {}, "once has only one observed value"),
         ("y ~ x", {"auxiliary": ["W"]}, "Did you mean 'w'"),
         ("y ~ x", {"auxiliary": ["x"]}, "x is in the formula"),
         ("y ~ x", {"auxiliary": ["w"], "missing": "drop"}, "Use missing='model'"),
@@ -364,7 +364,7 @@ def test_options_that_need_complete_covariates(options, message):
         model_of("linear").fit(**options)
 
 
-def test_a_narrow_peak_beside_a_negligible_one():
+def test_a_narrow_mode_beside_a_negligible_one():
     rng = np.random.default_rng(3)
     x = rng.normal(size=60)
     data = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(6 + 0.7 * x + 0.07 * x**2))})
@@ -390,7 +390,7 @@ def test_a_column_that_is_equated_is_modelled_as_labels():
 
 
 @pytest.mark.parametrize("term", ["I(k > 0)", "I(k == 0)"])
-def test_exact_values_of_a_continuous_gap_are_named(term):
+def test_exact_values_of_an_incomplete_continuous_covariate_are_named(term):
     rng = np.random.default_rng(0)
     k = rng.geometric(0.2, 80) - 1
     data = pd.DataFrame({"k": np.where(np.arange(80) < 3, np.nan, k), "y": rng.normal(size=80)})
@@ -405,8 +405,8 @@ def test_exact_values_of_a_continuous_gap_are_named(term):
     [
         ("y ~ x + z", {"x": "index < 30", "z": "index > 31"}, r"hardly ever.*\(2 rows\)"),
         ("y ~ x", {"x": "index > 1"}, r"x and y \(2 rows\)"),
-        ("y ~ g", {"g": "index < 10", "y": "g == 'a'"}, "No row shows y where g is a"),
-        ("b ~ x + z", {"x": "b == 0"}, "No row shows x where b is 0"),
+        ("y ~ g", {"g": "index < 10", "y": "g == 'a'"}, "never observed: y where g is a"),
+        ("b ~ x + z", {"x": "b == 0"}, "never observed: x where b is 0"),
     ],
 )
 def test_thin_overlaps_are_named(formula, hidden, message):

@@ -1,4 +1,4 @@
-"""Gaps that are not at random: shared-parameter and selection models."""
+"""Values missing not at random: shared-parameter and selection models."""
 
 import warnings
 
@@ -6,7 +6,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
-from brute import columns, over, shown, total
+from brute import columns, over, total, where_observed
 from scipy import optimize, special, stats
 from simulated import clustered, shared, with_missing
 
@@ -23,7 +23,7 @@ def shared_loglike(family, link, data):
 
     def by_group(p):
         mean = brute.INVERSE_LINKS[link](p[0] + p[1] * x + p[2] * z)
-        logs = shown(y, brute.log_density(family, y, mean, *p[3:-2]))
+        logs = where_observed(y, brute.log_density(family, y, mean, *p[3:-2]))
         logs = logs + bernoulli(~np.isnan(y), p[-2] + p[-1] * p[2] * z)
         return brute.group_sums(logs, data.g) + log_weights
 
@@ -57,7 +57,7 @@ def test_shared_slope():
 
     def loglike(p):
         first, slope = (p[2] * z[:, None], p[3] * (p[4] * z[:, None] + np.sqrt(1 - p[4] ** 2) * z))
-        logs = shown(
+        logs = where_observed(
             y,
             -(((y - p[0] - first - (p[1] + slope) * x) / p[5]) ** 2 + np.log(2 * np.pi * p[5] ** 2))
             / 2,
@@ -160,7 +160,7 @@ def selection_loglike(family, link, data, kind="logit"):
         "binomial": [np.arange(2)],
         "poisson": [np.arange(90)],
     }
-    (x,), (y, weights), seen = (
+    (x,), (y, weights), observed = (
         columns(data, "x"),
         over(data.y, *grids[family]),
         data.y.notna().to_numpy()[:, None],
@@ -168,7 +168,7 @@ def selection_loglike(family, link, data, kind="logit"):
 
     def loglike(p):
         logs = brute.log_density(family, y, brute.INVERSE_LINKS[link](p[0] + p[1] * x), *p[2:-2])
-        return total(logs + bernoulli(seen, p[-2] + p[-1] * y, kind) + weights)
+        return total(logs + bernoulli(observed, p[-2] + p[-1] * y, kind) + weights)
 
     return loglike
 
@@ -235,10 +235,10 @@ def test_a_fit_without_missingness_gets_the_ignorable_model():
     data = shared()
     plain = smfi.lm("y ~ x + (1|g)", data).fit()
     fit = smfi.lm("y ~ x + (1|g)", data, missingness="~ x + ranef(g)").fit()
-    seen = smfi.glm("s ~ x", data.assign(s=data.y.notna()), "binomial").fit()
+    observed = smfi.glm("s ~ x", data.assign(s=data.y.notna()), "binomial").fit()
     test = smfi.lrt(plain, fit)
     assert (test.statistic, test.df) == pytest.approx(
-        (2 * (fit.llf - plain.llf - seen.llf), 1), abs=2e-3
+        (2 * (fit.llf - plain.llf - observed.llf), 1), abs=2e-3
     )
     assert fit.lr_test("observed ~ ranef(g) = 0").statistic == pytest.approx(
         test.statistic, abs=2e-3
@@ -249,7 +249,7 @@ def test_a_fit_without_missingness_gets_the_ignorable_model():
         smfi.lrt(other, fit)
 
 
-def test_a_refit_keeps_rows_that_show_only_that_they_are_missing():
+def test_a_refit_keeps_rows_with_only_a_missingness_indicator():
     data = selected("gaussian", "identity", 60)
     data = data.assign(x=data.x.mask(data.index < 12))
     fit = smfi.lm("y ~ x", data, missingness="~ x").fit()
@@ -269,7 +269,7 @@ def test_a_column_called_observed_keeps_its_name():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("x ~ 1", {"missingness": "~ g"}, "the response has no gaps"),
+        ("x ~ 1", {"missingness": "~ g"}, "the response is never missing"),
         ("y ~ x", {"missingness": "~ ranef(g)"}, "no random effect of the response"),
         ("y ~ x + (1|g)", {"missingness": "~ ranef(g, 'x')"}, "no random effect of the response"),
         ("y ~ x + (1|g)", {"missingness": "~ x:ranef(g)"}, "a term of its own"),
@@ -317,7 +317,7 @@ def test_a_selection_coefficient_that_can_run_to_infinity():
     assert fit.converged
     assert np.isfinite(fit.all_bse).all()
 
-    # With the interaction held, a start from gaps at random ends lower, at -806.873.
+    # With the interaction fixed, a start from the MAR fit ends lower, at -806.873.
     model = smfi.lm("week6 ~ drug + week0", wide, missingness="~ drug * week6")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*runs to infinity")

@@ -89,7 +89,7 @@ def test_random_effects_keep_their_labels(sleep_fit, ax):
     assert_allclose([each[1, 0] for each in ax.collections[0].get_segments()], upper)
 
 
-def test_patterns_count_rows_and_gaps(air):
+def test_patterns_count_rows_and_missing_values(air):
     ax = plots.missing_patterns(smfi.lm("Ozone ~ Solar.R", air).fit())
     assert [each.get_text() for each in ax.get_xticklabels()] == ["Ozone (37)", "Solar.R (7)"]
     assert [each.get_text() for each in ax.get_yticklabels()] == ["111", "35", "5", "2"]
@@ -101,11 +101,11 @@ def test_patterns_count_rows_and_gaps(air):
 def test_imputed_values_follow_the_model(air, ax, index):
     fit = smfi.lm("Ozone ~ Temp", air.set_axis(index)).fit()
     plots.imputed(fit, ax=ax)
-    (seen, edges, _), (drawn, _, _) = (each.get_data() for each in ax.patches)
-    assert_allclose(seen, np.histogram(air.Ozone.dropna(), edges)[0] / 116)
+    (observed, edges, _), (drawn, _, _) = (each.get_data() for each in ax.patches)
+    assert_allclose(observed, np.histogram(air.Ozone.dropna(), edges)[0] / 116)
     means = fit.predict(air[air.Ozone.isna()]).to_numpy()
     below = stats.norm.cdf(edges[:, None], means, fit.all_params["sigma"]).mean(axis=1)
-    assert_allclose(drawn, np.diff(below), atol=0.01)  # one draw of the hundred for each gap
+    assert_allclose(drawn, np.diff(below), atol=0.01)  # one draw of the hundred per missing value
 
 
 def test_imputed_labels_are_shares(ax):
@@ -156,7 +156,7 @@ def test_sensitivity_draws_its_table(air, ax):
         (lambda f: plots.coefficients([]), "no fit"),
         (lambda f: plots.coefficients(f, which=["z"]), "No fit has"),
         (plots.random_effects, "no random term"),
-        (plots.imputed, "fills no gap"),
+        (plots.imputed, "imputes no missing value"),
         (plots.sensitivity, "answer of model.sensitivity"),
     ],
 )

@@ -98,7 +98,7 @@ def booth_hobert():
 def salamander(draws=2**15):
     """Six sets of 20 animals never meet. Each set's effects are integrated by importance sampling.
 
-    The proposal is normal, at the mode of the effects, and a little wider than its curvature says.
+    The proposal is normal, at the mode of the effects, and a little wider than its Hessian says.
     """
     data = read("salamander")
     crosses = pd.get_dummies(data.cross)

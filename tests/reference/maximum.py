@@ -25,16 +25,16 @@ class Maximum:
         self.logged = np.array(["sd(" in name or "sigma" in name for name in start])
         x = np.array(list(start.values()), float)
         x[self.logged] = np.log(x[self.logged])
-        self.root = np.diag(0.1 * np.where(x == 0, 0.1, np.abs(x)))  # of the covariance
+        self.factor = np.diag(0.1 * np.where(x == 0, 0.1, np.abs(x)))  # of the covariance
         for _ in range(100):
-            hessian = differences(self.slopes, x, self.root)
-            curvatures, axes = np.linalg.eigh(-(hessian + hessian.T) / 2)
-            self.root = self.root @ axes / np.sqrt(np.abs(curvatures))
-            slopes = self.slopes(x)
-            if np.abs(slopes).max() < 1e-5 and np.allclose(curvatures, 1, atol=0.01):
+            hessian = differences(self.gradient, x, self.factor)
+            eigenvalues, axes = np.linalg.eigh(-(hessian + hessian.T) / 2)
+            self.factor = self.factor @ axes / np.sqrt(np.abs(eigenvalues))
+            gradient = self.gradient(x)
+            if np.abs(gradient).max() < 1e-5 and np.allclose(eigenvalues, 1, atol=0.01):
                 break
-            step, height = self.root @ slopes, self.loglike(x)
-            while np.abs(slopes).max() > 0.1 and not self.loglike(x + step) >= height:
+            step, height = self.factor @ gradient, self.loglike(x)
+            while np.abs(gradient).max() > 0.1 and not self.loglike(x + step) >= height:
                 step /= 2
             x = x + step
         else:
@@ -47,22 +47,22 @@ class Maximum:
     def loglike(self, x):
         return self._loglike(self.natural(x))
 
-    def slopes(self, x):
-        """The gradient along the columns of `root`."""
+    def gradient(self, x):
+        """The gradient along the columns of `factor`."""
         if self._gradient is None:
-            return differences(self.loglike, x, self.root)
+            return differences(self.loglike, x, self.factor)
         theta = self.natural(x)
-        return (self._gradient(theta) * np.where(self.logged, theta, 1)) @ self.root
+        return (self._gradient(theta) * np.where(self.logged, theta, 1)) @ self.factor
 
     def interval(self, name):
         """At an end the deviance is the cut-off, and the gradient is zero in all other ways."""
         j = self.names.index(name)
-        along = self.root[j] / np.linalg.norm(self.root[j])
+        along = self.factor[j] / np.linalg.norm(self.factor[j])
         across = np.linalg.svd(along[None])[2][1:]
 
         def equations(z):
-            x = self.x + self.root @ z
-            return np.r_[2 * (self.llf - self.loglike(x)) - CUTOFF, across @ self.slopes(x)]
+            x = self.x + self.factor @ z
+            return np.r_[2 * (self.llf - self.loglike(x)) - CUTOFF, across @ self.gradient(x)]
 
         ends = []
         for side in (-1, 1):
@@ -76,7 +76,7 @@ class Maximum:
             z = start + found.x
             if np.abs(found.fun).max() > 1e-3 or side * along @ z <= 0:
                 raise RuntimeError(f"An end of the interval for {name} was not found.")
-            ends.append(self.natural(self.x + self.root @ z)[j])
+            ends.append(self.natural(self.x + self.factor @ z)[j])
         return ends
 
     def values(self, n_coef, named=(), profile=()):
@@ -84,7 +84,7 @@ class Maximum:
         estimates = dict(zip(self.names, self.natural(self.x), strict=True))
         found = {
             "coef": self.x[:n_coef].tolist(),
-            "coef_se": np.linalg.norm(self.root[:n_coef], axis=1).tolist(),
+            "coef_se": np.linalg.norm(self.factor[:n_coef], axis=1).tolist(),
             "named": {name: estimates[name] for name in named},
             "llf": self.llf,
         }

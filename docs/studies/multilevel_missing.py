@@ -23,10 +23,10 @@ def work(rng, groups=50, size=8):
         "w": (rng.random(groups) < expit(-3 + 3 * share))[g],
     }
     full = pd.DataFrame({"x": x, "z": z, "w": w, "y": y, "g": g})
-    data = full.assign(**{name: full[name].mask(gaps) for name, gaps in hidden.items()})
+    data = full.assign(**{name: full[name].mask(missing) for name, missing in hidden.items()})
     formula = "y ~ x + z + w + (1|g)"
     models = {
-        "Before the gaps": smfi.glm(formula, full, "binomial"),
+        "Full data": smfi.glm(formula, full, "binomial"),
         "Complete cases": smfi.glm(formula, data, "binomial", missing="drop"),
         "All rows": smfi.glm(formula, data, "binomial"),
     }
