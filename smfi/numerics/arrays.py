@@ -1,5 +1,8 @@
 """The array type, and the setting in which numerical work runs."""
 
+import os
+import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -22,6 +25,52 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _set_thread_counts(counts: Sequence[tuple[Any, int]]) -> None:
+    for library, count in counts:
+        library.set_num_threads(count)
+    # threadpoolctl lets no other thread set a count until this one has left a `limit` block.
+    with _controller().limit(limits=None):
+        pass
+
+
+class _OneBlasThread:
+    """For work that may overlap in threads. The counts to restore are those that the first met."""
+
+    def __init__(self) -> None:
+        self._depths: Counter[int] = Counter()  # by thread
+        self._before: list[tuple[Any, int]] = []
+        self._lock = threading.Lock()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget_other_threads)
+
+    def _forget_other_threads(self) -> None:
+        own, self._lock = threading.get_ident(), threading.Lock()
+        self._depths = +Counter({own: self._depths[own]})
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depths:
+                libraries = _controller().select(user_api="blas").lib_controllers
+                self._before = [(each, each.num_threads) for each in libraries]
+            if threading.get_ident() not in self._depths:
+                _set_thread_counts([(each, 1) for each, _ in self._before])
+            self._depths[threading.get_ident()] += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._depths -= Counter([threading.get_ident()])
+            if threading.get_ident() in self._depths:
+                return
+            # A pthreads pool serves the whole process. Other counts may be each thread's own.
+            in_use = "pthreads" if self._depths else "nothing"
+            _set_thread_counts(
+                [pair for pair in self._before if getattr(pair[0], "threading_layer", "") != in_use]
+            )
+
+
+_one_blas_thread = _OneBlasThread()
+
+
 @contextmanager
 def numerical_work() -> Iterator[None]:
     """One BLAS thread, no floating-point warnings, and a line of progress if it lasts.
@@ -29,7 +78,7 @@ def numerical_work() -> Iterator[None]:
     Small stacked matrices lose from threads, and the last digits would depend on their number.
     Trial points may overflow; the optimiser reads a non-finite value as a refusal.
     """
-    with _controller().limit(limits=1, user_api="blas"), np.errstate(all="ignore"), watching():
+    with _one_blas_thread, np.errstate(all="ignore"), watching():
         yield
 
 

@@ -35,15 +35,37 @@ def thread_count() -> int:
 
 @cache
 def _pool(count: int, process: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's threads, and so needs its own."""
-    return ThreadPoolExecutor(count, "smfi")
+    """With all its threads started, so that none can fail to start when work is under way.
+
+    A forked process has none of its parent's threads, and so needs its own.
+    """
+    pool, started = ThreadPoolExecutor(count, "smfi"), threading.Event()
+    try:
+        for _ in range(count):
+            pool.submit(started.wait)
+    except RuntimeError:
+        pool.shutdown(wait=False, cancel_futures=True)
+        raise
+    finally:
+        started.set()
+    return pool
+
+
+def _working_pool(count: int) -> ThreadPoolExecutor | None:
+    """None where threads cannot run: in a browser, at a process limit, or as Python exits."""
+    try:
+        pool = _pool(count, os.getpid())
+        pool.submit(int)
+    except RuntimeError:
+        return None
+    return pool
 
 
 def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
     """The results in order. Only a few are ever under way, so an interrupt stops them at once."""
     items, stop = iter(items), getattr(_own, "stop", None)
     first = list(islice(items, 2))
-    if len(first) < 2 or (count := thread_count()) == 1:
+    if len(first) < 2 or (count := thread_count()) == 1 or not (pool := _working_pool(count)):
         for item in chain(first, items):
             if stop is not None and stop.is_set():
                 raise CancelledError
@@ -62,7 +84,7 @@ def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         tick()
         return running.popleft().result()
 
-    pool, running, ended = _pool(count, os.getpid()), deque[Future[R]](), threading.Event()
+    running, ended = deque[Future[R]](), threading.Event()
     try:
         for item in chain(first, items):
             running.append(pool.submit(quietly, item))
