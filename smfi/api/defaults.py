@@ -36,11 +36,12 @@ def likelihood_options(
     seed: int,
     maxiter: int,
     shared_draws: bool | None,
+    start: dict[str, float] | None,
 ) -> Options:
     if method == "monte_carlo":
         draws = MONTE_CARLO_DRAWS if draws is None else draws
         shared_draws = True if shared_draws is None else shared_draws
-    return Options(method, nodes, draws, proposal, seed, maxiter, shared_draws)
+    return Options(method, nodes, draws, proposal, seed, maxiter, shared_draws, start)
 
 
 def wants_reml(reml: bool | None, chain: Chain, options: Options) -> bool:

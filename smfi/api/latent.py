@@ -9,6 +9,7 @@ import numpy as np
 from smfi.api import defaults
 from smfi.api.results.kinds import announced
 from smfi.api.results.likelihood import Results
+from smfi.api.start import read_start
 from smfi.data.table import Table
 from smfi.errors import SmfiError
 from smfi.fitting.driver import maximise_likelihood
@@ -119,10 +120,12 @@ class LatentModel:
         proposal: str | None = None,
         shared_draws: bool | None = None,
         maxiter: int = MAX_ITERATIONS,
+        start: Any = None,
     ) -> Results:
         """Maximise the likelihood. The options are those of `Model.fit`, without "laplace"."""
+        values = read_start(start, self._joint.space)
         options = defaults.likelihood_options(
-            method, nodes, draws, proposal, seed, maxiter, shared_draws
+            method, nodes, draws, proposal, seed, maxiter, shared_draws, values
         )
         likelihood = maximise_likelihood(self._joint, options, False, cov_type)
         return announced(likelihood_fit(self._definition, likelihood))

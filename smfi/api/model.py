@@ -7,6 +7,7 @@ from smfi.analysis.sensitivity import Sensitivity, sensitivity
 from smfi.api import defaults
 from smfi.api.results.kinds import announced
 from smfi.api.results.likelihood import Results
+from smfi.api.start import read_start
 from smfi.empirical.fit import fit_regression
 from smfi.errors import SmfiError
 from smfi.fitting.driver import maximise_likelihood
@@ -56,6 +57,7 @@ class Model:
         calibration: str | None = None,
         n_jobs: int | None = None,
         maxiter: int = MAX_ITERATIONS,
+        start: Any = None,
     ) -> Results:
         """Maximise the likelihood.
 
@@ -87,6 +89,9 @@ class Model:
             `estimating_equations`.
         maxiter : int
             The most Newton steps in one search.
+        start : dict, Series or Results, optional
+            Starting values for any of the parameters in `all_params`, by name and on the scale
+            on which they are reported. An earlier fit gives those that it shares with this model.
 
         Returns
         -------
@@ -105,6 +110,7 @@ class Model:
                 "nodes": nodes,
                 "proposal": proposal,
                 "shared_draws": shared_draws,
+                "start": start,
             }
             _refuse_given(
                 unused | {"cov_type": None if cov_type == "observed" else cov_type}, method
@@ -115,7 +121,14 @@ class Model:
             return announced(fit_regression(self._definition, chain, settings))
         _refuse_given(empirical, method)
         options = defaults.likelihood_options(
-            method, nodes, draws, proposal, seed, maxiter, shared_draws
+            method,
+            nodes,
+            draws,
+            proposal,
+            seed,
+            maxiter,
+            shared_draws,
+            read_start(start, chain.space),
         )
         reml = defaults.wants_reml(reml, chain, options)
         likelihood = maximise_likelihood(chain, options, reml, cov_type)

@@ -3,6 +3,14 @@
 import numpy as np
 
 from smfi.errors import Note, listing
+from smfi.fitting.degenerate import (
+    NEGLIGIBLE_SPREAD,
+    edge_remedy,
+    is_bounded,
+    relative_spread,
+    was_cut_short,
+)
+from smfi.fitting.search import runaway_variances
 from smfi.inference.covariance import Covariance
 from smfi.model.chain import Chain
 from smfi.model.grouping import determines
@@ -10,6 +18,9 @@ from smfi.model.joint import Joint
 from smfi.model.regression import Regression
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import contains, find_basis
+from smfi.numerics.newton import Optimum
+
+_UNKNOWN_LOG = 1.0  # a standard error in log(sigma) past what even one residual would give
 
 
 def _binary_groups(regression: Regression) -> list[Note]:
@@ -78,47 +89,88 @@ def _by_step(chain: Chain, x: Array, separated: list[str], converged: bool) -> l
                     f"To avoid that, give {step.name} a simpler model in covariate_models.",
                 )
             )
-        if chain.is_joint and regression.family.is_linear and not converged:
-            spread = np.sqrt(np.average(regression.data.weights, weights=regression.data.counts))
-            sigma = regression.family.residual_sd(regression.phi(x[step.span]))
-            if sigma < 1e-4 * spread * regression.unit:
-                notes.append(
-                    Note(
-                        "exact_fit",
-                        f"The regression {text} is singular: it fits its complete rows all but "
-                        "exactly, so the likelihood may have no maximum and the "
-                        "estimates are not to be trusted. "
-                        "Give it fewer terms.",
-                    )
+        exact = relative_spread(regression, x[step.span]) < NEGLIGIBLE_SPREAD
+        if chain.is_joint and regression.family.is_linear and exact and not converged:
+            notes.append(
+                Note(
+                    "exact_fit",
+                    f"The regression {text} is singular: it fits its complete rows all but "
+                    "exactly, so the likelihood may have no maximum and the "
+                    "estimates are not to be trusted. "
+                    "Give it fewer terms.",
                 )
+            )
         notes += _binary_groups(regression)
     return notes
 
 
+def why_unconverged(joint: Joint, optimum: Optimum, maxiter: int) -> str:
+    """The cause, as far as the end of the search shows it, and the remedy."""
+    steps = joint.steps if isinstance(joint, Chain) else ()
+    for step in steps:
+        if relative_spread(step.regression, optimum.x[step.span]) < NEGLIGIBLE_SPREAD:
+            return (
+                f"The residual variance of {step.name} runs to zero, so the likelihood may have "
+                "no maximum. Give its regression fewer terms."
+            )
+    if away := runaway_variances(joint.space, optimum.x):
+        return (
+            f"The estimate of {listing(away)} runs to infinity, since the groups alone all but "
+            "determine the response. Remove that random term."
+        )
+    if was_cut_short(optimum, maxiter) and not optimum.blocked:
+        return f"It was stopped at maxiter={maxiter}. Raise maxiter, or leave it out."
+    for step in steps:
+        if is_bounded(step.regression):
+            opening = "That is because" if optimum.blocked else "It may be that"
+            return f"{opening} {edge_remedy(step.regression)}."
+    if optimum.blocked:
+        return (
+            "The likelihood rises up to values at which it cannot be computed. Give the "
+            "parameters bounds, or simplify the model."
+        )
+    return (
+        "The likelihood is too flat or too rough where the search ended. Simplify the model, or "
+        "search from other values with start=."
+    )
+
+
+def _zero_spreads(joint: Joint, x: Array, covariance: Covariance) -> dict[str, Note]:
+    """By name, each sigma that is best at zero, which a search on its log only comes near."""
+    if not isinstance(joint, Chain) or not joint.has_random:
+        return {}
+    return {
+        each.name: Note(
+            "zero_residual_variance",
+            f"The residual variance of {step.name} runs to zero: its groups have so few rows that "
+            "the random effects take up all of the variation. The other estimates are those of "
+            "that limit. Consider a simpler random term.",
+            warns=step.role == "response",
+        )
+        for step in joint.steps
+        if relative_spread(step.regression, x[step.span]) < NEGLIGIBLE_SPREAD
+        for each in joint.parameters_of(step)
+        if each.kind == "dispersion" and not covariance.error(each.working(x)[1]) < _UNKNOWN_LOG
+    }
+
+
 def diagnose(
-    joint: Joint, x: Array, covariance: Covariance, converged: bool, maxiter: int
+    joint: Joint, x: Array, covariance: Covariance, unconverged: Optimum | None, maxiter: int
 ) -> list[Note]:
     """Notes on convergence, separation, flat directions and boundaries."""
-    notes = []
-    if not converged:
-        remedy = "Raise maxiter, or simplify the model."
-        for step in joint.steps if isinstance(joint, Chain) else ():
-            family = step.regression.family
-            if np.isfinite(family.domain).any():
-                remedy += (
-                    f" Under the {family.link.name} link the maximum may lie at the edge of the "
-                    f"possible means; try link='{family.default_link}'."
-                )
-        notes.append(
-            Note("not_converged", f"The fit did not converge (maxiter={maxiter}). {remedy}")
-        )
+    notes, converged = [], unconverged is None
+    if unconverged is not None:
+        text = f"The fit did not converge. {why_unconverged(joint, unconverged, maxiter)}"
+        notes.append(Note("not_converged", text))
+    zeros = _zero_spreads(joint, x, covariance) if converged else {}
+    notes += zeros.values()
     gradients = {each: each.working(x)[1] for each in joint.space if each.is_estimated}
     separated = [each.name for each, row in gradients.items() if covariance.is_separated(row)]
     notes += _by_step(joint, x, separated, converged) if isinstance(joint, Chain) else []
     flat = [
         each.name
         for each, row in gradients.items()
-        if each.name not in separated
+        if each.name not in (*separated, *zeros)
         and not each.on_boundary(x)
         and (
             covariance.is_flat(row)

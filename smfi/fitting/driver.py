@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 from smfi.errors import SmfiError, check_choice, warn
+from smfi.fitting.diagnostics import why_unconverged
 from smfi.fitting.latent import solve_latent
 from smfi.fitting.likelihood import Likelihood, assemble
+from smfi.fitting.maxima import highest
 from smfi.fitting.restricted import solve_reml
 from smfi.fitting.search import find_maximum
-from smfi.fitting.solve import solve
+from smfi.fitting.solve import highest_maximum, solve
+from smfi.fitting.start import given_start, mixed_start
 from smfi.inference.mle import MLE
 from smfi.integration.options import Options
 from smfi.integration.random.gaussian import LinearMixedModel
@@ -15,7 +18,6 @@ from smfi.model.build import build_chain
 from smfi.model.chain import Chain
 from smfi.model.joint import Joint
 from smfi.model.latent import Latent
-from smfi.model.parameters import Space
 from smfi.numerics.lazy import Lazy
 from smfi.numerics.newton import Optimum
 from smfi.numerics.objective import Objective
@@ -30,14 +32,20 @@ def allows_reml(joint: Joint, options: Options) -> bool:
 
 
 def _mle_after_reml(
-    objective: Objective, space: Space, reml: Optimum, maxiter: int, warned: bool
+    objective: Objective, chain: Chain, reml: Optimum, options: Options, warned: bool
 ) -> MLE:
+    """The two likelihoods may rank their maxima differently, so this has its own starts."""
+    space, maxiter = chain.space, options.maxiter
     start = space.off_boundary(reml.x, reml.information)
     optimum = find_maximum(objective, space, start, reml.information, maxiter)
+    default = given_start(chain, mixed_start(chain.main), options.start)
+    if options.start:
+        optimum = highest([optimum, find_maximum(objective, space, default, None, maxiter)])
+    optimum = highest_maximum(chain, objective, optimum, default, options)
     if not optimum.converged and not warned:
         warn(
             "The maximum likelihood fit behind llf, the criteria, likelihood-ratio tests and "
-            "profiles did not converge. Raise maxiter, or simplify the model."
+            f"profiles did not converge. {why_unconverged(chain, optimum, maxiter)}"
         )
     return MLE(objective, space, optimum)
 
@@ -48,9 +56,7 @@ def _mixed_reml(chain: Chain, options: Options, cov_type: str) -> Likelihood:
     assert isinstance(solution.objective, LinearMixedModel)
     objective, reml = LinearMixedModel(solution.objective.layout), solution.optimum
     found = assemble(chain, options, replace(solution, objective=objective), cov_type, reml)
-    later = Lazy(
-        _mle_after_reml, objective, chain.space, reml, options.maxiter, not found.converged
-    )
+    later = Lazy(_mle_after_reml, objective, chain, reml, options, not found.converged)
     return replace(found, find_mle=later)
 
 

@@ -1,9 +1,12 @@
 """Maximise the likelihood of a user's own log-density."""
 
+import copy
+
 import numpy as np
 
 from smfi.errors import SmfiError
 from smfi.fitting.search import Solution, find_maximum
+from smfi.fitting.start import given_start
 from smfi.fitting.warm_start import Placed, finish, warm_start
 from smfi.integration.latent import LatentUnits, ProposalDraws, SoftUnits
 from smfi.integration.missing.integral import MissingIntegral
@@ -55,6 +58,9 @@ def solve_latent(joint: Latent, options: Options) -> tuple[Latent, Solution]:
     """The maximum, and the model in the coordinates that it was found in."""
     if options.engine == "laplace" or (options.nodes or 3) < 3:
         raise SmfiError("A LatentModel has no Laplace approximation, and needs at least 3 nodes.")
+    if options.start:
+        joint = copy.copy(joint)
+        joint.start = joint.given_start = given_start(joint, joint.start, options.start)
     units, maxiter = LatentUnits(joint), options.maxiter
     objective: Objective
     if options.engine == "monte_carlo":

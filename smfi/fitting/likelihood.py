@@ -97,9 +97,9 @@ def assemble(
     if accuracy.gradient_variance is not None:
         mc_covariance = observed.matrix @ accuracy.gradient_variance @ observed.matrix
 
-    converged = optimum.converged and solution.optimum.converged
+    unconverged = next((each for each in (solution.optimum, optimum) if not each.converged), None)
     notes = [*joint.notes, *solution.notes]
-    notes += diagnose(joint, optimum.x, observed, converged, options.maxiter)
+    notes += diagnose(joint, optimum.x, observed, unconverged, options.maxiter)
     if accuracy.shortfall:
         notes.append(Note("inaccurate_integral", accuracy.shortfall))
 
@@ -125,7 +125,7 @@ def assemble(
         x=optimum.x,
         method=objective.method,
         reml=restricted is not None,
-        converged=converged,
+        converged=unconverged is None,
         cov_type=cov_type,
         covariance=covariance,
         observed=observed,

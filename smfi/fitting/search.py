@@ -13,6 +13,10 @@ from smfi.numerics.newton import Optimum, covariance_factor, maximize
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
 
+# A standard deviation on the internal scale, such as that of log odds, at which the integrand is a
+# step that no rule resolves. A search that goes on from there follows the rule's error.
+_RUNAWAY = 50.0
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -62,6 +66,11 @@ def find_maximum(
     return snap_to_boundary(objective, space, found)
 
 
+def runaway_variances(space: Space, x: Array) -> list[str]:
+    """The standard deviations that are on their way to infinity."""
+    return [p.name for p in space if p.kind == "sd" and p.working(x)[0] > _RUNAWAY * p.unit]
+
+
 def _is_on_ridge(space: Space, optimum: Optimum) -> bool:
     """Whether a variance is running off with next to no gain, at an ever greater cost in nodes."""
     factor = covariance_factor(optimum.information, floor=1e-6)
@@ -85,7 +94,7 @@ def maximise_refining(
     left = maxiter
     for _ in range(30):
         # In short stages, since a long search under too rough a rule can run away.
-        steps = min(left, 8)
+        steps, was_away = min(left, 8), runaway_variances(space, start)
         optimum = maximize(
             objective,
             start,
@@ -100,6 +109,8 @@ def maximise_refining(
             exact = replace(optimum, information=objective.information(start), converged=True)
             if _is_on_ridge(space, exact) and objective.accuracy(start, covariance).error < 0.01:
                 return objective, exact
+        if not optimum.converged and was_away and runaway_variances(space, start):
+            return objective, replace(optimum, information=objective.information(start))
         finer = objective.refined(start, covariance)
         if finer is objective and (optimum.converged or optimum.iterations < steps or not left):
             break

@@ -6,6 +6,14 @@ import numpy as np
 
 from smfi.errors import Note, SmfiError
 from smfi.families.base import UnivariateFamily
+from smfi.fitting.degenerate import (
+    check_spread,
+    edge_remedy,
+    is_bounded,
+    was_cut_short,
+    with_least_spread,
+)
+from smfi.fitting.maxima import highest, local_maxima
 from smfi.fitting.search import (
     Solution,
     find_maximum,
@@ -14,7 +22,7 @@ from smfi.fitting.search import (
     snap_to_boundary,
 )
 from smfi.fitting.solve_chain import solve_chain
-from smfi.fitting.start import first_point
+from smfi.fitting.start import chain_start, first_point, given_start
 from smfi.integration.independent import Independent
 from smfi.integration.options import Options
 from smfi.integration.random import quadrature
@@ -24,7 +32,7 @@ from smfi.integration.random.gaussian import LinearMixedModel, Restricted
 from smfi.integration.random.importance import Importance, SamplingPlan
 from smfi.integration.random.laplace import Laplace
 from smfi.integration.random.merging import merged, thinned
-from smfi.integration.random.mode import ModeFinder, NoModeError
+from smfi.integration.random.mode import ModeFinder
 from smfi.integration.random.monte_carlo import PriorDraws
 from smfi.integration.random.rows import MixedRows
 from smfi.model.chain import Chain
@@ -36,6 +44,8 @@ from smfi.numerics.objective import Objective
 
 _GRID_DIMENSIONS = 4  # past this, draws cost less than a product grid
 _MANY_BLOCKS = 8000
+_RIVAL = 5.0  # maxima that Laplace's approximation puts this close, the exact integral must rank
+_WARM = 1e-4  # the gain at which the search of Laplace's approximation hands over
 
 
 def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objective, list[Note]]:
@@ -79,20 +89,38 @@ def _has_run_away(modes: ModeFinder, rough: Optimum) -> bool:
     return not better > rough.value - 0.05 * layout.counts.sum()
 
 
+def _laplace_maxima(
+    regression: Regression, laplace: Laplace, options: Options, start: Array
+) -> list[Optimum]:
+    """Points to start the exact search from, the highest first."""
+    maxiter = options.maxiter
+    rough = maximize(laplace, start, tolerance=_WARM, confirm=False, maxiter=maxiter)
+    check_spread(regression, rough, maxiter)
+    if is_bounded(regression) and not rough.converged and not was_cut_short(rough, maxiter):
+        # The points of every exact rule are placed by the mode that has just failed.
+        raise SmfiError(f"No maximum was found: {edge_remedy(regression)}.")
+    maxima = local_maxima(regression, laplace, rough, start, options.start or ())
+    sound = [each for each in maxima if not _has_run_away(laplace.modes, each)]
+    close = [each for each in sound if each.value > sound[0].value - _RIVAL]
+    return close or [maximize(laplace, start, confirm=False, maxiter=0)]
+
+
 def _warm_started(
-    laplace: Laplace, options: Options, start: Array
-) -> tuple[Objective, Optimum, list[Note]]:
-    """The exact integral, and Laplace's estimate to start from."""
-    rough = maximize(laplace, start, tolerance=1e-4, confirm=False, maxiter=options.maxiter)
-    if _has_run_away(laplace.modes, rough):
-        rough = maximize(laplace, start, confirm=False, maxiter=0)
-    objective, notes = _exact(laplace.modes, options, rough)
-    return objective, rough, notes
+    regression: Regression, modes: ModeFinder, options: Options, start: Array
+) -> tuple[Objective, list[Optimum], list[Note]]:
+    """The exact integral, and the points to maximise it from."""
+    laplace = Laplace(modes)
+    roughs = _laplace_maxima(regression, laplace, options, start)
+    objective, notes = _exact(modes, options, roughs[0])
+    # The user's start may lie by a maximum that Laplace's approximation lacks.
+    if options.start and objective.evaluate(start)[0] > objective.evaluate(roughs[0].x)[0]:
+        roughs.insert(0, maximize(laplace, start, confirm=False, maxiter=0))
+    return objective, roughs, notes
 
 
 def _piloted(
-    modes: ModeFinder, options: Options, start: Array
-) -> tuple[Objective, Optimum, list[Note]] | None:
+    regression: Regression, modes: ModeFinder, options: Options, start: Array
+) -> tuple[Objective, list[Optimum], list[Note]] | None:
     """With very many blocks, the exact fit of a few is a cheaper and a better start."""
     layout = modes.layout
     if layout.n_blocks < _MANY_BLOCKS or options.engine not in ("auto", "quadrature"):
@@ -101,19 +129,19 @@ def _piloted(
         return None
     few = ModeFinder(thinned(layout, max(8, layout.n_blocks // 5000)))
     try:
-        grid, rough, _ = _warm_started(Laplace(few), options, start)
-    except NoModeError:
+        grid, (rough, *others), _ = _warm_started(regression, few, options, start)
+    except SmfiError:  # what is wrong with a few blocks may not be with all
         return None
     found = maximize(grid, rough.x, rough.information, tolerance=0.1, maxiter=10)
     # Those few may say nothing of a rare level.
-    if not found.converged or np.linalg.eigvalsh(found.information)[0] < 100:
+    if others or not found.converged or np.linalg.eigvalsh(found.information)[0] < 100:
         return None
     if not isinstance(grid, quadrature.Quadrature) or not quadrature.is_affordable(
         layout, grid.nodes
     ):
         return None
     whole = quadrature.Quadrature(modes, grid.nodes, grid.automatic)
-    return (whole, found, []) if np.isfinite(whole.evaluate(found.x)[0]) else None
+    return (whole, [found], []) if np.isfinite(whole.evaluate(found.x)[0]) else None
 
 
 def _check_grid(layout: Layout, options: Options) -> None:
@@ -127,11 +155,44 @@ def _check_grid(layout: Layout, options: Options) -> None:
         )
 
 
+def _possible_start(chain: Chain, objective: Objective, default: Array, options: Options) -> Array:
+    """The default start with the user's values, where the likelihood can be computed."""
+    for _ in range(6):  # under a bounded link, large variances may leave no interior mode
+        start = given_start(chain, default, options.start)
+        value, gradient = objective.evaluate(start)
+        if np.isfinite(value + gradient.sum()):
+            return start
+        for term in chain.main.random:
+            default[term.cholesky.positions] /= 4
+    if options.start:
+        raise SmfiError(
+            "The likelihood is zero, or cannot be computed, at the values in start. Give values "
+            "nearer to the data, or leave start out."
+        )
+    raise _impossible(chain.main)
+
+
+def highest_maximum(
+    chain: Chain, objective: Objective, optimum: Optimum, default: Array, options: Options
+) -> Optimum:
+    """This maximum of a mixed model, or a higher one that further starts lead to."""
+    best = local_maxima(chain.main, objective, optimum, default, options.start or ())[0]
+    if best is optimum:
+        return optimum
+    other = find_maximum(objective, chain.space, best.x, best.information, options.maxiter)
+    # Where a search runs off, a finite maximum is still the estimate that is of use.
+    return highest([optimum, other]) if other.converged else optimum
+
+
 def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     """The maximum likelihood fit, or with `reml` the restricted fit of a linear mixed model."""
     regression = chain.response
     if regression is None or chain.is_joint or not isinstance(regression.family, UnivariateFamily):
-        return solve_chain(chain, options)
+        if not options.start:
+            return solve_chain(chain, options)
+        return solve_chain(
+            chain, options, None, given_start(chain, chain_start(chain), options.start)
+        )
     space, maxiter, family = chain.space, options.maxiter, regression.family
     whole = layout = Layout(MixedRows.of(regression)) if regression.random else None
     closed = family.is_linear and options.engine == "auto"
@@ -140,7 +201,10 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     if layout is not None and options.engine == "quadrature":
         _check_grid(layout, options)
     plain = Independent(regression)
-    first = maximize(plain, plain.start(), maxiter=MAX_ITERATIONS if layout else maxiter)
+    start = plain.start()
+    if layout is None and options.start:
+        start = _possible_start(chain, plain, start, options)
+    first = maximize(plain, start, maxiter=MAX_ITERATIONS if layout else maxiter)
     if not np.isfinite(first.value):
         raise _impossible(regression)
     directions = separated_directions(
@@ -150,25 +214,23 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     if layout is None or whole is None:
         return Solution(plain, snap_to_boundary(plain, space, first), separated)
 
-    modes, start = ModeFinder(layout), first_point(regression, first.x)
+    modes = ModeFinder(layout)
     objective: Objective = (
         (Restricted if reml else LinearMixedModel)(layout) if closed else Laplace(modes)
     )
-    for _ in range(6):  # under a bounded link, large variances may leave no interior mode
-        if np.isfinite(objective.evaluate(start)[0]):
-            break
-        for term in regression.random:
-            start[term.cholesky.positions] /= 4
-    else:
-        raise _impossible(regression)
+    start = _possible_start(chain, objective, first_point(regression, first.x), options)
     notes: list[Note] = []
     if not closed and options.engine != "laplace":
-        assert isinstance(objective, Laplace)
-        first_steps = _piloted(modes, options, start) or _warm_started(objective, options, start)
-        objective, rough, notes = first_steps
-        objective, optimum = maximise_refining(objective, space, rough, maxiter)
+        arguments = regression, modes, options, start
+        exact, roughs, notes = _piloted(*arguments) or _warm_started(*arguments)
+        ends = [maximise_refining(exact, space, rough, maxiter) for rough in roughs]
+        optimum = highest([end for _, end in ends])
+        objective = next(each for each, end in ends if end is optimum)
     else:
         optimum = find_maximum(objective, space, start, None, maxiter)
+        check_spread(regression, optimum, maxiter)
+        optimum = highest_maximum(chain, objective, optimum, start, options)
+        optimum = with_least_spread(regression, objective, optimum)
     if not np.isfinite(optimum.value):
         raise _impossible(regression)
     effects = partial(conditional_effects, modes if layout is whole else ModeFinder(whole))
@@ -176,9 +238,4 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
 
 
 def _impossible(regression: Regression) -> SmfiError:
-    family = regression.family
-    return SmfiError(
-        f"The fit cannot start: under the {family.link.name} link, the best means for some rows "
-        f"lie at or past the edge of what a {family} response allows. Try "
-        f"link='{family.default_link}', and check any offset."
-    )
+    return SmfiError(f"The fit cannot start: {edge_remedy(regression)}, and check any offset.")

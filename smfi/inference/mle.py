@@ -103,6 +103,17 @@ class MLE:
             return replace(self, objective=finer, is_remote=True)
         return self.under(finer)
 
+    def as_start(self) -> str:
+        """The estimates, as text that can be pasted into `fit(start=...)`."""
+        values = {p.name: p.value(self.optimum.x)[0] for p in self.space if p.is_estimated}
+        # A coefficient of an uncentred column needs far more digits than its error suggests.
+        pairs = (
+            f"{name!r}: {value:.10g}" if np.isfinite(value) else f"{name!r}: float('{value}')"
+            for name, value in values.items()
+            if not np.isnan(value)
+        )
+        return "{" + ", ".join(pairs) + "}"
+
     def explore(self, work: Callable[["MLE"], T]) -> tuple[T, list[str]]:
         """Run `work`. If it meets a better optimum, say so and run it again from there."""
         mle = self
@@ -126,7 +137,7 @@ class MLE:
         note = (
             f"A better optimum was found: log-likelihood {mle.optimum.value:.3f}, not "
             f"{self.optimum.value:.3f}. This result is measured from it, but the fit's own "
-            "estimates are not the maximum. Raise maxiter, or simplify the model."
+            f"estimates are not the maximum. To refit from it, use fit(start={mle.as_start()})."
         )
         warn(note)
         return result, [note]

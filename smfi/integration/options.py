@@ -1,6 +1,7 @@
 """What the user may say about how a likelihood is computed."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from smfi import limits
 from smfi.errors import SmfiError, check_choice, check_count
@@ -20,6 +21,7 @@ class Options:
     seed: int = 0
     maxiter: int = MAX_ITERATIONS
     shared_draws: bool | None = None
+    start: dict[str, float] | None = field(default=None, hash=False)  # reported values, by name
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
@@ -35,6 +37,11 @@ class Options:
             self.shared_draws is not None and self.method != "monte_carlo"
         ):
             raise SmfiError("shared_draws is True or False, and belongs to method='monte_carlo'.")
+        if self.start is not None and not (
+            isinstance(self.start, dict)
+            and all(isinstance(v, int | float) and not math.isnan(v) for v in self.start.values())
+        ):
+            raise SmfiError("start must hold a number for each of its parameters.")
         if len(self._implied) > 1:
             raise SmfiError(
                 "nodes belongs to method='quadrature', and draws and proposal to "

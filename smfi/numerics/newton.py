@@ -13,6 +13,9 @@ MAX_ITERATIONS = 200
 _FIRST_RADIUS = 2.0
 _CRAWLING = 20  # steps, more than any well-shaped likelihood needs
 _CLOSE = 1e-6  # a predicted gain this small passes where rounding stops further progress
+# Steps in a row that the edge of the possible values cuts to under this share. Towards a maximum
+# inside, the edge cuts steps ever less; towards one on it, ever more.
+_BLOCKED_STEPS, _BLOCKED_SHARE = 3, 0.01
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Optimum:
     information: Array  # exact at x if the search was asked to `confirm`, else an estimate
     converged: bool
     iterations: int
+    blocked: bool = False  # it ended, unconverged, against values that are impossible
 
 
 def updated(information: Array, step: Array, decrease: Array) -> Array | None:
@@ -58,23 +62,29 @@ def _direction(
 
 def _line_search(
     objective: Objective, surface: Surface | None, x: Array, value: float, step: Array, gain: float
-) -> tuple[Array, float, Array, float] | None:
-    """Shorten a step until it gains. Returns the point, value, gradient and share taken."""
-    share = 1.0
+) -> tuple[tuple[Array, float, Array, float] | None, bool]:
+    """Shorten a step until it gains.
+
+    Returns the point, value, gradient and share taken, if it does; and whether even a small share
+    of the step was impossible.
+    """
+    share, blocked = 1.0, False
     for _ in range(25):
         trial = x + share * step if surface is None else surface.project(x + share * step)
         if trial is not None:
             new_value, gradient = objective.evaluate(trial)
             if np.isfinite(new_value) and np.isfinite(gradient).all():
                 if new_value > value + 1e-4 * share * gain + (1e-9 if gain == 0 else 0):
-                    return trial, new_value, gradient, share
+                    return (trial, new_value, gradient, share), blocked
                 # Close to the maximum, rounding hides the gain, but the gradient still shows it.
                 if gain < 1e-5 and new_value > value - 1e-5 and abs(gradient @ step) < 0.9 * gain:
-                    return trial, new_value, gradient, share
+                    return (trial, new_value, gradient, share), blocked
+            else:
+                blocked |= share < _BLOCKED_SHARE
         share *= 0.35
         if share * gain < 1e-13 and share < 1e-3:
             break
-    return None
+    return None, blocked
 
 
 def _along_valley(
@@ -124,7 +134,7 @@ def maximize(
     if objective.cheap_information:
         information = None
     radius, age, iteration, converged, exact = _FIRST_RADIUS, 0, 0, False, False
-    roughly = information is None
+    roughly, blocked_steps = information is None, 0
     while True:
         if information is None and roughly:
             information = objective.rough_information(x)
@@ -153,14 +163,16 @@ def maximize(
             elif confirm and surface is None and np.abs(step).max(initial=0) < SLIGHT:
                 x, value, gradient = x + step, value + gain / 2, 0 * gradient  # as the model says
             break
-        if iteration >= maxiter:
+        if iteration >= maxiter or blocked_steps >= _BLOCKED_STEPS:
             break
         if level and convex is not None:  # a saddle, such as a variance that sits at zero
             step, gain = convex / 2, 0.0
         found = None
         if iteration >= _CRAWLING and surface is None and exact and gain < 1:
             found = _along_valley(objective, x, value, step, gain, information)
-        found = found or _line_search(objective, surface, x, value, step, gain)
+        if found is None:
+            found, blocked = _line_search(objective, surface, x, value, step, gain)
+            blocked_steps = blocked_steps + 1 if blocked else 0
         if found is None:
             if exact:
                 converged = gain < _CLOSE
@@ -179,4 +191,5 @@ def maximize(
         tick(value)
     if confirm and not exact:
         information = np.nan_to_num(objective.information(x))
-    return Optimum(x, value, gradient, information, converged, iteration)
+    blocked = blocked_steps > 0 and not converged
+    return Optimum(x, value, gradient, information, converged, iteration, blocked)

@@ -30,7 +30,7 @@ from smfi.storage.formulas import Record
 from smfi.storage.models import model_record, read_model
 
 _RULE = "main_effects"
-_LIKELIHOOD = {"nodes": None, "draws": None, "proposal": None, "shared_draws": None}
+_LIKELIHOOD = {"nodes": None, "draws": None, "proposal": None, "shared_draws": None, "start": None}
 _MONTE_CARLO = {"draws": 10_000, "shared_draws": True}
 _EMPIRICAL = {
     "method": "empirical",
