@@ -8,8 +8,9 @@ from smfi.fitting.start import chain_start
 from smfi.fitting.warm_start import Placed, best_start, finish
 from smfi.integration.clusters.blocks import Blocks
 from smfi.integration.clusters.integral import Clusters
-from smfi.integration.clusters.linear import LinearEffects, LinearMixed, is_linear_mixed
+from smfi.integration.clusters.linear import LinearEffects
 from smfi.integration.clusters.modes import ChainEffects, JointEffects
+from smfi.integration.linear import LinearChain, is_linear_chain
 from smfi.integration.missing.louis import RowIntegral
 from smfi.integration.missing.patterns import Patterns, is_linear_gaussian
 from smfi.integration.missing.units import Units
@@ -59,12 +60,10 @@ def solve_chain(
     effects: ChainEffects | None = None
     objective: Objective
     closed = options.engine == "auto" or not (units.integrated.any() or chain.has_random)
-    if closed and chain.has_random and is_linear_mixed(units):
-        objective = LinearMixed(units)
-        optimum, effects = (
-            find_maximum(objective, space, start, None, maxiter),
-            LinearEffects(objective.layout),
-        )
+    if closed and chain.has_random and is_linear_chain(units):
+        objective = LinearChain(units)
+        optimum = find_maximum(objective, space, start, None, maxiter)
+        effects = LinearEffects(chain)
     elif closed and not chain.has_random and is_linear_gaussian(units):
         objective = Patterns(units, start)
         optimum = find_maximum(objective, space, start, None, maxiter)

@@ -267,3 +267,26 @@ class Factor:
         extra = self._times_multipliers(through_outer - direct)
         inner = inner + (extra + extra.transpose(1, 0, 2)) / 2
         return Sensitivity(self.pattern, inner, direct - 2 * through_outer, outer)
+
+
+class SummedFactor(Factor):
+    """The factor of an H that is given by its parts, with whatever prior they hold.
+
+    `inner` is D (groups, q, q), `coupling` is B (q, pairs), and `outer` is the lower triangle
+    of E (blocks, d, d), which is used up.
+    """
+
+    def __init__(self, pattern: Pattern, inner: Array, coupling: Array, outer: Array) -> None:
+        self.pattern = pattern
+        upper = self.inner_inverse_cholesky = _inverse_choleskys(inner)
+        self.inner_inverse = (upper @ upper.transpose(0, 2, 1)).transpose(1, 2, 0)
+        logs = np.log(np.einsum("gaa->ga", upper)).sum(axis=1)
+        self.neg_half_log_det = pattern.groups_to_blocks(logs)
+        if not pattern.d:
+            return
+        self.multipliers = self._inner_times(self.inner_inverse, coupling)
+        self.multiplier_matrix = pattern.coupling(self.multipliers)
+        outer -= pattern.products.crossed(self.multipliers, coupling)
+        self.outer_inverse_cholesky = _inverse_choleskys(outer)
+        logs = np.log(np.einsum("bii->bi", self.outer_inverse_cholesky)).sum(axis=1)
+        self.neg_half_log_det = self.neg_half_log_det + logs

@@ -1,11 +1,11 @@
-"""A linear Gaussian chain with random effects, in closed form.
+"""The random effects of a linear Gaussian chain, given all the data.
 
 Each regression in each row is one equation, linear in the effects and in the gaps. So the whole is
 a linear mixed model in which the gaps are effects too. They have no prior of their own, so for each
 a row of weight -1 takes away the one that effects get.
 """
 
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,29 +14,16 @@ from smfi.families.distributions import Working
 from smfi.families.links import LINKS
 from smfi.integration.clusters.modes import ChainEffects, Fillings, by_copy, prior_effects
 from smfi.integration.missing.units import Units
-from smfi.integration.random.blocks import Layout, Piece, PieceScores
+from smfi.integration.random.blocks import Layout, Piece
 from smfi.integration.random.effects import Effects, conditional_effects
-from smfi.integration.random.gaussian import LinearMixedModel
 from smfi.integration.random.mode import ModeFinder
 from smfi.integration.random.rows import MixedRows
+from smfi.model.chain import Chain
 from smfi.model.effects import Effect
 from smfi.model.grouping import GroupLevel
 from smfi.model.parameters import Cholesky
 from smfi.model.predictor import ModelMatrix
 from smfi.numerics.arrays import Array
-from smfi.numerics.objective import Objective
-
-
-def is_linear_mixed(units: Units) -> bool:
-    chain, features = units.chain, units.features
-    incomplete = np.array([[step.has_missing] for step in units.steps])
-    return (
-        all(step.regression.family.is_linear for step in units.steps)
-        and not (
-            chain.means or features.has_incomplete_slopes or features.shapes(incomplete)[0].any()
-        )
-        and bool((units.counts[units.integrated.any(axis=0)] == 1).all())
-    )
 
 
 def _compact(codes: Array) -> Array:
@@ -64,11 +51,6 @@ class Equations(Layout):
         self.scale = np.sqrt(
             np.r_[(units.weights * units.counts)[step, unit], np.ones(len(gap_unit))]
         )
-        self.mass = np.r_[units.counts[unit], np.zeros(len(gap_unit))]
-        self.constants = (
-            self.mass * np.log(self.scale**2 / np.maximum(self.mass, 1e-300) / (2 * np.pi)) / 2
-        )
-
         random = []
         for k, (term, codes) in enumerate(zip(chain.terms, self.groups, strict=True)):
             loading = next(each for each in units.features.effect_maps if each.term == k)
@@ -87,7 +69,6 @@ class Equations(Layout):
             )
             column = -size * ((self.step == j) & units.missing[j, self.unit])
             column[~real] = gap_step == j
-            self.constants[~real] += (gap_step == j) * np.log(size * np.sqrt(2 * np.pi))
             by_level.setdefault(steps[j].level, []).append((int(j), column))
         self.identities, self.gap_terms, self.training_rows = np.empty(0), [], units.rows
         for level, own in by_level.items():
@@ -141,61 +122,18 @@ class Equations(Layout):
         fixed = np.einsum("np,np->n", self.columns[rows], coefficients) + self.rest[rows]
         return scale * fixed, scale * loadings
 
-    def completed(self, piece: Piece, slopes: PieceScores, x: Array) -> PieceScores:
-        """With the slopes in the unscaled predictors, and in each row's own phi."""
-        rows, phi, (fixed, loadings) = (
-            piece.rows,
-            self._by_row(piece, x)[1],
-            self.predictor(piece, x),
-        )
-        scale = self.scale[rows] * np.exp(-phi)
-        values = slopes.values + piece.pattern.block_sums(
-            self.constants[rows] - self.mass[rows] * phi
-        )
-        in_phi = (
-            -slopes.eta * fixed - np.einsum("wn,wn->n", slopes.loadings, loadings) - self.mass[rows]
-        )
-        return PieceScores(values, scale * slopes.eta, scale * slopes.loadings, in_phi)
-
-    def scores(self, piece: Piece, slopes: PieceScores) -> Array:
-        rows, without_phi = piece.rows, replace(slopes, phi=slopes.phi[:0])
-        result = super().scores(piece, without_phi)[:, : self.chain.size]
-        pulled = self.columns[rows] * slopes.eta[:, None]
-        for j, place in self.places.items():
-            pulled += self.moves[j][rows] * slopes.loadings[place, :, None]
-        for j, step in enumerate(self.chain.steps):
-            own, count = self.step[rows] == j, step.regression.n_coef
-            result[:, step.first : step.first + count] = piece.pattern.block_sums(
-                pulled.T[:count] * own
-            ).T
-            result[:, step.span.stop - 1] = piece.pattern.block_sums(slopes.phi * own)
-        return result
-
-    def gradient(self, piece: Piece, slopes: PieceScores) -> Array:
-        return self.scores(piece, slopes).sum(axis=0)
-
-
-class LinearMixed(LinearMixedModel):
-    layout: Equations
-
-    def __init__(self, units: Units) -> None:
-        super().__init__(Equations(units))
-        self.constant = units.constant
-
-    def evaluate(self, x: Array) -> tuple[float, Array]:
-        value, gradient = super().evaluate(x)
-        return value + self.constant, gradient
-
-    def information(self, x: Array) -> Array:
-        return Objective.information(self, x)
-
-    def rough_information(self, x: Array) -> None:
-        return None
-
 
 class LinearEffects(ChainEffects):
-    def __init__(self, layout: Equations) -> None:
-        self.layout, self._modes = layout, ModeFinder(layout)
+    def __init__(self, chain: Chain) -> None:
+        self.chain = chain
+
+    @cached_property
+    def layout(self) -> Equations:
+        return Equations(Units.of_likelihood(self.chain))
+
+    @cached_property
+    def _modes(self) -> ModeFinder:
+        return ModeFinder(self.layout)
 
     def __call__(self, x: Array, spread: bool = True) -> Effects:
         layout, found = self.layout, prior_effects(self.layout.chain, x)

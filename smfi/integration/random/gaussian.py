@@ -9,14 +9,25 @@ from smfi.integration.random.mixed import PIECE_ROWS, Mixed
 from smfi.integration.random.regressed import System, average_information, with_cholesky_term
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Factor
+from smfi.numerics.objective import Objective
 from smfi.numerics.threads import in_threads
+
+# With more groups than this, the standard errors hardly change over a search's last, free step.
+_MANY_GROUPS = 1000
+_GAIN_PER_GROUP = 1e-9  # so that this step moves a variance by about 1e-4 of itself
+_LARGEST_GAIN = 1e-4  # a step of a hundredth of a standard error
+
+
+def search_tolerance(groups: int) -> float:
+    if groups <= _MANY_GROUPS:
+        return Objective.tolerance
+    return min(_GAIN_PER_GROUP * groups, _LARGEST_GAIN)
 
 
 class LinearMixedModel(Mixed):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        if layout.n_groups > 1000:  # the errors then hardly change over the last, free step
-            self.tolerance = min(1e-9 * layout.n_groups, 1e-4)
+        self.tolerance = search_tolerance(layout.n_groups)
         self._kept: tuple[Array, list[tuple[System, Array, Array]]] | None = None
 
     def __getstate__(self) -> dict[str, object]:

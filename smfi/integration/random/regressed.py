@@ -79,7 +79,15 @@ def average_information(layout: Layout, system: System, score: Array, effects: A
 
 
 def with_cholesky_term(layout: Layout, information: Array, x: Array, gradient: Array) -> Array:
-    """Plus what a variance gains by being a square, which is all that is left of it near zero."""
+    """`add_cholesky_term` for all of a layout's random terms."""
     own = np.concatenate([term.cholesky.diagonal for term in layout.terms])
+    return add_cholesky_term(own, information, x, gradient)
+
+
+def add_cholesky_term(own: Array, information: Array, x: Array, gradient: Array) -> Array:
+    """Add what a variance gains by being a square, which is all that is left of it near zero.
+
+    `own` holds the positions in x of the Cholesky factors' diagonals.
+    """
     information[own, own] += np.maximum(np.nan_to_num(-gradient[own] / x[own]), 0)
     return information

@@ -1,0 +1,164 @@
+"""The linear Gaussian closed forms, against the dense normal density and differences."""
+
+import pickle
+import re
+
+import brute
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import smfi
+from smfi.fitting.start import chain_start
+from smfi.integration.linear import LinearChain, equations, is_linear_chain
+from smfi.integration.missing.units import Units
+
+ROWS = 72
+
+
+def sample(incomplete="", seed=0):
+    """g is nested in top and crossed with h. v belongs to g, t to top, and a is an auxiliary."""
+    rng = np.random.default_rng(seed)
+    g = np.sort(np.r_[np.arange(18), rng.integers(0, 18, ROWS - 18)])
+    data = pd.DataFrame({"g": g, "top": g // 2, "h": rng.permutation(ROWS) % 7, "pair": g // 6})
+    for name in ("x", "w", "z", "y", "a", "o"):
+        shared = sum(rng.normal(size=18)[data[each]] for each in ("g", "top", "h"))
+        data[name] = shared + rng.normal(size=ROWS)
+    data["v"], data["t"] = rng.normal(size=18)[g], rng.normal(size=9)[g // 2]
+    data["y"] += data.x + data.v + data.z * rng.normal(size=18)[g]
+    data["a"] += data.y
+    data["weight"], data["count"] = rng.uniform(0.5, 2, ROWS), rng.integers(1, 3, ROWS)
+    for name in incomplete:
+        owner = {"v": g, "t": g // 2}.get(name, np.arange(ROWS))
+        data[name] = data[name].mask((rng.permutation(owner.max() + 1) % 4 == 0)[owner])
+    return data
+
+
+def reported(chain, x):
+    return {each.name: each.value(x)[0] for each in chain.space}
+
+
+def random_loadings(p, data):
+    """Of a regression's random effects on the rows, for standard normals."""
+    terms, found = {}, []
+    for name in p:
+        if match := re.fullmatch(r"sd\((\w+)\|(\w+)\)", name):
+            terms.setdefault(match[2], []).append(match[1])
+    for group, names in terms.items():
+        upper = np.array([[p.get(f"cor({a},{b}|{group})", 0) for b in names] for a in names])
+        sds = np.array([p[f"sd({a}|{group})"] for a in names])
+        factor = sds[:, None] * np.linalg.cholesky(np.eye(len(names)) + upper + upper.T)
+        for column in (data.assign(Intercept=1.0)[names].to_numpy() @ factor).T:
+            found.append(pd.get_dummies(data[group]).to_numpy() * column[:, None])
+    return found
+
+
+def dense_loglike(values, order, data, weighted=False, offset=False):
+    """Write every variable as a mean plus loadings on standard normals, and keep what is seen."""
+    linear, seen, used = {}, [], 1  # column zero holds the mean
+    for name in order:
+        lead = "" if name == "y" else f"{name} ~ "
+        p = {key.removeprefix(lead): v for key, v in values.items() if key.startswith(lead)}
+        p = {key: v for key, v in p.items() if "~" not in key}
+        owner = data[{"v": "g", "t": "top"}[name]] if name in "vt" else data.index.to_series()
+        noise = p.pop("sigma") * pd.get_dummies(owner).to_numpy()
+        noise /= np.sqrt(data[["weight"]].to_numpy()) if weighted and name == "y" else 1
+        fresh = np.hstack([noise, *random_loadings(p, data)])
+        own = np.zeros((len(data), 1500))
+        own[:, used : used + fresh.shape[1]] = fresh
+        used += fresh.shape[1]
+        own[:, 0] = data.o if offset and name == "y" else 0
+        for term in (key for key in p if "|" not in key):
+            factors = [] if term == "Intercept" else term.split(":")
+            column = p[term] * data[[f for f in factors if f not in linear]].prod(axis=1).to_numpy()
+            modelled = [linear[f] for f in factors if f in linear]
+            own += column[:, None] * (modelled[0] if modelled else np.eye(1, 1500))
+        linear[name] = own
+        kept = (data[name].notna() & ~owner.duplicated()).to_numpy()
+        seen.append(np.c_[data[name].to_numpy()[kept], own[kept]])
+    y, mean, loadings = np.split(np.vstack(seen), [1, 2], axis=1)
+    return stats.multivariate_normal.logpdf(y[:, 0], mean[:, 0], loadings @ loadings.T)
+
+
+def assert_derivatives(objective, x):
+    """The gradient and the information, against central differences."""
+    gradient, information = objective.evaluate(x)[1], objective.information(x)
+    expected = brute.gradient(lambda each: objective.evaluate(each)[0], x)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-6, atol=1e-5)
+    expected = -brute.gradient(lambda each: objective.evaluate(each)[1], x)
+    np.testing.assert_allclose(information, expected, rtol=1e-6, atol=1e-5)
+
+
+def some_point(chain):
+    return chain_start(chain) + np.random.default_rng(1).normal(0, 0.1, chain.size)
+
+
+CHAINS = {
+    "one factor": ("y ~ x + w + z + (1|g)", "xwy", {}),
+    "crossed": ("y ~ x + w + (1|g) + (1|h)", "xwy", {}),
+    "nested": ("y ~ x + (1|pair) + (1|top) + (1|g)", "x", {}),
+    "slopes and interactions": ("y ~ x * z + (z|g) + (z|h)", "xy", {}),
+    "group level": ("y ~ x + v * z + (1|g)", "xv", {}),
+    "group level alone": ("y ~ v + (1|g) + (1|h)", "v", {}),
+    "two levels": ("y ~ x + v + t + (1|top) + (1|g)", "xvty", {}),
+    "weights and offset": ("y ~ x + offset(o) + (1|g)", "x", {"var_weights": "weight"}),
+    "repeated rows": ("y ~ x + w + (1|g) + (1|top)", "xw", {"freq_weights": "count"}),
+    "auxiliary": ("y ~ x + (1|g)", "xya", {"auxiliary": ["a"]}),
+    "nothing integrated": ("y ~ z + (1|g)", "a", {"auxiliary": ["a"]}),
+}
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_a_linear_chain_has_the_dense_density_and_its_derivatives(name):
+    formula, incomplete, options = CHAINS[name]
+    data = sample(incomplete)
+    chain = smfi.lm(formula, data, **options)._chain
+    units, x = Units.of_likelihood(chain), some_point(chain)
+    assert is_linear_chain(units)
+    objective = LinearChain(units)
+    if "freq_weights" in options:
+        data = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
+    order = [step.name for step in chain.steps]
+    facts = "var_weights" in options, "offset" in formula
+    expected = dense_loglike(reported(chain, x), order, data, *facts)
+    assert objective.evaluate(x)[0] == pytest.approx(expected, abs=1e-8)
+    assert_derivatives(objective, x)
+    assert np.linalg.eigvalsh(objective.rough_information(x))[0] > 0
+
+
+def test_a_score_is_the_gradient_of_its_own_block():
+    data = sample("xvy")
+    chain = smfi.lm("y ~ x + v + (1|top) + (1|g)", data)._chain
+    x, order = some_point(chain), [step.name for step in chain.steps]
+    scores, counts = LinearChain(Units.of_likelihood(chain)).scores(x)
+    block = data[data.top == 4]
+    expected = brute.gradient(lambda each: dense_loglike(reported(chain, each), order, block), x)
+    assert counts.tolist() == [1] * 9
+    assert np.abs(scores - expected).max(axis=1).min() < 1e-6
+
+
+@pytest.mark.parametrize("name", ["two levels", "crossed"])
+def test_pieces_chunks_and_pickling_change_nothing(name, monkeypatch):
+    formula, incomplete, _ = CHAINS[name]
+    chain = smfi.lm(formula, sample(incomplete))._chain
+    x, whole = some_point(chain), LinearChain(Units.of_likelihood(chain))
+    monkeypatch.setattr(equations, "CHUNK_CELLS", 1000)
+    parts = pickle.loads(pickle.dumps(LinearChain(Units.of_likelihood(chain))))
+    assert parts.evaluate(x)[0] == pytest.approx(whole.evaluate(x)[0], abs=1e-9)
+    np.testing.assert_allclose(parts.information(x), whole.information(x), atol=1e-8)
+
+
+def test_a_chain_with_zero_variances_keeps_its_derivatives():
+    chain = smfi.lm("y ~ x + v + (z|g) + (1|h)", sample("xv"))._chain
+    x = some_point(chain)
+    for term in chain.terms:
+        x[term.cholesky.diagonal[0]] = 0
+    assert_derivatives(LinearChain(Units.of_likelihood(chain)), x)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ x * w + (1|g)", "y ~ x + (x|g)", "y ~ x + I(x**2) + (1|g)"]
+)
+def test_a_chain_that_is_not_jointly_normal_is_refused(formula):
+    assert not is_linear_chain(Units.of_likelihood(smfi.lm(formula, sample("xw"))._chain))
