@@ -1,4 +1,4 @@
-"""Every default that decides which model is fitted, or how.
+"""The defaults that a later release may change: the rule for covariate models, and the options.
 
 They are resolved here, before anything is fitted, and a fit records the result. The packages
 below this one, `storage` among them, cannot import it, so a change here leaves saved fits alone.

@@ -22,14 +22,12 @@ from smfi.model.sample import Sample, draw_sample
 from smfi.model.spec import OBSERVED, RESPONSE, Spec, Submodel
 from smfi.numerics.basis import find_basis
 
-# How regressions that the user did not give are chosen. Saved fits name their rule, so what one
-# chooses never changes: a new default is a new rule. "main_effects" regresses each variable on
-# the main effects of the complete and the earlier ones.
-RULES = ("main_effects",)
 _MOST_CODES = 10  # values of an incomplete column that `==` makes labels
 
 
-class _Planner:
+class MainEffects:
+    """By default, a variable is regressed on the main effects of complete and earlier ones."""
+
     def __init__(self, spec: Spec, sample: Sample) -> None:
         self.spec, self.sample, self.table = spec, sample, sample.table
         self.given: dict[str, list[tuple[Spec, Submodel]]] = {}
@@ -353,10 +351,24 @@ class _Planner:
         return Plan(tuple(steps), tuple(sums), group_level, tuple(self.notes))
 
 
+# The rules that choose the regressions which the user did not give, oldest first. Saved fits name
+# their rule, so what one chooses never changes: a new default is a new subclass, listed last.
+RULES: dict[str, type[MainEffects]] = {"main_effects": MainEffects}
+
+
+def _known(rule: str) -> str:
+    check_choice("The rule for default regressions", rule, tuple(RULES))
+    return rule
+
+
+def newest_rule(specs: Iterable[Spec]) -> str:
+    """The one under which these models are planned together."""
+    return max((_known(each.rule) for each in specs), key=list(RULES).index)
+
+
 def _make_plan(spec: Spec, sample: Sample) -> Plan:
     """Incomplete covariates, least missing first; the response; auxiliaries and missingness."""
-    check_choice("The rule for default regressions", spec.rule, RULES)
-    return _Planner(spec, sample).plan()
+    return RULES[_known(spec.rule)](spec, sample).plan()
 
 
 def planned_chain(spec: Spec) -> Chain:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from smfi.data.table import Table, as_labels
-from smfi.errors import SmfiError
+from smfi.errors import SmfiError, listing
 from smfi.formula.parse import columns_of
 from smfi.model.chain import Chain
-from smfi.model.planner import planned_chain
+from smfi.model.planner import newest_rule, planned_chain
+from smfi.model.spec import RESPONSE
 from smfi.numerics.arrays import Array
 
 
@@ -104,6 +105,31 @@ def _others(chain: Chain) -> Hashable:
     )
 
 
+def _common_part(chain: Chain) -> set[tuple[str, Hashable]]:
+    """The regressions that peers must have in common, each with its column.
+
+    A model for missingness is each fit's own, and so is the way in which its response is coded
+    among an auxiliary's terms.
+    """
+    responses = {RESPONSE, *columns_of([chain.spec.formula.response])}
+    found: set[tuple[str, Hashable]] = set()
+    for step in (each for each in chain.steps if each.role in ("covariate", "auxiliary")):
+        formula, family = step.regression.design.formula, step.regression.family
+        terms = frozenset(t for t in formula.terms if responses.isdisjoint(columns_of([t])))
+        parts = formula.response, terms, formula.offsets, frozenset(formula.random), family.key
+        found.add((step.outcome.column, parts))
+    return found
+
+
+def _check_shared(chains: Sequence[Chain]) -> None:
+    first, *rest = map(_common_part, chains)
+    if columns := sorted({column for each in rest for column, _ in first ^ each}):
+        raise SmfiError(
+            f"The fits have no shared model for {listing(columns)}, so their likelihoods cannot "
+            "be compared. Give them the same covariate_models."
+        )
+
+
 def _equal(first: pd.Series, second: pd.Series) -> bool:
     codes = as_labels(pd.concat([first.astype(object), second.astype(object)])).codes
     return np.array_equal(codes[: len(first)], codes[len(first) :])
@@ -151,11 +177,12 @@ def share(given: Sequence[Chain], always: bool = False) -> list[Chain]:
         Table.of(columns, chains[0].table.index[places[0]]),
         tuple(c.spec for c in chains),
     )
-    shared = []
+    shared, rule = [], newest_rule(peers)
     for chain, rows in zip(chains, places, strict=True):
         weights = None if chain.spec.var_weights is None else chain.spec.var_weights[rows]
         spec = replace(chain.spec, data=data, freq_weights=chain.counts[rows], var_weights=weights)
-        shared.append(planned_chain(replace(spec, missing="model", peers=peers)))
+        shared.append(planned_chain(replace(spec, missing="model", peers=peers, rule=rule)))
+    _check_shared(shared)
     # A covariate's order among the predictors does not change the model.
     same = all(_others(old) == _others(new) for old, new in zip(chains, shared, strict=True))
     return list(given) if same and not always else shared
