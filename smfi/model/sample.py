@@ -83,6 +83,7 @@ def draw_sample(spec: Spec) -> Sample:
             is_missing[option] = np.isnan(values)
     counts = np.ones(len(table)) if counts is None else counts
     present &= counts != 0
+    tally = np.where(np.isnan(counts), 1.0, counts)  # notes count a row of unknown frequency as one
     answered = present & ~table.missing(columns_of([formula.response]))
     conditions = {c for f in spec.formulas for c in (*f.groups, *f.given)}
     variables = {*spec.covariates, *table.names} - (conditions - {*spec.covariates})
@@ -100,7 +101,7 @@ def draw_sample(spec: Spec) -> Sample:
         notes.append(
             Note(
                 "dropped_rows",
-                f"missing='drop' left out {counted(np.nansum(counts[incomplete]), 'row')} with "
+                f"missing='drop' left out {counted(tally[incomplete].sum(), 'row')} with "
                 f"missing values in {listing(names)}. That can bias the fit unless the missingness "
                 "is unrelated to the response.",
             )
@@ -123,7 +124,7 @@ def draw_sample(spec: Spec) -> Sample:
                     f"{name} is missing in {table.first(found)}, and {why}. Fill in the missing "
                     "values, or pass missing='drop' to leave those rows out."
                 )
-        if (silent := np.nansum(counts[present & ~answered])) and not spec.missingness_formulas:
+        if (silent := tally[present & ~answered].sum()) and not spec.missingness_formulas:
             notes.append(
                 Note(
                     "missing_response",
