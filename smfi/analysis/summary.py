@@ -70,11 +70,11 @@ def _tables(fit: LikelihoodFit, tidy: pd.DataFrame, alpha: float) -> list[Table]
         parts[kind].append([*cells, _short(row.fmi, 2)] if with_fmi else cells)
     errors, ends = ["std err", *["MC part"] * with_mc], _ends(alpha) + ["fmi"] * with_fmi
     tests = [*["df"] * with_df, letter, f"P>|{letter}|"]
+    has_sd = is_regression and any(kinds[name] == "sd" for name in tidy.index)
+    heading = "Variance components" if has_sd else about.ancillary_heading
     tables = [
         Table(["", "coef", *errors, *tests, *ends], parts["coef"]),
-        Table(
-            ["Variance components" * is_regression, "estimate", *errors, *ends], parts["variance"]
-        ),
+        Table([heading, "estimate", *errors, *ends], parts["variance"]),
         Table(["Missingness", "estimate", *errors, *ends], parts["other"]),
     ]
     return [table for table in tables if table.rows]

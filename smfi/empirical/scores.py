@@ -103,7 +103,7 @@ class Scores(Equations):
         x = regression.initial_coefficients
         if family.ancillary:
             self.phi = family.initial_phi(data, family.link.mean(matrices[0].eta(x))[0])
-        free = [j for j, each in enumerate(family.ancillary) if not each.is_dispersion]
+        free = [j for j, each in enumerate(family.ancillary) if not each.cancels_from_score]
         filled = _Filled(family, matrices, data, self.phi, free)
         x = maximize(filled, np.r_[x, [self.phi[j] for j in free]], maxiter=maxiter).x
         x, self.phi = x[: regression.n_coef], filled.phi_at(x)

@@ -35,7 +35,10 @@ class FamilyParameter:
     # From phi to the reported value. On a scale that is bounded at zero the density must be even
     # in phi, so that the boundary is an ordinary point for the search.
     scale: Scale = IDENTITY
-    is_dispersion: bool = False  # it only rescales the score of the mean, as sigma does
+    # It can narrow the response to a point at its mean, so an exact fit has no maximum.
+    is_spread: bool = False
+    # It only rescales the score of the mean, as sigma does, so estimating equations omit it.
+    cancels_from_score: bool = False
     at_boundary: str = ""  # what an estimate on the scale's bound says about the data
     level: str | None = None  # the response's level that it belongs to, if it has one
 
@@ -118,6 +121,8 @@ class Family(ABC):
     special_cases: ClassVar[Mapping[str, bool]] = {}
     # By link, what the exponential of a coefficient is called.
     ratios: ClassVar[Mapping[str, str]] = {"log": "ratios of means"}
+    # What a summary without random terms prints above the ancillary parameters.
+    ancillary_heading = "Distribution"
 
     is_censored = False
     is_approximate = False  # the density itself is a Laplace approximation
@@ -140,8 +145,8 @@ class Family(ABC):
         return self.parameters[self.width :]
 
     @property
-    def has_dispersion(self) -> bool:
-        return any(each.is_dispersion for each in self.ancillary)
+    def has_free_spread(self) -> bool:
+        return any(each.is_spread for each in self.ancillary)
 
     @property
     def domain(self) -> tuple[float, float]:
@@ -208,7 +213,7 @@ class Family(ABC):
 
     def initial_means(self, data: Observations, overall: float) -> Array:
         """Possible means near the responses, to start from. `overall` is the responses' mean."""
-        return data.y if self.has_dispersion else data.y + 0.1 * overall
+        return data.y if self.has_free_spread else data.y + 0.1 * overall
 
     def initial_phi(self, data: Observations, mean: Array) -> list[float]:
         """Rough estimates of the ancillary predictors, to start from."""

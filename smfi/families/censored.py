@@ -28,6 +28,7 @@ class Censored(UnivariateFamily):
         self.name, self.support, self.parameters = base.name, base.support, base.parameters
         self.default_link, self.takes_weights = base.default_link, base.takes_weights
         self.has_normal_errors = base.has_normal_errors
+        self.ancillary_heading = base.ancillary_heading
 
     @property
     def domain(self) -> tuple[float, float]:

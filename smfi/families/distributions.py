@@ -30,7 +30,11 @@ def _mean_square(data: Observations, residuals: Array) -> float:
 
 class Gaussian(UnivariateFamily):
     name, support, default_link = "gaussian", support.REAL, "identity"
-    parameters = (MEAN, FamilyParameter("sigma", scales.LOG, is_dispersion=True))
+    parameters = (
+        MEAN,
+        FamilyParameter("sigma", scales.LOG, is_spread=True, cancels_from_score=True),
+    )
+    ancillary_heading = "Variance components"
     takes_weights = is_glm = has_normal_errors = True
     log_tail = staticmethod(normal_tail)
 
@@ -173,6 +177,7 @@ class NegativeBinomial(_Counts):
             "theta", scales.INVERSE_SQUARE, at_boundary="The counts vary no more than Poisson ones"
         ),
     )
+    ancillary_heading = "Variance components"
     special_cases: ClassVar = {"poisson": True}
 
     def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
@@ -227,7 +232,11 @@ class NegativeBinomial(_Counts):
 
 class Gamma(_Positive):
     name, support, takes_weights = "gamma", support.POSITIVE, True
-    parameters = (MEAN, FamilyParameter("shape", scales.LOG, is_dispersion=True))
+    parameters = (
+        MEAN,
+        FamilyParameter("shape", scales.LOG, is_spread=True, cancels_from_score=True),
+    )
+    ancillary_heading = "Variance components"
     special_cases: ClassVar = {"exponential": False}
     log_tail = staticmethod(gamma_tail)
 

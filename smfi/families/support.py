@@ -39,6 +39,7 @@ class Support:
 REAL = Support("a finite number")
 POSITIVE = Support("positive", 0.0)
 NON_NEGATIVE = Support("zero or positive", 0.0, is_closed=True)
+UNIT_INTERVAL = Support("strictly between 0 and 1", 0.0, 1.0)
 COUNTS = Support("a count: 0, 1, 2, ...", 0.0, is_closed=True, is_discrete=True)
 LEVELS = Support("a label", 0.0, is_closed=True, is_discrete=True, has_levels=True)
 SUCCESSES = Support(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from smfi.families.base import Family
 from smfi.model.chain import Chain
 from smfi.model.joint import Joint
 from smfi.model.latent import Latent
@@ -30,6 +31,7 @@ class Description:
     response: str | None = None
     link: str | None = None
     ratio_name: str | None = None  # of exponentiated coefficients
+    ancillary_heading: str = ""
     has_t_tests: bool = False
     is_mixed: bool = False
 
@@ -73,6 +75,18 @@ def _other_regression(step: Step, chain: Chain) -> tuple[str, str]:
     return label.capitalize(), f"{step.regression.design.formula.text} ({', '.join(details)})"
 
 
+def response_fields(name: str, family: Family, is_mixed: bool) -> dict[str, Any]:
+    """Those of a `Description` that are of the response's regression."""
+    return {
+        "response": name,
+        "link": family.link.name,
+        "ratio_name": family.ratio_name,
+        "ancillary_heading": family.ancillary_heading,
+        "has_t_tests": family.has_normal_errors,
+        "is_mixed": is_mixed,
+    }
+
+
 def describe(joint: Joint) -> Description:
     more: dict[str, Any] = {}
     if isinstance(joint, Latent):
@@ -92,13 +106,7 @@ def describe(joint: Joint) -> Description:
         label, title = joint.spec.formula.text, regression_title(main)
         others = [_other_regression(s, joint) for s in joint.steps if s.role != "response"]
         facts = [*response_facts(joint), *others, _rows_used(joint)]
-        more = {
-            "response": main.response.name,
-            "link": main.family.link.name,
-            "ratio_name": main.family.ratio_name,
-            "has_t_tests": main.family.has_normal_errors,
-            "is_mixed": bool(main.random),
-        }
+        more = response_fields(main.response.name, main.family, bool(main.random))
     return Description(
         label=label,
         title=title,

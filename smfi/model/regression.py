@@ -151,12 +151,12 @@ class Regression:
         start += (shares * (target - columns @ start)) @ columns @ inverse  # against rounding
         unit = math.sqrt(shares @ (target - columns @ start) ** 2)
         exact = unit <= _EXACT * math.sqrt(shares @ target**2)
-        if exact and family.has_dispersion:
+        if exact and family.has_free_spread:
             raise SmfiError(
                 f"The formula fits {self.response.name} exactly ({self.n_coef} coefficients on "
                 f"{len(eta)} rows), so its spread cannot be estimated. Use fewer terms."
             )
-        scaled = not exact and (family.has_dispersion or link.has_units)
+        scaled = not exact and (family.has_free_spread or link.has_units)
         if link.name == "inverse":  # one response near zero would set the scale
             unit = min(unit, abs(float(typical)))
 

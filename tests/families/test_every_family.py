@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from new_families import StudentT
+from new_families import Beta, StudentT
 
 from smfi.families.base import Observations, UnivariateFamily
 from smfi.families.censored import Censored
@@ -10,7 +10,7 @@ from smfi.families.links import LINKS
 from smfi.families.lookup import FAMILIES
 
 STEP, ROWS = 1e-6, 12
-KINDS = [*FAMILIES.values(), StudentT]
+KINDS = [*FAMILIES.values(), StudentT, Beta]
 PLAIN = [kind(LINKS[link]).with_levels(tuple("abc")) for kind in KINDS for link in kind.links]
 EVERY = [*PLAIN, *(Censored(each) for each in PLAIN if getattr(each, "log_tail", None))]
 UNIVARIATE = [each for each in EVERY if isinstance(each, UnivariateFamily)]
@@ -90,26 +90,42 @@ def test_draws_follow_the_density(family):
             assert abs(each.mean()) < 4.5 * each.std() / np.sqrt(count) + 1e-9
 
 
+def integral(density, support):
+    """Over a continuous support, by the trapezoid rule in a variable t that has no bounds.
+
+    Floating point cannot come close enough to a bound to exhaust a density that is infinite there.
+    But a power of the distance from the bound falls exponentially in t, so the tails are added.
+    """
+    t, step = np.linspace(-25, 25, 20_001, retstep=True)
+    low, high = support.lower, support.upper
+    if np.isfinite(high - low):
+        y, jacobian = low + (high - low) / (1 + np.exp(-t)), (high - low) / (2 + 2 * np.cosh(t))
+    elif np.isfinite(low) or np.isfinite(high):
+        y, jacobian = low + np.exp(t) if np.isfinite(low) else high - np.exp(t), np.exp(t)
+    else:
+        y, jacobian = np.sinh(t), np.cosh(t)
+    f, unit = density(y) * jacobian, round(1 / step)
+    ends = (f[0], f[unit]), (f[-1], f[-1 - unit])
+    tails = [end / np.log(inner / end) for end, inner in ends if 0 < end < inner]
+    return step * (f.sum() - (f[0] + f[-1]) / 2) + sum(tails)
+
+
+@pytest.mark.parametrize("row", [0, -1], ids=["low mean", "high mean"])
 @pytest.mark.parametrize("family", [f for f in PLAIN if f.link.name == f.default_link], ids=named)
-def test_the_density_keeps_every_constant(family):
+def test_the_density_keeps_every_constant(family, row):
     (data, eta, phi), support = example(family), family.support
-    trials = data.weights[0]
+    trials = data.weights[row]
+
+    def density(y):
+        rows = Observations(y, np.full(len(y), trials), np.ones(len(y)))
+        return np.exp(family.density(rows, [np.full(len(y), e[row]) for e in eta], phi, 0).value)
+
     if support.is_discrete:
         last = trials if support.has_trials else 2 if support.has_levels else 200
-        y, widths = np.arange(last + 1.0) / (trials if support.has_trials else 1), 1.0
-    else:  # the trapezoid rule on a scale that reaches far into the tails, and close to the bounds
-        t, step = np.linspace(-25, 25, 20_001, retstep=True)
-        if np.isfinite(support.upper):
-            y, widths = 1 / (1 + np.exp(-t)), step / (2 + 2 * np.cosh(t))
-        else:
-            y, widths = (
-                (np.sinh(t), np.cosh(t) * step)
-                if support.lower < 0
-                else (np.exp(t), np.exp(t) * step)
-            )
-    rows = Observations(y, np.full(len(y), trials), np.ones(len(y)))
-    density = family.density(rows, [np.full(len(y), each[0]) for each in eta], phi, 0)
-    assert np.sum(np.exp(density.value) * widths) == pytest.approx(1, abs=1e-6)
+        total = density(np.arange(last + 1.0) / (trials if support.has_trials else 1)).sum()
+    else:
+        total = integral(density, support)
+    assert total == pytest.approx(1, abs=1e-6)
 
 
 @pytest.mark.parametrize("family", UNIVARIATE, ids=named)
@@ -130,3 +146,7 @@ def test_declared_facts_hold(family):
     if family.is_glm:
         at_mean = family.kernel(Observations(mean, data.weights, data.counts), eta, phi, 1)
         np.testing.assert_allclose(at_mean.eta[1], 0, atol=1e-12)
+    for parameter, in_phi in zip(family.ancillary, kernel.phi, strict=True):
+        if parameter.cancels_from_score and not family.is_censored:
+            factors = in_phi[1] / kernel.eta[1]
+            np.testing.assert_allclose(factors, factors[0])

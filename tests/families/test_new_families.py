@@ -4,7 +4,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
-from new_families import RenamedGaussian, StudentT
+from new_families import Beta, RenamedGaussian, StudentT
 from scipy import special, stats
 from simulated import clustered, punched
 
@@ -14,7 +14,7 @@ from smfi.families.lookup import FAMILIES
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    for each in (RenamedGaussian, StudentT):
+    for each in (RenamedGaussian, StudentT, Beta):
         monkeypatch.setitem(FAMILIES, each.name, each)
 
 
@@ -137,3 +137,39 @@ def test_two_ancillary_parameters_with_both(heavy):
 def test_a_family_that_is_no_glm_has_no_estimating_equations(heavy):
     with pytest.raises(smfi.SmfiError, match="a GLM"):
         smfi.glm("y ~ x", heavy, "test_t").fit("empirical")
+
+
+@pytest.fixture(scope="module")
+def shares(heavy):
+    mean = special.expit(0.5 * heavy.x + np.sin(heavy.g) / 2)
+    return heavy.assign(y=np.random.default_rng(1).beta(8 * mean, 8 * (1 - mean)))
+
+
+def test_a_bounded_response(shares):
+    def loglike(p):
+        mean = special.expit(p[0] + p[1] * shares.x)
+        return stats.beta.logpdf(shares.y, mean * p[2], (1 - mean) * p[2]).sum()
+
+    brute.assert_is_maximum(loglike, smfi.glm("y ~ x", shares, "test_beta").fit())
+    with pytest.raises(smfi.SmfiError, match="strictly between 0 and 1"):
+        smfi.glm("y ~ x", shares.round(), "test_beta")
+
+
+def test_any_free_spread_refuses_an_exact_fit(shares):
+    with pytest.raises(smfi.SmfiError, match="fits y exactly"):
+        smfi.glm("y ~ x", shares.assign(y=special.expit(shares.x)), "test_beta").fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "heading"),
+    [
+        ("y ~ x", "test_beta", "Distribution"),
+        ("y ~ x + (1|g)", "test_beta", "Variance components"),
+        ("y ~ x", "gaussian", "Variance components"),
+        ("y ~ x", "gamma", "Variance components"),
+        ("g ~ x", "negative_binomial", "Variance components"),
+        ("censored(y, lower=0.2) ~ x", "gaussian", "Variance components"),
+    ],
+)
+def test_the_heading_of_the_ancillary_parameters(formula, family, heading, shares):
+    assert f"\n{heading} " in str(smfi.glm(formula, shares, family).fit().summary())
