@@ -176,5 +176,5 @@ class Ratio:
         statistics = np.array([self.statistic(each) for each in surfaces])
         if np.isnan(statistics).any():
             warn(f"The search failed at some values of {parameter.name}, where the profile is NaN.")
-        roots = np.where(given < centre, -1, 1) * np.sqrt(statistics)
-        return pd.DataFrame({"value": given, "statistic": statistics, "signed_root": roots})
+        signed_roots = np.where(given < centre, -1, 1) * np.sqrt(statistics)
+        return pd.DataFrame({"value": given, "statistic": statistics, "signed_root": signed_roots})

@@ -107,7 +107,7 @@ def coded_column(node: Node) -> str | None:
 def undo(node: Node, values: Array, clip: bool = False) -> tuple[Array, Array]:
     """The column's values from the tree's, and their derivative in the tree's.
 
-    A negative root is squared like a positive one, or with `clip` is taken as zero.
+    A negative square root is squared like a positive one, or with `clip` is taken as zero.
     """
     derivative = np.ones(())
     while (step := _peel(_bare(node))) is not None:
@@ -153,7 +153,7 @@ def expression_of(node: Node) -> Expression:
 
 
 def _needs_positive(node: Node, column: str, inside: bool = False) -> bool:
-    """Whether a log, root or fractional power is taken of a product that holds the column."""
+    """Whether a log, square root or fractional power is taken of a product that holds the column."""
     if not isinstance(node, Call):
         return inside and node == Column(column)
     name = called(node)
@@ -164,7 +164,7 @@ def _needs_positive(node: Node, column: str, inside: bool = False) -> bool:
 
 
 def natural_scale(column: str, roots: Sequence[Node]) -> Node:
-    """The log or the root of a column, where these trees take that; else the column itself."""
+    """The log or square root of a column, where these trees take that; else the column."""
     calls = [each for root in roots for each in walk(root) if inverted_column(each) == column]
     for kinds in (_LOGS, ("sqrt",)):
         if found := [each for each in calls if called(each) in kinds]:

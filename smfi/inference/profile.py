@@ -10,7 +10,7 @@ from smfi.inference.mle import MLE
 from smfi.model.parameters import Parameter
 from smfi.numerics.newton import Optimum, updated
 
-_ROOT_TOLERANCE = 2e-5  # in the signed root of the deviance, so in standard errors
+_END_TOLERANCE = 2e-5  # in the signed root of the deviance, so in standard errors
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ def _spread(mle: MLE, parameter: Parameter) -> float:
     return float(np.linalg.norm(parameter.working(x)[1] @ mle.metric))
 
 
-def _newton(mle: MLE, parameter: Parameter, side: int, root: float, near: Optimum) -> End | None:
+def _newton(mle: MLE, parameter: Parameter, side: int, cutoff: float, near: Optimum) -> End | None:
     """Solve for the end point and the other parameters together (Yang and Kim, equation 17).
 
     Each step goes to where the local quadratic model meets the cut-off with zero score in the
@@ -42,7 +42,7 @@ def _newton(mle: MLE, parameter: Parameter, side: int, root: float, near: Optimu
     value, gradient = objective.evaluate(x)
     if not np.isfinite(value + gradient.sum()):
         return None
-    target, centre = (mle.optimum.value - root**2 / 2, parameter.working(mle.optimum.x)[0])
+    target, centre = (mle.optimum.value - cutoff**2 / 2, parameter.working(mle.optimum.x)[0])
     for _ in range(15):
         working, normal = parameter.working(x)
         if not parameter.bounds[0] < working < parameter.bounds[1]:
@@ -63,7 +63,7 @@ def _newton(mle: MLE, parameter: Parameter, side: int, root: float, near: Optimu
         )
         room = value + gain / 2 - target
         if (
-            abs(room) < _ROOT_TOLERANCE
+            abs(room) < _END_TOLERANCE
             and gain < 1e-6
             and derivative < 0 < side * (working - centre)
         ):
@@ -100,8 +100,8 @@ class _Walk:
         self.centre = parameter.working(mle.optimum.x)[0]
         self.maxima = {self.centre: mle.optimum}
 
-    def root(self, working: float, near: Optimum | None = None) -> float:
-        """The root of the deviance; infinite where no point is possible."""
+    def sqrt_deviance(self, working: float, near: Optimum | None = None) -> float:
+        """The square root of the deviance; infinite where no point is possible."""
         if working not in self.maxima:
             between = [w for w in self.maxima if (w - working) * (w - self.centre) <= 0]
             near = near or self.maxima[min(between, key=lambda w: abs(w - working))]
@@ -113,7 +113,7 @@ class _Walk:
         return math.sqrt(self.mle.deviance(found.x, found.value))
 
 
-def _bracket(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
+def _bracket(mle: MLE, parameter: Parameter, side: int, cutoff: float) -> End:
     """Step outwards until the profile passes the cut-off, then close in by Brent's method."""
     from scipy.optimize import brentq
 
@@ -123,7 +123,7 @@ def _bracket(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
     for _ in range(80):
         outer = inner + side * step
         outer = bound if side * (outer - bound) > 0 else outer
-        if walk.root(outer) > root:
+        if walk.sqrt_deviance(outer) > cutoff:
             break
         if outer == bound:
             return End(bound, "boundary")
@@ -132,23 +132,25 @@ def _bracket(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
         inner, step = outer, 2 * step
     else:
         return _FAILED
-    end = brentq(lambda w: min(walk.root(w), 1e3) - root, inner, outer, xtol=1e-6 * spread)
-    if abs(walk.root(end) - root) > 1e-3 or not walk.maxima[end].converged:
+    end = brentq(
+        lambda w: min(walk.sqrt_deviance(w), 1e3) - cutoff, inner, outer, xtol=1e-6 * spread
+    )
+    if abs(walk.sqrt_deviance(end) - cutoff) > 1e-3 or not walk.maxima[end].converged:
         return _FAILED
     return End(end, "found", walk.maxima[end])
 
 
-def _end(mle: MLE, parameter: Parameter, side: int, root: float) -> End:
+def _end(mle: MLE, parameter: Parameter, side: int, cutoff: float) -> End:
     near = mle.optimum
     for _ in range(30):
-        end = _newton(mle, parameter, side, root, near)
+        end = _newton(mle, parameter, side, cutoff, near)
         if end is not None and end.at is not None:
             # A variance at zero has zero score, so Newton's method cannot see it wanting to rise.
             moved = mle.space.off_boundary(end.at.x, mle.optimum.information)
             if not np.array_equal(moved, end.at.x):
                 check = mle.restricted(parameter.fixed_at(end.working), end.at)
-                end = end if mle.deviance(check.x, check.value) > root**2 - 1e-3 else None
-        end = end or _bracket(mle, parameter, side, root)
+                end = end if mle.deviance(check.x, check.value) > cutoff**2 - 1e-3 else None
+        end = end or _bracket(mle, parameter, side, cutoff)
         if end.at is None or (finer := mle.refined(end.at.x)) is mle:
             return end
         mle, near = finer, end.at
@@ -163,13 +165,13 @@ def _escape(mle: MLE, parameter: Parameter) -> float:
 
 def profile_ends(mle: MLE, parameter: Parameter, alpha: float) -> tuple[End, End]:
     """The lower and upper end on the reported scale; `working` then holds the reported value."""
-    root = -float(ndtri(alpha / 2))
-    if _escape(mle, parameter) <= root**2:
+    cutoff = -float(ndtri(alpha / 2))
+    if _escape(mle, parameter) <= cutoff**2:
         ends = [End(bound, "boundary") for bound in parameter.bounds]
     elif math.isnan(parameter.working(mle.optimum.x)[0]):
         return _FAILED, _FAILED
     else:
-        ends = [_end(mle, parameter, side, root) for side in (-1, 1)]
+        ends = [_end(mle, parameter, side, cutoff) for side in (-1, 1)]
     values = [parameter.report(end.working)[0] for end in ends]
     # A bounded parameter's working value is infinite at its bound.
     low, high = (
@@ -186,13 +188,13 @@ def profile_curve(mle: MLE, parameter: Parameter, workings: list[float]) -> list
         return [0.0] * len(workings)
     deviances = {}
     for working in sorted(workings, key=lambda w: abs(w - walk.centre)):
-        deviance = walk.root(working) ** 2
+        deviance = walk.sqrt_deviance(working) ** 2
         found = walk.maxima.get(working)
         for _ in range(30):
             if found is None or (finer := walk.mle.refined(found.x)) is walk.mle:
                 break
             walk = _Walk(finer, parameter)
-            deviance, found = walk.root(working, found) ** 2, walk.maxima.get(working)
+            deviance, found = walk.sqrt_deviance(working, found) ** 2, walk.maxima.get(working)
         failed = (found is None or not found.converged) and deviance < ceiling - 1e-4
         deviances[working] = math.nan if failed else min(deviance, ceiling)
     return [deviances[working] for working in workings]
@@ -203,10 +205,10 @@ def curve_grid(mle: MLE, parameter: Parameter, count: int) -> list[float]:
     centre = parameter.working(mle.optimum.x)[0]
     if math.isnan(centre):
         return list(np.linspace(*parameter.bounds, count))
-    root, values = -float(ndtri(0.005)), [centre]
-    whole = _escape(mle, parameter) <= root**2
+    cutoff, values = -float(ndtri(0.005)), [centre]
+    whole = _escape(mle, parameter) <= cutoff**2
     for side, bound in zip((-1, 1), parameter.bounds, strict=True):
-        end = bound if whole else _end(mle, parameter, side, root).working
+        end = bound if whole else _end(mle, parameter, side, cutoff).working
         if not math.isfinite(end):
             end = np.clip(centre + 4 * side * _spread(mle, parameter), *parameter.bounds)
         values += list(np.linspace(centre, end, count // 2 + 1))

@@ -25,7 +25,7 @@ class Regression:
     Parameters
     ----------
     formula : str
-        Its response is a column, or the column's log or root.
+        Its response is a column, or the column's log or square root.
     family, link : optional
         As in `glm`. By default the family is binomial for two values, multinomial for more
         labels, and Gaussian otherwise.
@@ -65,8 +65,8 @@ def _read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
         formula = parse_formula(each.formula, scope)
         if (column := determined_column(formula)) is None:
             raise SmfiError(
-                f"The response of {formula.text!r} must be a column, or its log or root, so that "
-                "its missing values can be imputed."
+                f"The response of {formula.text!r} must be a column, or its log or square root, "
+                "so that its missing values can be imputed."
             )
         if formula.censoring is not None:
             raise SmfiError(

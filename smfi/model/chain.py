@@ -114,13 +114,13 @@ class Chain(Joint):
 
     @cached_property
     def log_jacobian(self) -> float:
-        """What turns the density of the covariates' logs or roots into that of their own values."""
+        """From the density of the covariates' logs or square roots to that of their values."""
         total = 0.0
         for step in self.steps:
             data = step.regression.data
             if step.role != "response" and not step.regression.family.support.is_discrete:
                 derivative = np.abs(algebra.undo(step.outcome.node, data.y)[1])
-                # A root's is infinite at zero. It is free of the parameters, so it is left out.
+                # A square root's is infinite at zero. It holds no parameter, so it is left out.
                 total -= float(
                     (data.counts * np.log(np.where(derivative > 0, derivative, 1))).sum()
                 )

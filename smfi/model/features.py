@@ -25,7 +25,7 @@ from smfi.numerics.basis import find_basis
 
 
 def _working_name(outcome: Outcome) -> str:
-    """The name under which formulas read y itself, which for a root may be negative."""
+    """The name under which formulas read y itself, which for a square root may be negative."""
     plain = outcome.labels is not None or isinstance(outcome.node, Column)
     return outcome.column if plain else f"`{outcome.column}"
 

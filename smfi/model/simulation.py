@@ -67,7 +67,7 @@ def _check_range(step: Step, y: Array) -> None:
     if outcome.labels is None and not np.allclose(outcome.values(y), outcome.values(y, clip=True)):
         raise SmfiError(
             f"The model for {step.name} drew a value that no {outcome.column} gives, such as a "
-            "negative root. Make it a column of its own, or use profile intervals."
+            "negative square root. Make it a column of its own, or use profile intervals."
         )
 
 

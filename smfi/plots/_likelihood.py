@@ -96,7 +96,7 @@ class _Ray:
         low, high = np.transpose([each.bounds for each in self.pair])
         return np.asarray(np.clip(self.centre + distance * self.direction, low, high))
 
-    def root(self, distance: float) -> float:
+    def sqrt_deviance(self, distance: float) -> float:
         if distance not in self.maxima:
             a, b = (p.fixed_at(w) for p, w in zip(self.pair, self.point(distance), strict=True))
             near = self.maxima[max(each for each in self.maxima if each < distance)]
@@ -108,20 +108,20 @@ class _Ray:
         return math.sqrt(self.mle.deviance(found.x, found.value))
 
 
-def _edge(mle: MLE, pair: list[Parameter], direction: Array, root: float) -> Array:
+def _edge(mle: MLE, pair: list[Parameter], direction: Array, cutoff: float) -> Array:
     """The working values at which a ray leaves the region; NaN if none are found."""
     from scipy.optimize import brentq
 
     for _ in range(10):
         ray, inner, outer = _Ray(mle, pair, direction), 0.0, root
-        while ray.root(outer) < root:
+        while ray.sqrt_deviance(outer) < cutoff:
             if np.array_equal(ray.point(outer), ray.point(2 * outer)):  # a corner of the bounds
                 return ray.point(outer)
             if outer > 1e3:
                 return np.full(2, np.nan)
             inner, outer = outer, 1.5 * outer
-        end = brentq(lambda d, ray=ray: ray.root(d) - root, inner, outer, xtol=1e-3)
-        if abs(ray.root(end) - root) > 0.01 or not ray.maxima[end].converged:
+        end = brentq(lambda d, ray=ray: ray.sqrt_deviance(d) - cutoff, inner, outer, xtol=1e-3)
+        if abs(ray.sqrt_deviance(end) - cutoff) > 0.01 or not ray.maxima[end].converged:
             break
         if (finer := mle.refined(ray.maxima[end].x)) is mle:
             return ray.point(end)
@@ -129,13 +129,13 @@ def _edge(mle: MLE, pair: list[Parameter], direction: Array, root: float) -> Arr
     return np.full(2, np.nan)
 
 
-def _outline(mle: MLE, pair: list[Parameter], root: float) -> Array:
+def _outline(mle: MLE, pair: list[Parameter], cutoff: float) -> Array:
     """(points, 2), on the reported scale."""
     x = mle.space.off_boundary(mle.optimum.x, mle.optimum.information)
     jacobian = np.array([each.working(x)[1] for each in pair]) @ mle.metric
     shape = np.linalg.qr(jacobian.T, mode="r")
     angles = 2 * np.pi * (np.arange(_RAYS) + 0.5) / _RAYS
-    points = [_edge(mle, pair, d, root) for d in np.c_[np.cos(angles), np.sin(angles)] @ shape]
+    points = [_edge(mle, pair, d, cutoff) for d in np.c_[np.cos(angles), np.sin(angles)] @ shape]
     return np.array([[p.report(w)[0] for p, w in zip(pair, at, strict=True)] for at in points])
 
 
@@ -160,7 +160,7 @@ def region(fit: Results, x: str, y: str, *, alpha: float = 0.05, ax: Any = None)
     check_axes(ax)
     check_alpha(alpha)
     likelihood = plotted_likelihood(fit, "region")
-    pair, root = [likelihood.space[name] for name in (x, y)], math.sqrt(-2 * math.log(alpha))
+    pair, cutoff = [likelihood.space[name] for name in (x, y)], math.sqrt(-2 * math.log(alpha))
     if pair[0] is pair[1]:
         raise SmfiError(f"A region needs two parameters, and both are {x}. Use plots.profile.")
     for each in pair:
@@ -169,7 +169,7 @@ def region(fit: Results, x: str, y: str, *, alpha: float = 0.05, ax: Any = None)
         centre, covariance = _wald(likelihood, pair)
         if not np.isfinite(centre).all():
             raise SmfiError(f"{x} or {y} is infinite or undefined at the fit. Use plots.profile.")
-        outline = likelihood.mle.explore(lambda mle: _outline(mle, pair, root))[0]
+        outline = likelihood.mle.explore(lambda mle: _outline(mle, pair, cutoff))[0]
     if not np.isfinite(outline).all():
         warn(
             "The outline is left open where the region is unbounded or its search failed. "
@@ -180,7 +180,7 @@ def region(fit: Results, x: str, y: str, *, alpha: float = 0.05, ax: Any = None)
     if covariance is not None:
         angles = np.linspace(0, 2 * np.pi, 201)
         variances, directions = np.linalg.eigh(covariance)
-        circle = root * np.array([np.cos(angles), np.sin(angles)])
+        circle = cutoff * np.array([np.cos(angles), np.sin(angles)])
         ellipse = centre[:, None] + directions * np.sqrt(np.abs(variances)) @ circle
         ax.plot(*ellipse, "--", label=f"Wald, {level(alpha)}")
     ax.plot(*centre, "k+", label="Maximum")

@@ -155,7 +155,7 @@ class Results(UnobservedMembers, MarginMembers):
         -------
         DataFrame
             Columns `value`, `llf`, `statistic` (the deviance from the maximum) and
-            `signed_root` (its root, which is straight where a Wald interval is right).
+            `signed_root` (its square root, which is straight where a Wald interval is right).
         """
         likelihood = self._fit.estimate()
         return profile_table(likelihood.mle, likelihood.space[name], values)
