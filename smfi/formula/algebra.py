@@ -153,7 +153,7 @@ def expression_of(node: Node) -> Expression:
 
 
 def _needs_positive(node: Node, column: str, inside: bool = False) -> bool:
-    """Whether a log, square root or fractional power is taken of a product that holds the column."""
+    """Whether a log or a fractional power is taken of a product that holds the column."""
     if not isinstance(node, Call):
         return inside and node == Column(column)
     name = called(node)

@@ -113,7 +113,7 @@ def _edge(mle: MLE, pair: list[Parameter], direction: Array, cutoff: float) -> A
     from scipy.optimize import brentq
 
     for _ in range(10):
-        ray, inner, outer = _Ray(mle, pair, direction), 0.0, root
+        ray, inner, outer = _Ray(mle, pair, direction), 0.0, cutoff
         while ray.sqrt_deviance(outer) < cutoff:
             if np.array_equal(ray.point(outer), ray.point(2 * outer)):  # a corner of the bounds
                 return ray.point(outer)
