@@ -14,6 +14,7 @@ from smfi.model.arguments import read_spec
 from smfi.model.definition import FormulaDefinition
 from smfi.model.planner import planned_chain
 from smfi.numerics.arrays import numerical_work
+from smfi.numerics.lazy import Lazy
 
 
 @numerical_work()
@@ -23,7 +24,7 @@ def _build(text: str, data: Any, family: Family, **arguments: Any) -> Model:
     scope = Scope(dict.fromkeys(table.names), variables)
     spec = read_spec(text, table, family, scope, rule=defaults.COVARIATE_RULE, **arguments)
     chain = planned_chain(spec)
-    return Model(FormulaDefinition(spec, chain.plan), chain)
+    return Model(FormulaDefinition(spec, Lazy.known(chain.plan)), chain)
 
 
 def lm(

@@ -17,6 +17,7 @@ from smfi.model.normal import Normal, build_normal
 from smfi.model.plan import Plan
 from smfi.model.spec import Spec
 from smfi.numerics.arrays import Array
+from smfi.numerics.lazy import Lazy
 
 
 class Definition(ABC):
@@ -31,7 +32,11 @@ class Definition(ABC):
 @dataclass(frozen=True, eq=False)
 class FormulaDefinition(Definition):
     spec: Spec
-    plan: Plan
+    find_plan: Lazy[Plan]  # known, except in a file of format 1
+
+    @property
+    def plan(self) -> Plan:
+        return self.find_plan()
 
     @property
     def data(self) -> Table:  # type: ignore[override]

@@ -23,7 +23,7 @@ from smfi.numerics.lazy import Lazy
 from smfi.numerics.scales import SCALES
 from smfi.storage import fingerprint
 from smfi.storage.formulas import Record
-from smfi.storage.models import model_record, read_model
+from smfi.storage.models import model_record, own_functions, read_model
 from smfi.storage.refit import Saved, refit_empirical, refit_likelihood
 
 _COLUMNS = {  # of the table of parameters, and the fields of `Estimates` that they hold
@@ -151,7 +151,8 @@ def _built(model: FormulaDefinition, document: Record, estimates: Estimates) -> 
     """The chain at the saved estimates, if it is the one that was fitted."""
     chain, results = model.build(), document["results"]
     stored, found = document["fingerprint"]["designs"], fingerprint.of_designs(chain)
-    fingerprint.check(stored, found, document["model"]["functions"], results["release"])
+    functions = [each.name for each in own_functions(model)]
+    fingerprint.check(stored, found, functions, results["release"])
     changes = set(estimates.names) - set(chain.space.names)
     if "llf" in results:  # else only the response's coefficients are estimated
         changes |= set(chain.space.names) - set(estimates.names)
@@ -177,16 +178,19 @@ def _joint(model: Definition, fitted: Lazy[FittedModel] | None) -> Joint:
     return model.build()
 
 
-def fit_of(document: Record, data: Table, code: Mapping[str, Any]) -> Fit[Any]:
-    """Nothing is built or fitted here. Only the user's functions in `code` are tried."""
-    results, options = document["results"], dict(document["options"])
-    model, estimates = (
-        read_model(document["model"], data, code),
-        _read_estimates(results["parameters"]),
-    )
+def model_of(document: Record, data: Table, code: Mapping[str, Any]) -> Definition:
+    """Nothing is built here. Only the user's functions in `code` are tried."""
+    model, results = read_model(document["model"], data, code), document["results"]
+    estimates = _read_estimates(results["parameters"])
     found = fingerprint.of_functions(model, estimates.names, estimates.values)
     fingerprint.check(document["fingerprint"]["functions"], found, list(code), results["release"])
+    return model
 
+
+def fit_of(document: Record, model: Definition) -> Fit[Any]:
+    """Nothing is planned, built or fitted here."""
+    results, options = document["results"], dict(document["options"])
+    estimates = _read_estimates(results["parameters"])
     size, about = len(estimates.names), results["description"]
     notes = tuple(_exactly(Note, each) for each in results["notes"])
     fitted = None

@@ -13,7 +13,7 @@ from smfi.fitting.fit import Fit
 from smfi.formula.own import Own
 from smfi.report.saving import SUFFIXES, write_atomically
 from smfi.storage import archive, format1
-from smfi.storage.document import document_of, fit_of
+from smfi.storage.document import document_of, fit_of, model_of
 from smfi.storage.encoding import UnsavableError, encode, encode_frame, revive
 from smfi.version import __version__
 
@@ -75,8 +75,8 @@ def _read(path: Path, functions: Any) -> Fit[Any]:
     data = Table(frame)
     code = _functions(functions, document["call" if number == 1 else "model"]["functions"])
     if number == 1:
-        document = format1.migrate(document, data, code)
-    return fit_of(document, data, code)
+        return fit_of(*format1.migrate(document, data, code))
+    return fit_of(document, model_of(document, data, code))
 
 
 def read_fit(path: Any, functions: Any) -> Fit[Any]:

@@ -20,6 +20,7 @@ from smfi.model.definition import Definition, FormulaDefinition, LatentDefinitio
 from smfi.model.latent import read_proposals
 from smfi.model.plan import Plan, Planned
 from smfi.model.spec import Spec, Submodel
+from smfi.numerics.lazy import Lazy
 from smfi.storage.formulas import (
     FormulaReader,
     Record,
@@ -118,10 +119,15 @@ def model_record(model: Definition) -> Record:
     return {"kind": kind, "functions": functions, **record}
 
 
-def _read_formula_model(record: Record, data: Table, code: Mapping[str, Any]) -> FormulaDefinition:
+def snapshots(code: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's functions, with the values that their variables have now."""
     frame = caller()[0]
     module = None if frame is None else frame.f_globals.get("__name__")
-    reader = FormulaReader({name: Own(name, snapshot(f, module, {})) for name, f in code.items()})
+    return {name: snapshot(each, module, {}) for name, each in code.items()}
+
+
+def _read_formula_model(record: Record, data: Table, code: Mapping[str, Any]) -> FormulaDefinition:
+    reader = FormulaReader({name: Own(name, each) for name, each in snapshots(code).items()})
 
     def planned(each: Record) -> Planned:
         formula, family = reader.formula(each["formula"]), find_family(each["family"], each["link"])
@@ -157,7 +163,7 @@ def _read_formula_model(record: Record, data: Table, code: Mapping[str, Any]) ->
         missingness=Submodel(last.formula, last.family) if last.role == "missingness" else None,
         dropout=record["dropout"],
     )
-    return FormulaDefinition(spec, plan)
+    return FormulaDefinition(spec, Lazy.known(plan))
 
 
 def _distribution(name: str, args: list[Any], kwds: dict[str, Any]) -> Any:

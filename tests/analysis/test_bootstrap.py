@@ -9,6 +9,7 @@ import smfi
 from smfi.model.definition import FormulaDefinition
 from smfi.model.planner import planned_chain
 from smfi.model.simulation import respecified, simulated_data
+from smfi.numerics.lazy import Lazy
 
 
 def test_intervals_are_the_exact_ones_of_a_small_linear_model():
@@ -52,7 +53,7 @@ def test_simulated_data_give_the_fit_back(which):
     rng = np.random.default_rng(0).spawn(1)[0]  # the parent's stream made the covariates
     spec = respecified(chain, simulated_data(chain, fit._fit.estimate().x, rng))
     chain = planned_chain(spec)
-    again = smfi.Model(FormulaDefinition(spec, chain.plan), chain).fit()
+    again = smfi.Model(FormulaDefinition(spec, Lazy.known(chain.plan)), chain).fit()
     misses = (again.all_params - fit.all_params) / fit.all_bse
     assert 0.1 < misses.abs().max() < 4
 

@@ -2,7 +2,7 @@ import pytest
 from savable import FUNCTIONS
 
 import smfi
-from smfi.model import definition
+from smfi.model import definition, planner
 from smfi.storage import document
 
 
@@ -36,5 +36,6 @@ def no_refit(monkeypatch):
 
 @pytest.fixture
 def no_model(monkeypatch):
+    _forbid(monkeypatch, planner, "_make_plan")
     for kind in ("Formula", "Normal", "Latent"):
         _forbid(monkeypatch, getattr(definition, f"{kind}Definition"), "build")

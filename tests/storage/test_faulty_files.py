@@ -154,7 +154,6 @@ def test_changed_data_are_refused(path):
         ("Reaction ~ I(__import__('os'))", "not allowed"),
         ("Reaction ~ open(Days)", "not allowed"),
         ("Reaction ~ celsius(Days)", "no function celsius"),
-        ("Reaction ~ Days", "not give the model that was fitted"),
     ],
 )
 def test_a_formula_of_format_1_is_checked(formula, message, path):
@@ -164,12 +163,29 @@ def test_a_formula_of_format_1_is_checked(formula, message, path):
         smfi.load(path)
 
 
+def test_a_file_of_format_1_whose_model_differs_still_gives_its_summary(path):
+    original = SAVED / "format1" / "reml.smfi"
+    path.write_bytes(original.read_bytes())
+    rewrite(path, lambda d: d["call"]["arguments"].update(formula="Reaction ~ (Days|Subject)"))
+    loaded = smfi.load(path)
+    assert str(loaded.summary()) == str(smfi.load(original).summary())
+    for use in (loaded.predict, loaded.loglike, lambda: loaded.save(path)):
+        with pytest.raises(smfi.SmfiError, match="not give the model that was fitted"):
+            use()
+
+
+def test_the_functions_of_format_1_are_checked_before_they_are_used():
+    loaded = smfi.load(SAVED / "format1" / "functions.smfi", {"celsius": lambda degrees: degrees})
+    with pytest.raises(smfi.SmfiError, match="With the given celsius"):
+        loaded.predict()
+
+
 @pytest.mark.parametrize("fault", [KeyError, TypeError, ValueError, AssertionError, OSError])
 @pytest.mark.parametrize(
-    ("owner", "name"), [(archive, "_array"), (format1, "planned_chain"), (document, "read_model")]
+    ("owner", "name"), [(archive, "_array"), (format1, "read_spec"), (document, "_read_estimates")]
 )
 def test_a_fault_in_smfi_is_not_called_damage(owner, name, fault, monkeypatch):
-    def broken(*arguments):
+    def broken(*arguments, **options):
         raise fault("a bug")
 
     monkeypatch.setattr(owner, name, broken)
