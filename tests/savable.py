@@ -1,9 +1,11 @@
 """A fit of every kind, on bundled or simulated data.
 
-`python tests/savable.py` adds the files that tests/saved lacks for the current format. It never
-rewrites one: those files stand for what users have on their disks.
+`python tests/savable.py` adds the files that tests/saved lacks for the current format. Those
+stand for what users have on their disks, so `--rewrite`, which writes them all again, is only for a
+format that no release has written yet.
 """
 
+import argparse
 import functools
 import json
 import warnings
@@ -176,9 +178,13 @@ def figures(fit):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rewrite", action="store_true")
+    rewrite = parser.parse_args().rewrite
     folder = SAVED / f"format{FORMAT}"
     folder.mkdir(exist_ok=True)
     for case in KEPT:
-        if not (path := folder / f"{case}.smfi").exists():
+        path = folder / f"{case}.smfi"
+        if rewrite or not path.exists():
             fitted(case).save(path)
             path.with_suffix(".json").write_text(json.dumps(figures(fitted(case))) + "\n")

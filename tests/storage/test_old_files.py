@@ -2,14 +2,17 @@
 
 import io
 import json
+import pickle
+import re
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
-from editing import data_of
+from editing import data_of, rewrite
 from savable import (
     FUNCTIONS,
+    KEPT,
     SAVED,
     figures,
     typed,
@@ -18,6 +21,8 @@ from savable import (
 import smfi
 from smfi.api import defaults
 from smfi.model import planner
+from smfi.model.description import describe
+from smfi.storage.archive import FORMAT
 
 FILES = sorted(SAVED.glob("format*/*.smfi"))
 OUTDATED = "format1-group_mean"  # from a rougher integral than release 0.1 has
@@ -37,6 +42,52 @@ def other_defaults(monkeypatch):
             or getattr(getattr(defaults, name), "__module__", "") == defaults.__name__
         ):
             monkeypatch.setattr(defaults, name, None)
+
+
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_every_format_has_files(number):
+    found = {each.stem for each in FILES if each.parent.name == f"format{number}"}
+    assert found, "Run python tests/savable.py."
+    assert number < FORMAT or found >= set(KEPT)
+
+
+@pytest.mark.parametrize("file", FILES, ids=named)
+def test_its_summary_needs_no_model_and_has_todays_words(file, no_model, no_refit):
+    loaded = smfi.load(file, FUNCTIONS)
+    for text in (str(loaded.summary()), str(smfi.table([loaded]))):
+        assert loaded.params.index[0] in text
+        assert not re.search(r"\bgaps?\b", text, re.IGNORECASE)
+
+
+def test_the_words_of_format_1_are_renewed_but_not_a_columns_name(path):
+    def change(document):
+        document["results"]["llf"]["integral"] = "gaps enumerated"
+        document["results"]["notes"][0]["text"] = (
+            "missing='drop' left out 2 rows with gaps in 'gaps'. That can bias the fit unless the "
+            "gaps are unrelated to the response."
+        )
+
+    path.write_bytes((SAVED / "format1" / "gaps.smfi").read_bytes())
+    rewrite(path, change)
+    loaded = smfi.load(path)
+    assert "closed form, missing values enumerated" in str(loaded.summary())
+    assert loaded.notes == (
+        "missing='drop' left out 2 rows with missing values in 'gaps'. That can bias the fit "
+        "unless the missingness is unrelated to the response.",
+    )
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.glob("format1/*.smfi")), ids=named)
+def test_what_is_read_from_the_names_of_format_1_is_what_the_model_says(file):
+    fit = pickle.loads(pickle.dumps(smfi.load(file, FUNCTIONS)))._fit
+    if fit.method == "empirical":
+        assert set(fit.estimates.kinds) == {"coef"}
+        return
+    joint = fit.model.build()
+    assert fit.description == describe(joint)
+    assert fit.printed == joint.space.printed
+    assert fit.estimates.kinds == tuple(each.kind for each in joint.space)
+    assert fit.estimates.scales == tuple(each.scale for each in joint.space)
 
 
 @pytest.mark.parametrize("file", WITH_FIGURES, ids=named)
