@@ -1,6 +1,6 @@
 """Hold the JSON on standard input against values.json. See README.md.
 
-Each difference is given as a share of what tests/test_reference.py allows smfi.
+Each difference is given as a share of what test_reference.py allows smfi.
 """
 
 import json
