@@ -6,7 +6,7 @@ import numpy as np
 
 from smfi.fitting.restricted import complete_design
 from smfi.inference.degrees import Degrees, Satterthwaite
-from smfi.integration.random.gaussian import LinearMixedModel
+from smfi.integration.random.gaussian import cross_products
 from smfi.model.chain import Chain
 from smfi.numerics.arrays import Array
 
@@ -21,11 +21,10 @@ def degrees_for(chain: Chain, x: Array, covariance: Array, blocks: float = np.in
     if not main.random:
         return Degrees(chain.nobs - main.n_coef)
     own = slice(main.size)
-    precision = partial(_precision, chain, x, [])
-    return Satterthwaite(blocks - 1, precision=precision, x=x[own], covariance=covariance[own, own])
+    precision = partial(_precision, chain, x)
+    return Satterthwaite(blocks - 1, precision=precision, covariance=covariance[own, own])
 
 
-def _precision(chain: Chain, centre: Array, kept: list[LinearMixedModel], x: Array) -> Array:
-    if not kept:
-        kept.append(LinearMixedModel(complete_design(chain, centre)))
-    return kept[0].precision(x)
+def _precision(chain: Chain, x: Array) -> tuple[Array, Array]:
+    products = cross_products(complete_design(chain, x), x[: chain.main.size])
+    return products.precision, products.precision_derivatives

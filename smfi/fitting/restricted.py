@@ -19,9 +19,11 @@ from smfi.numerics.newton import Optimum
 from smfi.numerics.objective import Objective
 
 
-def complete_design(chain: Chain, x: Array) -> Layout:
-    """The response's regression on all rows of the fit, linearised, with a response of zero."""
+def complete_design(chain: Chain, x: Array) -> MixedRows:
+    """The response's regression on all rows of the fit, linearised. Only its design counts."""
     main, table = chain.main, chain.filled
+    if main.family.is_linear and not chain.is_joint:  # these are the regression's own rows
+        return MixedRows.of(main)
     known = ~table.missing([*main.design.formula.covariates, *main.design.formula.groups])
     marked = chain.rows & known & (np.nan_to_num(main.response.weights, nan=1) > 0)
     matrix = main.predictors[0].on(table, marked)
@@ -37,7 +39,7 @@ def complete_design(chain: Chain, x: Array) -> Layout:
     data = Observations(0 * eta, weights, chain.counts[marked])
     mean = ModelMatrix(matrix.jacobian.T, matrix.coefficients)
     family, log_sigma = Gaussian(LINKS["identity"]), main.ancillary[0].fitted
-    return Layout(MixedRows(family, data, mean, [log_sigma], random, main.size))
+    return MixedRows(family, data, mean, [log_sigma], random, main.size)
 
 
 class Adjusted(Objective):
@@ -48,17 +50,23 @@ class Adjusted(Objective):
 
     def __init__(self, objective: Objective, chain: Chain, x: Array) -> None:
         self.objective, self.method, self.main = objective, objective.method, chain.main
-        self.layout = complete_design(chain, x) if self.main.random else None
+        self.complete = Restricted(Layout(complete_design(chain, x))) if self.main.random else None
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.objective.evaluate(x)
         own, p = x[: self.main.size].copy(), self.main.n_coef
-        if self.layout is None:
+        if self.complete is None:
             gradient[len(own) - 1] += p
             return value + p * own[-1], gradient
-        term, term_gradient = Restricted(self.layout).adjustment(own)
+        term, term_gradient = self.complete.adjustment(own)
         gradient[: len(own)] += term_gradient
         return value + term, gradient
+
+    def information(self, x: Array) -> Array:
+        information, size = self.objective.information(x).copy(), self.main.size
+        if self.complete is not None:  # or else the term is linear in log(sigma)
+            information[:size, :size] += self.complete.adjustment_information(x[:size])
+        return information
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         return self.objective.scores(x)

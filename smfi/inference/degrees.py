@@ -24,18 +24,16 @@ class Degrees:
 class Satterthwaite(Degrees):
     """Matches the first two moments of a contrast's estimated variance to a chi-square's."""
 
-    precision: Callable[[Array], Array]  # x -> the information about the first p parameters
-    x: Array
+    # The information about the first p parameters (p, p), and its derivatives in the others.
+    precision: Callable[[], tuple[Array, Array]]
     covariance: Array  # model-based, of all of x
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
         """The coefficients' covariance (p, p), and its derivatives in the other parameters."""
-        centre = self.precision(self.x)
-        inverse, step = np.linalg.inv(centre), 1e-6
-        shifts = step * np.eye(len(self.x))[len(centre) :]
-        changes = np.array([centre - self.precision(self.x + shift) for shift in shifts])
-        return inverse, inverse @ changes @ inverse / step
+        precision, derivatives = self.precision()
+        inverse = np.linalg.inv(precision)
+        return inverse, -inverse @ derivatives @ inverse
 
     def of(self, rows: Array) -> float:
         inverse, derivatives = self._derivatives

@@ -10,9 +10,16 @@ import pytest
 from scipy import stats
 
 import smfi
+from smfi.fitting.restricted import Adjusted
 from smfi.fitting.start import chain_start
 from smfi.integration.linear import LinearChain, equations, is_linear_chain
 from smfi.integration.missing.units import Units
+from smfi.integration.random import gaussian
+from smfi.integration.random.blocks import Layout
+from smfi.integration.random.cross_products import RowProducts
+from smfi.integration.random.gaussian import LinearMixedModel, Restricted
+from smfi.integration.random.mixed import Mixed
+from smfi.integration.random.rows import MixedRows
 
 ROWS = 72
 
@@ -78,7 +85,8 @@ def dense_loglike(values, order, data, weighted=False, offset=False):
         kept = (data[name].notna() & ~owner.duplicated()).to_numpy()
         seen.append(np.c_[data[name].to_numpy()[kept], own[kept]])
     y, mean, loadings = np.split(np.vstack(seen), [1, 2], axis=1)
-    return stats.multivariate_normal.logpdf(y[:, 0], mean[:, 0], loadings @ loadings.T)
+    lower = np.linalg.qr(loadings[:, :used].T, mode="r").T  # which squares nothing
+    return stats.norm.logpdf(np.linalg.solve(lower, y - mean)).sum() - np.linalg.slogdet(lower)[1]
 
 
 def assert_derivatives(objective, x):
@@ -162,3 +170,83 @@ def test_a_chain_with_zero_variances_keeps_its_derivatives():
 )
 def test_a_chain_that_is_not_jointly_normal_is_refused(formula):
     assert not is_linear_chain(Units.of_likelihood(smfi.lm(formula, sample("xw"))._chain))
+
+
+MIXED = {
+    "intercepts": ("y ~ x + v + (1|g)", {}),
+    "more effects than some groups have rows": ("y ~ x + (x + z|g)", {}),
+    "a slope that is constant in a group": ("y ~ x + (v|g)", {}),
+    "two terms on one factor": ("y ~ x + offset(o) + (1|g) + (0 + z|g)", {}),
+    "no coefficients": ("y ~ 0 + (1|g)", {}),
+    "weights": ("y ~ x + (z|g)", {"var_weights": "weight"}),
+    "repeated rows": ("y ~ x + (z|g)", {"freq_weights": "count"}),
+    "nested": ("y ~ x + v + (1|pair) + (x|top) + (1|g)", {"var_weights": "weight"}),
+    "crossed": ("y ~ x + v + (z|g) + (x|h)", {}),
+}
+
+
+def mixed_model(name):
+    formula, options = MIXED[name]
+    data = sample()
+    chain = smfi.lm(formula, data, **options)._chain
+    if "freq_weights" in options:
+        data = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
+    return chain, data, Layout(MixedRows.of(chain.main)), some_point(chain)
+
+
+@pytest.mark.parametrize("name", MIXED)
+def test_a_mixed_model_has_the_dense_density_and_its_derivatives(name):
+    chain, data, layout, x = mixed_model(name)
+    facts = "var_weights" in MIXED[name][1], "offset" in MIXED[name][0]
+    objective = LinearMixedModel(layout)
+    value = objective.evaluate(x)[0]
+    assert value == pytest.approx(dense_loglike(reported(chain, x), "y", data, *facts), abs=1e-8)
+    np.testing.assert_allclose(objective.scores(x)[0], Mixed.scores(objective, x)[0], atol=1e-8)
+    assert_derivatives(objective, x)
+    assert_derivatives(Restricted(layout), x)
+    by_row = RowProducts(layout, x).average_information()
+    np.testing.assert_allclose(objective.products(x).average_information(), by_row, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["more effects than some groups have rows", "crossed"])
+def test_the_precision_and_its_derivatives_are_the_dense_ones(name):
+    chain, data, layout, x = mixed_model(name)
+    columns = layout.rows.mean.columns
+
+    def precision(at):
+        values = reported(chain, at)
+        loadings = np.hstack([values["sigma"] * np.eye(ROWS), *random_loadings(values, data)])
+        return columns.T @ np.linalg.solve(loadings @ loadings.T, columns)
+
+    products = LinearMixedModel(layout).products(x)
+    np.testing.assert_allclose(products.precision, precision(x), atol=1e-9)
+    expected = brute.gradient(precision, x)[columns.shape[1] :]
+    np.testing.assert_allclose(products.precision_derivatives, expected, atol=1e-6)
+
+
+def test_differences_for_a_large_dense_part_agree_with_the_closed_form(monkeypatch):
+    _, _, layout, x = mixed_model("crossed")
+    closed = Restricted(layout).information(x)
+    monkeypatch.setattr(gaussian, "_DENSE_ORDER", 0)
+    np.testing.assert_allclose(Restricted(layout).information(x), closed, atol=0.01)
+
+
+@pytest.mark.parametrize("random", ["(z|g)", "(1|g) + (1|h)"])
+def test_the_adjusted_likelihood_has_its_derivatives(random):
+    chain = smfi.lm(f"y ~ x + {random}", sample("xy"))._chain
+    x = some_point(chain)
+    assert_derivatives(Adjusted(LinearChain(Units.of_likelihood(chain)), chain, x), x)
+
+
+@pytest.mark.parametrize("incomplete", ["", "x"])
+@pytest.mark.parametrize("random", ["(1|g)", "(1|top) + (1|g)"])
+def test_the_information_survives_effects_far_larger_than_the_noise(random, incomplete):
+    data, rng = sample(incomplete), np.random.default_rng(2)
+    data["y"] += 1e4 * (rng.normal(size=18)[data.g] + 2 * rng.normal(size=9)[data.top])
+    model = smfi.lm(f"y ~ x + {random}", data)
+    fit, order = model.fit(reml=False), [step.name for step in model._chain.steps]
+
+    def loglike(values):
+        return dense_loglike(dict(zip(fit.all_params.index, values, strict=True)), order, data)
+
+    brute.assert_is_maximum(loglike, fit, share=2e-3)

@@ -1,14 +1,18 @@
 """The linear mixed model in closed form, by maximum likelihood or REML."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from smfi.integration.random.blocks import Layout, Piece, PieceScores
-from smfi.integration.random.mixed import PIECE_ROWS, Mixed
-from smfi.integration.random.regressed import System, average_information, with_cholesky_term
+from smfi.integration.random.cross_products import CrossProducts, RowProducts, Solved
+from smfi.integration.random.mixed import Mixed
+from smfi.integration.random.regressed import with_cholesky_term
+from smfi.integration.random.rows import MixedRows
+from smfi.integration.random.summaries import GroupProducts, GroupSummaries, has_one_factor
 from smfi.numerics.arrays import Array
-from smfi.numerics.blocked import Factor
 from smfi.numerics.objective import Objective
 from smfi.numerics.threads import in_threads
 
@@ -16,6 +20,9 @@ from smfi.numerics.threads import in_threads
 _MANY_GROUPS = 1000
 _GAIN_PER_GROUP = 1e-9  # so that this step moves a variance by about 1e-4 of itself
 _LARGEST_GAIN = 1e-4  # a step of a hundredth of a standard error
+# For each variance, the closed form multiplies a block's dense part at four times the cost of
+# factoring it again. From this order up that outweighs the rows, and differences cost less.
+_DENSE_ORDER = 100
 
 
 def search_tolerance(groups: int) -> float:
@@ -24,34 +31,41 @@ def search_tolerance(groups: int) -> float:
     return min(_GAIN_PER_GROUP * groups, _LARGEST_GAIN)
 
 
+def cross_products(rows: MixedRows, x: Array) -> CrossProducts:
+    """For one x alone. A `LinearMixedModel` keeps what serves every x."""
+    if has_one_factor(rows):
+        return GroupProducts(GroupSummaries(rows), x)
+    return RowProducts(Layout(rows), x)
+
+
 class LinearMixedModel(Mixed):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self.tolerance = search_tolerance(layout.n_groups)
-        self._kept: tuple[Array, list[tuple[System, Array, Array]]] | None = None
+        self._has_one_factor = has_one_factor(layout.rows) and bool((layout.counts == 1).all())
+        self._kept: CrossProducts | None = None
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_kept": None}
+        state = {**self.__dict__, "_kept": None}
+        state.pop("_summaries", None)
+        return state
 
-    def _systems(self, x: Array) -> list[tuple[System, Array, Array]]:
-        """Each piece's system, with its effects' mode and the rows' residuals there."""
+    @cached_property
+    def _summaries(self) -> GroupSummaries:
+        return GroupSummaries(self.layout.rows)
 
-        def work(piece: Piece) -> tuple[System, Array, Array]:
-            fixed, loadings = self.layout.predictor(piece, x)
-            weights = piece.data.mass * np.exp(-2 * sum(piece.phi(x)))  # phi is log(sigma), if any
-            factor = Factor(piece.pattern, loadings, weights)
-            system = System(piece, loadings, piece.pattern.matrix(loadings), weights, factor)
-            found = system.regress((piece.data.y - fixed)[:, None])
-            return system, found.effects[:, 0], found.residuals[:, 0]
-
+    def products(self, x: Array) -> CrossProducts:
         kept = self._kept
-        if kept is None or not np.array_equal(kept[0], x):
-            kept = self._kept = x.copy(), list(in_threads(work, self.layout.pieces(PIECE_ROWS)))
-        return kept[1]
+        if kept is None or not np.array_equal(kept.x, x):
+            if self._has_one_factor:
+                kept = self._kept = GroupProducts(self._summaries, x.copy())
+            else:
+                kept = self._kept = RowProducts(self.layout, x.copy())
+        return kept
 
     def _integrate_pieces(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
-        def work(solved: tuple[System, Array, Array]) -> tuple[Piece, PieceScores]:
-            system, effects, residual = solved
+        def work(solved: Solved) -> tuple[Piece, PieceScores]:
+            system, effects, residual = solved.system, solved.effects, solved.residuals
             pattern, factor = system.piece.pattern, system.factor
             loadings, weights = system.loadings, system.weights
             score = weights * residual
@@ -62,38 +76,45 @@ class LinearMixedModel(Mixed):
             in_phi = score * residual - weights * np.einsum("wn,wn->n", loadings, pullback)
             return system.piece, PieceScores(values, score, in_loadings, in_phi[None])
 
-        return in_threads(work, self._systems(x))
+        products = self.products(x)
+        by_row = products if isinstance(products, RowProducts) else RowProducts(self.layout, x)
+        return in_threads(work, by_row.pieces)
 
-    def precision(self, x: Array) -> Array:
-        """X' inv(V) X, the information about the coefficients."""
-        return np.sum([each.fixed.products for each, _, _ in self._systems(x)], axis=0)
+    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        if isinstance(products := self.products(x), GroupProducts):
+            return products.log_likelihood, products.gradient.copy()
+        values, gradient = self.by_block(x)
+        return float(values @ self.layout.counts), gradient
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        try:
+            return self._value_and_gradient(x)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.full(len(x), np.nan)
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        if isinstance(products := self.products(x), GroupProducts):
+            return products.scores(), self.layout.counts
+        return super().scores(x)
 
     def rough_information(self, x: Array) -> Array | None:
-        parts = [
-            average_information(self.layout, system, system.weights * residual, effects)
-            for system, effects, residual in self._systems(x)
-        ]
-        return with_cholesky_term(self.layout, np.sum(parts, axis=0), x, self.evaluate(x)[1])
+        information = self.products(x).average_information()
+        return with_cholesky_term(self.layout, information, x, self._value_and_gradient(x)[1])
 
-    def _along_scale(self, x: Array) -> Array:
-        """The information times the direction in which all standard deviations grow alike.
-
-        The determinants do not bend along it, so this needs no new factor.
-        """
-        result, p = self.evaluate(x)[1], self.layout.rows.n_coef
-        result[:p], result[-1] = 2 * result[:p], 0
-        for system, effects, residual in self._systems(x):
-            score, piece = system.weights * residual, system.piece
-            parts = 0 * score, score * effects[piece.pattern.index], (score * residual)[None]
-            result += 2 * self.layout.gradient(piece, PieceScores(np.empty(0), *parts))
-        return result
+    def _variance_information(self, products: CrossProducts) -> Array:
+        """The information's block for the Cholesky factors, in closed form."""
+        return products.curvature(np.eye(len(products.precision) + 1)[:, -1:])
 
     def information(self, x: Array) -> Array:
-        p, precision, along = self.layout.rows.n_coef, self.precision(x), self._along_scale(x)
-        columns = self.differences(x, range(p, len(x) - 1))
-        columns = np.c_[columns, along - columns @ x[p:-1]]
-        rest = (columns[p:] + columns[p:].T) / 2
-        return np.block([[precision, columns[:p]], [columns[:p].T, rest]])
+        products, gradient = self.products(x), self._value_and_gradient(x)[1]
+        p = self.layout.rows.n_coef
+        if self.layout.dimensions.max() < _DENSE_ORDER:
+            own = self._variance_information(products)
+        else:
+            own = self.differences(x, range(p, len(x) - 1))[p:-1]
+        cross = -products.derivatives[:, p, :p]
+        information = np.block([[products.precision, cross.T], [cross, (own + own.T) / 2]])
+        return products.with_log_sigma(information, gradient)
 
 
 class Restricted(LinearMixedModel):
@@ -102,30 +123,23 @@ class Restricted(LinearMixedModel):
     So maximising over all of x gives the REML variances with their GLS coefficients.
     """
 
-    _adjusted: tuple[Array, float, Array] | None = None
-
     def adjustment(self, x: Array) -> tuple[float, Array]:
         """That term, and its gradient."""
-        if self._adjusted is None or not np.array_equal(self._adjusted[0], x):
-            precision, gradient = self.precision(x), np.zeros(len(x))
-            covariance = np.linalg.inv(precision)
-            for system, _, _ in self._systems(x):
-                piece, fixed = system.piece, system.fixed
-                scaled = fixed.effects @ covariance
-                gradient[-1] -= np.vdot(scaled, fixed.effects)
-                for position, i, j in self.layout.entries:
-                    loadings = np.zeros_like(system.loadings)
-                    loadings[j] = piece.random[i] * system.weights
-                    sums = piece.pattern.matrix(loadings).T @ fixed.residuals
-                    gradient[position] += np.vdot(scaled, sums)
-            gradient[-1] += len(precision)
-            self._adjusted = x.copy(), -np.linalg.slogdet(precision)[1] / 2, gradient
-        return self._adjusted[1:]
+        return self.products(x).adjustment
 
-    def evaluate(self, x: Array) -> tuple[float, Array]:
-        value, gradient = super().evaluate(x)
-        try:
-            term, term_gradient = self.adjustment(x)
-        except np.linalg.LinAlgError:
-            return -np.inf, np.full(len(x), np.nan)
+    def adjustment_information(self, x: Array) -> Array:
+        """That term's negative Hessian."""
+        return self.information(x) - LinearMixedModel(self.layout).information(x)
+
+    def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        value, gradient = super()._value_and_gradient(x)
+        term, term_gradient = self.adjustment(x)
         return value + term, gradient + term_gradient
+
+    def _variance_information(self, products: CrossProducts) -> Array:
+        # Orthonormal combinations of the fixed columns count as further residuals.
+        spectrum, axes = np.linalg.eigh(products.precision)
+        whitening = axes / np.sqrt(np.abs(spectrum))
+        changes = whitening.T @ products.precision_derivatives[:-1] @ whitening
+        traces = np.einsum("aij,bij->ab", changes, changes)
+        return products.curvature(block_diag(whitening, 1.0)) - traces / 2
