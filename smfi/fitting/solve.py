@@ -25,7 +25,7 @@ from smfi.fitting.solve_chain import solve_chain
 from smfi.fitting.start import chain_start, first_point, given_start
 from smfi.integration.independent import Independent
 from smfi.integration.options import Options
-from smfi.integration.random import quadrature
+from smfi.integration.random import nested, quadrature
 from smfi.integration.random.blocks import Layout
 from smfi.integration.random.effects import conditional_effects
 from smfi.integration.random.gaussian import LinearMixedModel, Restricted
@@ -48,6 +48,29 @@ _RIVAL = 5.0  # maxima that Laplace's approximation puts this close, the exact i
 _WARM = 1e-4  # the gain at which the search of Laplace's approximation hands over
 
 
+def _first_grid(modes: ModeFinder, options: Options) -> tuple[quadrature.Quadrature, int] | None:
+    """The quadrature rule to refine from and its dimension, unless draws are to be used."""
+    layout, asked = modes.layout, options.engine == "quadrature"
+    if not asked and options.engine != "auto":
+        return None
+    nodes, automatic = options.nodes or 3, options.nodes is None
+    if (levels := _by_levels(layout, options)) is not None:
+        grid = nested.NestedQuadrature(ModeFinder(levels), nodes, automatic)
+        return grid, nested.dimension(levels)
+    dimension = quadrature.dimension(layout)
+    if asked or (dimension <= _GRID_DIMENSIONS and quadrature.is_affordable(layout, 5)):
+        return quadrature.Quadrature(modes, nodes, automatic), dimension
+    return None
+
+
+def _by_levels(layout: Layout, options: Options) -> Layout | None:
+    """The layout for quadrature level by level, where that is possible and worth its cost."""
+    if options.engine == "auto" and nested.dimension(layout) > _GRID_DIMENSIONS:
+        return None
+    affordable = nested.is_affordable(layout, options.nodes or 5)
+    return nested.nested_layout(layout) if affordable else None
+
+
 def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objective, list[Note]]:
     """An exact integral that is accurate at the Laplace estimate, or Laplace's with the reason."""
     layout, engine = modes.layout, options.engine
@@ -55,14 +78,9 @@ def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objecti
         assert options.draws is not None
         return PriorDraws(layout, options.draws, bool(options.shared_draws), options.seed), []
     x, covariance = rough.x, rough_covariance(rough)
-    if engine == "quadrature" or (
-        engine == "auto"
-        and quadrature.dimension(layout) <= _GRID_DIMENSIONS
-        and quadrature.is_affordable(layout, 5)
-    ):
-        grid = quadrature.Quadrature(modes, options.nodes or 3, options.nodes is None)
-        grid = grid.refined(x, covariance)
-        few = quadrature.dimension(layout) <= 2  # where draws would do no better
+    if (first := _first_grid(modes, options)) is not None:
+        grid = first[0].refined(x, covariance)
+        few = first[1] <= 2  # where draws would do no better
         if engine == "quadrature" or few or not grid.accuracy(x, covariance).shortfall:
             return grid, []
     plan = SamplingPlan.first(layout, options.draws, options.proposal, options.seed)
@@ -106,12 +124,11 @@ def _laplace_maxima(
 
 
 def _warm_started(
-    regression: Regression, modes: ModeFinder, options: Options, start: Array
+    regression: Regression, laplace: Laplace, options: Options, start: Array
 ) -> tuple[Objective, list[Optimum], list[Note]]:
     """The exact integral, and the points to maximise it from."""
-    laplace = Laplace(modes)
     roughs = _laplace_maxima(regression, laplace, options, start)
-    objective, notes = _exact(modes, options, roughs[0])
+    objective, notes = _exact(laplace.modes, options, roughs[0])
     # The user's start may lie by a maximum that Laplace's approximation lacks.
     if options.start and objective.evaluate(start)[0] > objective.evaluate(roughs[0].x)[0]:
         roughs.insert(0, maximize(laplace, start, confirm=False, maxiter=0))
@@ -129,7 +146,7 @@ def _piloted(
         return None
     few = ModeFinder(thinned(layout, max(8, layout.n_blocks // 5000)))
     try:
-        grid, (rough, *others), _ = _warm_started(regression, few, options, start)
+        grid, (rough, *others), _ = _warm_started(regression, Laplace(few), options, start)
     except SmfiError:  # what is wrong with a few blocks may not be with all
         return None
     found = maximize(grid, rough.x, rough.information, tolerance=0.1, maxiter=10)
@@ -147,7 +164,8 @@ def _piloted(
 def _check_grid(layout: Layout, options: Options) -> None:
     nodes = options.nodes or 3
     fits = quadrature.is_possible(layout, nodes)
-    if not fits or (options.nodes is None and not quadrature.is_affordable(layout, 5)):
+    fits = fits and (options.nodes is not None or quadrature.is_affordable(layout, 5))
+    if not fits and _by_levels(layout, options) is None:
         raise SmfiError(
             f"Quadrature would need a grid in {quadrature.dimension(layout):,} dimensions, which "
             f"is past the limit with {options.nodes or 'enough'} nodes. Use method='importance' "
@@ -221,8 +239,9 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     start = _possible_start(chain, objective, first_point(regression, first.x), options)
     notes: list[Note] = []
     if not closed and options.engine != "laplace":
-        arguments = regression, modes, options, start
-        exact, roughs, notes = _piloted(*arguments) or _warm_started(*arguments)
+        assert isinstance(objective, Laplace)
+        piloted = _piloted(regression, modes, options, start)
+        exact, roughs, notes = piloted or _warm_started(regression, objective, options, start)
         ends = [maximise_refining(exact, space, rough, maxiter) for rough in roughs]
         optimum = highest([end for _, end in ends])
         objective = next(each for each, end in ends if end is optimum)

@@ -13,6 +13,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
+from typing import cast
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from smfi.integration.random.mixed import PIECE_ROWS, Mixed
 from smfi.integration.random.mode import Mode, ModeFinder
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Pattern
+from smfi.numerics.objective import Objective
 from smfi.numerics.points import log_sum_exp, product_grid
 from smfi.numerics.threads import in_threads
 
@@ -36,6 +38,16 @@ def work_budget(rows: int) -> float:
 
 
 @dataclass(frozen=True)
+class PointWeights:
+    """The integral over the outer points, and the fractional weights that it gives them."""
+
+    log_total: Array  # (blocks,)
+    logs: Array  # (blocks, points): the terms of that total
+    by_group: Array  # (groups, K), for the inner groups
+    by_effect: Array  # (blocks, d or 1, K), for the outer effects
+
+
+@dataclass(frozen=True, eq=False)
 class StandardPoints:
     """Standard points for the outer level of one piece."""
 
@@ -46,10 +58,22 @@ class StandardPoints:
     def batches(self, size: int) -> Iterator["StandardPoints"]:
         """In even parts of at most this size."""
         count = self.log_weights.shape[-1]
+        if count <= size:
+            yield self
+            return
         size = math.ceil(count / math.ceil(count / size))
         for first in range(0, count, size):
             parts = self.outer, self.log_weights, self.inner
             yield StandardPoints(*(p if p is None else p[..., first : first + size] for p in parts))  # type: ignore[arg-type]
+
+    def weigh(self, pattern: Pattern, by_group: Array, outer: Array, even: bool) -> PointWeights:
+        """From the inner groups' log-integrals (groups, K) and the outer effects (blocks, d, K)."""
+        logs = pattern.groups_to_blocks(by_group.T).T - 0.5 * (outer**2).sum(axis=1)
+        logs = np.zeros_like(logs) if even else logs + self.log_weights
+        log_total, weights = log_sum_exp(logs.T)
+        weights = np.ascontiguousarray(weights.T)
+        by_group = weights.take(pattern.block_of_group, axis=0)
+        return PointWeights(log_total, logs, by_group, weights[:, None])
 
 
 @dataclass
@@ -84,7 +108,7 @@ def _moments(
 ) -> _Moments:
     """With `even`, the outer points weigh the same: the expectations are under the proposal."""
     pattern, factor, loadings = mode.piece.pattern, mode.factor, mode.loadings
-    q, d, count = pattern.q, pattern.d, points.log_weights.shape[-1]
+    q, d, count = pattern.q, pattern.d, points.outer.shape[-1]
     grid, grid_weights = product_grid(layout.node_counts(nodes))  # (J, q), (J,)
     inverse_cholesky = np.ascontiguousarray(
         factor.inner_inverse_cholesky.transpose(1, 2, 0)
@@ -111,11 +135,8 @@ def _moments(
     logs += grid_weights[:, None, None]
     by_group, weights = log_sum_exp(logs)
     by_group -= 0.5 * np.einsum("agk,agk->gk", centres, centres)
-    by_point = pattern.groups_to_blocks(by_group.T).T - 0.5 * (outer**2).sum(axis=1)
-    by_point = np.zeros_like(by_point) if even else by_point + points.log_weights
-    log_total, outer_weights = log_sum_exp(by_point.T)
-    outer_weights = np.ascontiguousarray(outer_weights.T)  # (blocks, K)
-    group_weights = outer_weights.take(pattern.block_of_group, axis=0)
+    weighed = points.weigh(pattern, by_group, outer, even)
+    group_weights = weighed.by_group
     weights *= group_weights
 
     gradient_at_point, gradient_by_node, in_phi = local.gradients(weights)
@@ -135,7 +156,7 @@ def _moments(
     in_inner_factor -= np.einsum("jag,jb->abg", offsets * weights.sum(axis=2)[:, None], grid)
     if points.inner is not None:
         in_inner_factor += np.einsum("agk,bgk->abg", in_inner, points.inner)
-    in_outer = in_effects[pattern.n_inner :].reshape(outer.shape) - outer_weights[:, None] * outer
+    in_outer = in_effects[pattern.n_inner :].reshape(outer.shape) - weighed.by_effect * outer
     in_outer_factor, in_multipliers = np.empty((pattern.n_blocks, 0, 0)), np.empty((q, 0))
     if d:
         through_inner = (factor.multiplier_matrix.T @ in_inner.reshape(-1, count)).reshape(
@@ -148,8 +169,8 @@ def _moments(
             moves.take(pattern.pair_outer, axis=0),
         )
     return _Moments(
-        log_total,
-        [by_point],
+        weighed.log_total,
+        [weighed.logs],
         layout.fixed_gradient(np.einsum("nk->n", gradient_at_point)),
         in_loadings,
         in_phi,
@@ -177,6 +198,14 @@ class Adaptive(Mixed):
         return self.layout.pieces(min(PIECE_ROWS, max(int(64 / self.layout.cost), rows)))
 
     def _expect(self, mode: Mode, points: Iterable[StandardPoints], even: bool = False) -> _Moments:
+        """Kept with the mode, since a rule's error is measured where the search next uses it."""
+        if even or not isinstance(points, list) or len(points) != 1:
+            return self._sum_moments(mode, points, even)
+        if points[0] not in mode.moments:
+            mode.moments[points[0]] = self._sum_moments(mode, points, even)
+        return cast(_Moments, mode.moments[points[0]])
+
+    def _sum_moments(self, mode: Mode, points: Iterable[StandardPoints], even: bool) -> _Moments:
         pattern, layout = mode.piece.pattern, self.layout
         cells = len(mode.eta) * math.prod(layout.node_counts(self.nodes)) * self._cost
         size = max(1, int(_CELLS / cells), pattern.d // 128, min(32, int(4 * _CELLS / cells)))
@@ -215,6 +244,17 @@ class Adaptive(Mixed):
             np.einsum("gab,ag->bg", factor.inner_inverse_cholesky, total.inner),
             hessian_sum / squares,
         )
+
+    def _information_by(self, cheaper: Objective, x: Array) -> Array:
+        """With the coefficients' own block from a cheaper rule.
+
+        The coefficients shift the integrand, and the points follow it, so a rule's error hardly
+        bends in them. The variances change its shape, and need the full rule.
+        """
+        p = self.layout.rows.n_coef
+        own, rest = cheaper.differences(x, range(p))[:p], self.differences(x, range(p, len(x)))
+        columns = np.c_[np.r_[own, rest[:p].T], rest]
+        return (columns + columns.T) / 2
 
     def _total_derivatives(self, mode: Mode, total: _Moments) -> PieceScores:
         """The integral over a piece, with derivatives that count the movement of the points."""

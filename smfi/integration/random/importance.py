@@ -32,6 +32,7 @@ REPLICATES = 16
 SMALLEST = 2 * REPLICATES
 _FIRST_DRAWS, _MOST_DRAWS = 256, 2**16
 _PILOT_DRAWS = 128
+_CHEAPER = 8  # with that many times fewer draws, the coefficients' errors stay right to 1%
 _KEPT_CELLS = 2e7  # draws are kept between evaluations up to this size, and made anew past it
 
 
@@ -221,6 +222,10 @@ class Importance(Adaptive):
             return math.inf
         worst = np.abs(np.linalg.eigvals(covariance @ noise.gradient_variance)).max()
         return max(noise.error / self._bound, math.sqrt(worst) / SHARE_OF_SE)
+
+    def information(self, x: Array) -> Array:
+        fewer = SMALLEST * math.ceil(self.plan.draws / SMALLEST / _CHEAPER)
+        return self._information_by(self._with(draws=fewer), x)
 
     def has_collapsed(self, x: Array) -> bool:
         """Whether a few draws carry all the weight in some block, so that no error is reliable."""
