@@ -250,3 +250,20 @@ def test_the_information_survives_effects_far_larger_than_the_noise(random, inco
         return dense_loglike(dict(zip(fit.all_params.index, values, strict=True)), order, data)
 
     brute.assert_is_maximum(loglike, fit, share=2e-3)
+
+
+def test_repeated_incomplete_rows_give_the_fit_of_the_rows_written_out():
+    data, formula = sample("xv"), "y ~ x + v + (1|g)"
+    counted = smfi.lm(formula, data, freq_weights="count").fit()
+    written = smfi.lm(formula, data.loc[data.index.repeat(data["count"])]).fit()
+    assert counted.method == "closed_form"
+    np.testing.assert_allclose(counted.all_params, written.all_params, atol=1e-5)
+    np.testing.assert_allclose(counted.all_bse, written.all_bse, rtol=1e-4)
+    np.testing.assert_allclose(counted.random_effects["g"], written.random_effects["g"], atol=1e-5)
+
+
+def test_a_chain_does_not_depend_on_origins_and_units():
+    data, formula = sample("xv"), "y ~ x + v + (1|g) + (1|h)"
+    moved = data.assign(x=1e-6 * (data.x + 1e5), v=1e6 * data.v, y=data.y + 1e6)
+    first, second = smfi.lm(formula, data).fit(), smfi.lm(formula, moved).fit()
+    np.testing.assert_allclose(first.tvalues[1:], second.tvalues[1:], rtol=1e-4)

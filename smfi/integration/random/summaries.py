@@ -31,10 +31,12 @@ def _orthogonalise(columns: Array, q: int, starts: Array) -> Array:
     sizes = np.diff(starts, append=columns.shape[1])
     triangles = np.zeros((q, len(columns), len(starts)))
     for k in range(q):
-        sums = np.add.reduceat(columns[k:] * columns[k], starts, axis=1)
-        squares = np.where(sums[0] > 0, sums[0], 1)
-        triangles[k, k:] = sums / np.sqrt(squares)
-        columns[k + 1 :] -= (sums[1:] / squares).repeat(sizes, axis=1) * columns[k]
+        squares = np.add.reduceat(columns[k] ** 2, starts)
+        triangles[k, k], divisors = np.sqrt(squares), np.where(squares > 0, squares, 1)
+        for j in range(k + 1, len(columns)):  # one at a time, which stays in the cache
+            slopes = np.add.reduceat(columns[j] * columns[k], starts) / divisors
+            triangles[k, j] = slopes * triangles[k, k]
+            columns[j] -= slopes.repeat(sizes) * columns[k]
     return triangles
 
 
@@ -45,9 +47,11 @@ class GroupSummaries:
         data, codes = rows.data, rows.random[0].codes
         widths = [term.cholesky.q for term in rows.random]
         y = data.y - rows.mean.fixed(np.zeros(rows.size))  # less the offset
-        columns = np.vstack([*(term.columns.T for term in rows.random), rows.mean.columns.T, y])
-        order = np.argsort(codes, kind="stable")
-        columns = (columns * np.sqrt(data.mass)).take(order, axis=1)
+        sources = [*(c for term in rows.random for c in term.columns.T), *rows.mean.columns.T, y]
+        order, root_weights = np.argsort(codes, kind="stable"), np.sqrt(data.mass)
+        columns = np.empty((len(sources), len(y)))
+        for column, source in zip(columns, sources, strict=True):
+            column[:] = (source * root_weights)[order]
 
         self.starts, q = run_starts(codes[order]), sum(widths)
         self.by_group = _orthogonalise(columns, q, self.starts)  # of [Z X y]
@@ -69,15 +73,18 @@ class GroupProducts(CrossProducts):
         self.cholesky[summaries.entries] = x[p:-1]
 
         # Gaussian elimination on [V Z X r] leaves inv(L) [Z X r], with L L' = V. V is over sigma^2.
-        loadings = (self.cholesky.T / sigma) @ summaries.by_group[:, :q]
-        variances = np.einsum("akg,bkg->abg", loadings, loadings) + np.eye(q)[:, :, None]
-        rows = np.concatenate([variances, summaries.by_group / sigma], axis=1)
+        rows = np.empty((q, 2 * q + p + 1, len(summaries.sizes)))
+        np.multiply(summaries.by_group, 1 / sigma, out=rows[:, q:])
+        loadings = self.cholesky.T @ rows[:, q : 2 * q]
+        np.einsum("akg,bkg->abg", loadings, loadings, out=rows[:, :q])
+        rows[range(q), range(q)] += 1
         rows[:, -1] -= x[:p] @ rows[:, 2 * q : -1]
         self.half_log_det = summaries.nobs * x[-1]
         for k in range(q):
             pivots = np.sqrt(rows[k, k])
-            rows[k, k:] /= pivots
-            rows[k + 1 :, k + 1 :] -= rows[k, k + 1 : q, None] * rows[k, k + 1 :]
+            rows[k, k + 1 :] *= 1 / pivots
+            for j in range(k + 1, q):
+                rows[j, j:] -= rows[k, j] * rows[k, j:]
             self.half_log_det += np.log(pivots).sum()
         self._random, self._fixed = rows[:, q : 2 * q], rows[:, 2 * q :]
 
