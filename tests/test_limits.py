@@ -31,8 +31,13 @@ def incomplete():
 
 
 def group_level():
-    data = frame(400, a=2).assign(x=lambda d: d.x.mask(d.x > 0))
+    data = frame(400, a=2).assign(x=lambda d: (1.0 * (d.x > 0)).mask(d.index % 3 == 0))
     return smfi.lm("y ~ x + group_mean(x, a) + (1|a)", data)
+
+
+def many_groups():
+    data = frame(2000, a=500).assign(x=lambda d: d.x.mask(d.x > 1), y=lambda d: 1.0 * (d.y > 0))
+    return smfi.glm("y ~ x + (1|a)", data, "binomial")
 
 
 CASES = [
@@ -65,6 +70,7 @@ CASES = [
     ),
     ("IMPUTED_CELLS", "cells", lambda: incomplete().fractional_data(10**6)),
     ("BLOCK_MISSING_VALUES", "missing values in group", lambda: group_level().fit()),
+    ("INTEGRAL_BYTES", "bytes of memory", lambda: many_groups().fit(draws=2**20)),
     ("SIMULATED_CELLS", "values", lambda: linear("x").simulate(10**9)),
 ]
 

@@ -128,9 +128,9 @@ def scenarios(fitted: FittedModel, table: Table, effects: list[Array]) -> Scenar
         if step.level and step.outcome.column in table.names
         if table.missing([step.outcome.column]).any()
     }
-    if not steps or fitted.fillings is None:
+    if not steps or fitted.imputations is None:
         return None
-    found, parts, left = fitted.fillings(fitted.x), [], np.ones(len(table), bool)
+    found, parts, left = fitted.imputations(fitted.x), [], np.ones(len(table), bool)
     codes = {j: group_codes(table, s.level.grouping) for j, s in steps.items() if s.level}
     for j, step in steps.items():
         rows = np.flatnonzero(left & table.missing([step.outcome.column]))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from smfi.integration.clusters.modes import Fillings
+from smfi.integration.nested.posterior import GroupLevelImputations
 from smfi.integration.random.effects import Effects
 from smfi.model.chain import Chain
 from smfi.numerics.arrays import Array
@@ -17,4 +17,4 @@ class FittedModel:
     modes: Lazy[Effects]  # of each random term's effects, with their conditional variances
     group_means: Lazy[list[Array]]  # for each of `chain.means`, its expected value in each group
     # The distribution of missing group-level values at an x. Only the likelihood can give it.
-    fillings: Callable[[Array], Fillings] | None = None
+    imputations: Callable[[Array], GroupLevelImputations] | None = None

@@ -15,7 +15,7 @@ from smfi.inference.covariance import Covariance, conditional_on_variances, inve
 from smfi.inference.degrees import Degrees
 from smfi.inference.estimate import Estimate
 from smfi.inference.mle import MLE
-from smfi.integration.clusters.modes import ChainEffects, JointEffects
+from smfi.integration.nested.posterior import NestedPosterior
 from smfi.integration.options import Options
 from smfi.integration.random.effects import Effects
 from smfi.model.chain import Chain
@@ -55,11 +55,10 @@ class Likelihood(Estimate):
     def fitted(self) -> FittedModel:
         chain, effects = self.chain, self.effects
         modes = Lazy(list) if effects is None else Lazy(effects, self.x)
-        means = (
-            Lazy(effects.means) if isinstance(effects, JointEffects) and chain.means else Lazy(list)
-        )
-        fillings = effects.fillings if isinstance(effects, ChainEffects) else None
-        return FittedModel(chain, self.x, modes, means, fillings)
+        if not isinstance(effects, NestedPosterior):
+            return FittedModel(chain, self.x, modes, Lazy(list))
+        means = Lazy(effects.means if chain.means else list)
+        return FittedModel(chain, self.x, modes, means, effects.imputations)
 
 
 def _small_sample_notes(chain: Chain) -> list[Note]:

@@ -103,6 +103,7 @@ def maximise_refining(
             tolerance=max(1e-7, objective.tolerance),
             confirm=False,
             maxiter=steps,
+            cautious=True,
         )
         covariance, left, start = rough_covariance(optimum), left - optimum.iterations, optimum.x
         if not optimum.converged and _is_on_ridge(space, optimum):

@@ -6,14 +6,14 @@ from smfi.errors import Note, SmfiError
 from smfi.fitting.search import Solution, find_maximum
 from smfi.fitting.start import chain_start
 from smfi.fitting.warm_start import Placed, best_start, finish
-from smfi.integration.clusters.blocks import Blocks
-from smfi.integration.clusters.integral import Clusters
-from smfi.integration.clusters.linear import LinearEffects
-from smfi.integration.clusters.modes import ChainEffects, JointEffects
-from smfi.integration.linear import LinearChain, is_linear_chain
+from smfi.integration.linear.equations import is_linear_chain
+from smfi.integration.linear.likelihood import LinearChain
 from smfi.integration.missing.louis import RowIntegral
 from smfi.integration.missing.patterns import Patterns, is_linear_gaussian
 from smfi.integration.missing.units import Units
+from smfi.integration.nested.blocks import Blocks
+from smfi.integration.nested.integral import NestedIntegral
+from smfi.integration.nested.posterior import NestedPosterior
 from smfi.integration.options import Options
 from smfi.model.chain import Chain
 from smfi.numerics.arrays import Array
@@ -50,6 +50,16 @@ def _check(chain: Chain, units: Units, options: Options) -> None:
         )
 
 
+def _remedy(chain: Chain, options: Options) -> str:
+    if options.draws or options.nodes:
+        return f"To make it quicker, lower {'draws' if options.draws else 'nodes'} or leave it out."
+    simpler = " with fewer terms or random effects" if chain.has_random else " with fewer terms"
+    return (
+        f"To make it quicker, give covariate_models{simpler}, or try the model on a sample of "
+        f"the {'groups' if chain.has_random else 'rows'} first."
+    )
+
+
 def solve_chain(
     chain: Chain, options: Options, surface: Surface | None = None, start: Array | None = None
 ) -> Solution:
@@ -57,26 +67,24 @@ def solve_chain(
     units, space, maxiter = Units.of_likelihood(chain), chain.space, options.maxiter
     _check(chain, units, options)
     start, notes = chain_start(chain) if start is None else start, list[Note]()
-    effects: ChainEffects | None = None
     objective: Objective
     closed = options.engine == "auto" or not (units.integrated.any() or chain.has_random)
     if closed and chain.has_random and is_linear_chain(units):
         objective = LinearChain(units)
         optimum = find_maximum(objective, space, start, None, maxiter)
-        effects = LinearEffects(chain)
     elif closed and not chain.has_random and is_linear_gaussian(units):
         objective = Patterns(units, start)
         optimum = find_maximum(objective, space, start, None, maxiter)
     else:
         first: Placed
         if chain.has_random:
-            first = Clusters.first(Blocks(units), start, options)
+            first = NestedIntegral.first(Blocks(units), start, options)
         else:
             first = RowIntegral.first(Units.of_likelihood(chain, merge=True), start, options)
+        first.warn_if_costly(_remedy(chain, options))
         objective, rough, notes = best_start(chain, first, start, maxiter, surface)
         objective, optimum = finish(objective, rough, maxiter, surface)
-        if isinstance(objective, Clusters):
-            effects = JointEffects(chain, optimum.x, objective.blocks.depth)
+    effects = NestedPosterior(chain, optimum.x, options.seed) if chain.has_random else None
     complete = objective.complete_information(optimum.x)
     separated = separated_in(chain, optimum.information if complete is None else complete)
     return Solution(objective, optimum, separated, effects, tuple(notes))

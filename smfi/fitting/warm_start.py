@@ -1,25 +1,25 @@
 """Maximising a likelihood whose points are placed near the parameters, and must follow them."""
 
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from smfi.errors import Note, SmfiError, listing
 from smfi.fitting.search import maximise_refining
-from smfi.integration.clusters.integral import Clusters
+from smfi.integration.control import NEAR, Integral, distance_from
 from smfi.integration.missing.following import Following
-from smfi.integration.missing.integral import NEAR, MissingIntegral, distance_from
-from smfi.integration.missing.louis import RowIntegral
+from smfi.integration.missing.integral import MissingIntegral
 from smfi.model.chain import Chain
 from smfi.numerics.arrays import Array
 from smfi.numerics.newton import Optimum, maximize
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
 
-Placed = MissingIntegral | Clusters
+Placed = Integral[Any]
 Maximum = tuple[Placed, Optimum]
 _MISLED = 0.1  # a round that loses this much has followed the error of too rough an integral
+_STEPS = 3  # between two placings of the points
 _STARTS = (-2.5, -1.0, 1.0, 2.5)  # of a selection coefficient, for a standard deviation of y
 
 
@@ -28,42 +28,32 @@ def warm_start(
 ) -> Maximum:
     """A few steps at a time, since points centred far away would mislead a long search."""
     information: Array | None = None
-    steps = 3 if isinstance(objective, MissingIntegral) else 8
-    if isinstance(objective, Clusters) and len(objective.blocks) > 5 * len(start):
-        scores = objective.scores(start)[0]  # their spread is a free estimate of the information
-        information = np.cov(scores.T) * len(scores) if np.isfinite(scores).all() else None
     last_value, spare = -np.inf, 3  # refinements: no rule suits a coefficient that runs to infinity
     for _ in range(40):
-        if distance_from(objective.joint, objective.centre, start) > NEAR:
+        if objective.has_left(start):
             objective = objective.centred(start)
-        if (
-            isinstance(objective, MissingIntegral)
-            and spare
-            and objective.evaluate(start)[0] < last_value - _MISLED
-        ):
+        value = objective.evaluate(start)[0]
+        if spare and value < last_value - _MISLED - 3 * objective.mc_error(start):
             objective, spare = objective.next_finer(start, None) or objective, spare - 1
         last_value = objective.evaluate(start)[0]
-        limit = min(steps, maxiter)
         rough = maximize(
             objective,
             start,
             information,
             surface=surface,
-            tolerance=1e-3,
+            tolerance=objective.rough_tolerance,
             confirm=False,
-            maxiter=limit,
+            maxiter=min(_STEPS, maxiter),
+            cautious=True,
         )
         if not np.isfinite(rough.value):
             raise SmfiError(
                 "The fit cannot start: some rows are impossible under a link that bounds the "
                 "mean, or have terms that overflow. Use each family's default link."
             )
-        start, information = (
-            rough.x,
-            None if isinstance(objective, RowIntegral) else rough.information,
-        )
-        near = distance_from(objective.joint, objective.centre, start) < steps * NEAR
-        if (rough.converged and near) or maxiter < steps:
+        start, information = rough.x, None if objective.has_louis else rough.information
+        near = distance_from(objective.joint, objective.centre, start) < _STEPS * NEAR
+        if (rough.converged and near) or maxiter < _STEPS:
             break
     return objective, rough
 
@@ -75,9 +65,6 @@ def finish(
     final: Objective = objective
     if isinstance(objective, MissingIntegral) and objective.is_concentrated():
         final = Following(objective)
-    if not isinstance(
-        final, MissingIntegral
-    ):  # while it is cheap, and to save steps once it is not
         rough = replace(rough, information=final.information(rough.x))
     return maximise_refining(final, objective.joint.space, rough, maxiter, surface)
 

@@ -2,19 +2,21 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from smfi.integration.clusters.blocks import Blocks
-from smfi.integration.clusters.cells import tilted
-from smfi.integration.clusters.copies import Depth
-from smfi.integration.clusters.integral import Clusters, copy_batches
-from smfi.integration.missing.batch import Points
+from smfi.integration.missing.batch import SHARED, Points
 from smfi.integration.missing.completion import check_size, complete
 from smfi.integration.missing.units import Units
 from smfi.integration.missing.unobserved import Unobserved
+from smfi.integration.nested.blocks import Blocks
+from smfi.integration.nested.bundle import Bundle
+from smfi.integration.nested.integral import NestedIntegral
+from smfi.integration.nested.sheet import Sheet
 from smfi.integration.options import Options
 from smfi.numerics.arrays import Array
+from smfi.numerics.threads import in_threads
 
 
 class Completed(ABC):
@@ -61,42 +63,66 @@ class CompletedRows(Completed):
         return jacobian, scores
 
 
-class CompletedClusters(Completed):
+class CompletedBlocks(Completed):
+    """Each point of a row goes with one point of its groups' effects and tied values."""
+
     units: Units
 
     def __init__(self, units: Units, x: Array, draws: int, seed: int) -> None:
         check_size(units, draws)
-        blocks, options = Blocks(units), Options(seed=seed)
-        depth = Depth(row_draws=max(draws, 32), completes=True)
-        self.clusters = Clusters.first(blocks, x, options, depth).moderate()
-        self.batches = copy_batches(self.clusters.fine)
-        parts = [(each.copies.source, each.layout.cells.batch.points) for each in self.batches]
-        self.points = Points.joined([replace(own, unit=source[own.unit]) for source, own in parts])
-        self.units = units = blocks.units
-        self.filled = units.integrated | (blocks.slot >= 0)
-        self.is_row = units.is_row
-        self.block, self.block_counts = (np.arange(len(blocks)).repeat(blocks.sizes), blocks.counts)
-        self.work = self.clusters.work(self.clusters.depth)
+        blocks = Blocks(units, for_posterior=True)
+        first = NestedIntegral.first(blocks, x, Options(seed=seed))
+        self.bundles = [self._for_imputing(each, draws) for each in first.levels]
+        self.sheets = [list(each.each_sheet(lambda e: e, keep=True)) for each in self.bundles]
+        self.slabs = [slab for own in self.sheets for sheet in own for slab in sheet.slabs]
+        parts = []
+        for slab in self.slabs:
+            unit, y = slab.copies.source[slab.batch.points.unit], slab.batch.points.y
+            parts.append(Points(unit, y, np.zeros(len(unit)), np.full(len(unit), SHARED)))
+        self.points, self.units = Points.joined(parts), blocks.units
+        self.filled, self.is_row = self.units.integrated | (blocks.holder >= 0), self.units.is_row
+        self.block, self.block_counts = blocks.block, blocks.counts
+        self.work = sum(each.n_points for each in self.bundles)
+
+    @staticmethod
+    def _for_imputing(bundle: Bundle, draws: int) -> Bundle:
+        """With draws for every continuous value, since a few nodes would show in its quantiles."""
+        if len(bundle.copies.value_steps):
+            bundle = bundle.under(nodes=0)
+        bundle = bundle.under(row_level=None).moderate()
+        while bundle.outer_count * bundle.inner_count < draws and len(bundle.copies.value_steps):
+            bundle = bundle.under(draws=2 * bundle.rule.draws)
+        above = bundle.outer_count * bundle.inner_count / (4 if bundle.rule.nodes else 1)
+        return bundle.under(row_draws=2 * max(1, round(draws / above / 2)))
 
     def weights(self, x: Array) -> Array:
-        return np.concatenate([each.row_weights(x) for each in self.batches])
+        found = []
+        for bundle, sheets in zip(self.bundles, self.sheets, strict=True):
+            weighed = list(in_threads(lambda each: replace(each.weigh(x, 0), densities=[]), sheets))
+            outer = bundle.outer_weights(np.hstack([each.logs for each in weighed]))[1]
+            for sheet, own in zip(sheets, weighed, strict=True):
+                by_slab = sheet.point_weights(own, outer[:, sheet.span])[1]
+                for slab, each in zip(sheet.slabs, by_slab, strict=True):
+                    found.append(each.sum(axis=1) if slab.is_shared else each.ravel())
+        return np.concatenate(found)
 
     def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
         """A total is the log-likelihood's derivative in t, once t times the values is added."""
+        scores = np.empty((len(self.block_counts), len(x)))
+        for bundle in self.bundles:
+            scores[bundle.members] = bundle.sums(x).parts.sum(axis=1)
+        ends = np.cumsum([len(each.batch.points.unit) for each in self.slabs])[:-1]
         jacobian = np.zeros((len(values), len(x)))
-        centred = values - values.mean(axis=1, keepdims=True)
-        steps = 1e-4 / np.maximum(centred.std(axis=1), 1e-300)
-        ends = np.cumsum([len(each.layout.cells.batch.points.unit) for each in self.batches])[:-1]
-        for batch, own in zip(self.batches, np.split(centred, ends, axis=1), strict=True):
-            plain = batch.evaluate(x)[1]
-            for row, each, step in zip(jacobian, own, steps, strict=True):
-                row += (
-                    batch.on(tilted(batch.layout.cells, step * each)).evaluate(x)[1] - plain
-                ) / step
-        return jacobian, self.clusters.scores(x)[0]
+        for row, own in zip(jacobian, values - values.mean(axis=1, keepdims=True), strict=True):
+            step = 1e-5 / max(own.std(), 1e-300)
+            extra = dict(zip(self.slabs, np.split(step * own, ends), strict=True))
+            for bundle in self.bundles:
+                tilted = bundle.sums(x, partial(Sheet.tilted, extra=extra)).parts
+                row += (tilted - bundle.sums(x).parts).sum(axis=(0, 1)) / step
+        return jacobian, scores
 
 
 def completed(units: Unobserved, x: Array, draws: int, seed: int) -> Completed:
     if isinstance(units, Units) and units.chain.has_random:
-        return CompletedClusters(units, x, draws, seed)
+        return CompletedBlocks(units, x, draws, seed)
     return CompletedRows(units, x, draws, seed)

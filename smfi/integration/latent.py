@@ -22,6 +22,8 @@ _STEP = 1e-4  # in x, for central differences
 class LatentUnits(Unobserved):
     joint: Latent
 
+    has_centred_batches = True
+
     def __init__(self, joint: Latent) -> None:
         self.joint, self.counts, self.rows = joint, joint.counts, joint.rows
         self.is_discrete = np.array([hasattr(each, "pmf") for each in joint.proposals])

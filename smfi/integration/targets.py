@@ -10,6 +10,13 @@ from smfi.numerics.arrays import Array
 
 STEADY = 0.002  # how far more nodes may move the estimates, in standard errors
 SHARE_OF_SE = 0.02  # the most Monte Carlo error in an estimate, in standard errors
+OTHERS_SHARE_OF_SE = 0.1  # the same, in a covariate's or an auxiliary's regression
+REPLICATES = 8  # independent sets of draws, whose spread shows the Monte Carlo error
+
+
+def work_budget(rows: int, cells: float) -> float:
+    """The most numbers that one evaluation computes unasked, if a point takes so many cells."""
+    return max(2e8, 300.0 * rows * cells)
 
 
 def node_bound(blocks: float) -> float:
@@ -17,9 +24,10 @@ def node_bound(blocks: float) -> float:
     return 0.001 * max(1, blocks / 1000)
 
 
-def draw_bound(blocks: float, dimension: int) -> float:
+def draw_bound(blocks: float, dimension: int, has_missing_in_groups: bool = False) -> float:
     """On its Monte Carlo error."""
-    return (0.1 if dimension > 100 else 0.02) * math.sqrt(max(1, blocks / 1000))
+    is_large = dimension > 100 or has_missing_in_groups
+    return (0.1 if is_large else 0.02) * math.sqrt(max(1, blocks / 1000))
 
 
 def sampling_excess(
@@ -40,7 +48,9 @@ def sampling_excess(
     else:
         rows = np.nan_to_num([each.working(x)[1] for each in space])
         cross_covariance = rows @ covariance
-        allowed = SHARE_OF_SE**2 * np.maximum((cross_covariance * rows).sum(axis=1), 1e-300)
+        main = set(space.printed or (each.name for each in space))
+        shares = np.where([each.name in main for each in space], SHARE_OF_SE, OTHERS_SHARE_OF_SE)
+        allowed = shares**2 * np.maximum((cross_covariance * rows).sum(axis=1), 1e-300)
         ratios = [
             ((cross_covariance @ variance) * cross_covariance).sum(axis=1) / allowed
             for _, variance in noises

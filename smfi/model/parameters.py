@@ -15,7 +15,7 @@ import numpy as np
 
 from smfi.errors import SmfiError, suggestion
 from smfi.numerics import scales
-from smfi.numerics.arrays import Array
+from smfi.numerics.arrays import Array, lower_triangle
 from smfi.numerics.basis import qr_triangle
 from smfi.numerics.scales import Scale
 from smfi.numerics.surface import Surface
@@ -228,7 +228,7 @@ class Cholesky:
 
     def matrix(self, x: Array) -> Array:
         result = np.zeros((self.q, self.q))
-        result[np.tril_indices(self.q)] = x[self.positions]
+        result[lower_triangle(self.q)] = x[self.positions]
         return result
 
     def store(self, x: Array, matrix: Array) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from threadpoolctl import ThreadpoolController
 
 from smfi.numerics.progress import watching
@@ -137,3 +138,23 @@ def stack_rows(parts: Sequence[Array], length: int) -> Array:
     for row, each in zip(result, parts, strict=True):
         row[:] = each
     return result
+
+
+def summing(codes: Array, count: int, weights: Array | float = 1.0) -> Any:
+    """The sparse matrix (count, items) that adds each item, times its weight, to its code's sum."""
+    layout = weights * np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+    return sparse.csc_array(layout, shape=(count, len(codes))).tocsr()
+
+
+@cache
+def lower_triangle(size: int) -> tuple[Array, Array]:
+    """The rows and columns of its entries. NumPy is slow to make them, and they are much used."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns
+
+
+def times(matrix: Array, values: Array) -> Array:
+    """`matrix` applied to the first axis of `values`."""
+    if matrix.shape == (1, 1):
+        return matrix[0, 0] * values
+    return (matrix @ values.reshape(len(values), -1)).reshape(len(matrix), *values.shape[1:])

@@ -11,6 +11,7 @@ from smfi.numerics.surface import Surface
 
 MAX_ITERATIONS = 200
 _FIRST_RADIUS = 2.0
+_HALVINGS = 6  # of a step that would leave the trusted region
 _CRAWLING = 20  # steps, more than any well-shaped likelihood needs
 _CLOSE = 1e-6  # a predicted gain this small passes where rounding stops further progress
 # Steps in a row that the edge of the possible values cuts to under this share. Towards a maximum
@@ -120,12 +121,14 @@ def maximize(
     tolerance: float = 1e-12,
     confirm: bool = True,
     maxiter: int = MAX_ITERATIONS,
+    cautious: bool = False,
 ) -> Optimum:
     """Maximise from `start`, which must lie on `surface` if one is given.
 
     Where the information is costly, a rough one steers at first. It is then updated by BFGS, and
     recomputed only when a step disappoints. The search ends when the predicted gain is under
     `tolerance`; with `confirm`, only when the exact information says so and shows no saddle.
+    A `cautious` search also ends at the edge of the region where the objective trusts its points.
     """
     x = start
     value, gradient = objective.evaluate(x)
@@ -167,6 +170,10 @@ def maximize(
             break
         if level and convex is not None:  # a saddle, such as a variance that sits at zero
             step, gain = convex / 2, 0.0
+        for _ in range(_HALVINGS if cautious else 0):
+            if objective.trusts(x + step):
+                break
+            step, gain, maxiter = step / 2, gain / 2, iteration + 1
         found = None
         if iteration >= _CRAWLING and surface is None and exact and gain < 1:
             found = _along_valley(objective, x, value, step, gain, information)

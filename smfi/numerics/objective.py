@@ -71,6 +71,10 @@ class Objective(ABC):
             columns.append((gradient - other)[:, None] / (moved[j] - x[j]))
         return np.hstack(columns)
 
+    def trusts(self, x: Array) -> bool:
+        """Whether x is near enough to `centre` for the value to be a guide, if a rough one."""
+        return True
+
     def accuracy(self, x: Array, covariance: Array) -> Accuracy:
         """The numerical error at x. `covariance` is the yardstick for errors in estimates."""
         return Accuracy()

@@ -12,7 +12,9 @@ from scipy import stats
 import smfi
 from smfi.fitting.restricted import Adjusted
 from smfi.fitting.start import chain_start
-from smfi.integration.linear import LinearChain, equations, is_linear_chain
+from smfi.integration.linear import equations
+from smfi.integration.linear.equations import is_linear_chain
+from smfi.integration.linear.likelihood import LinearChain
 from smfi.integration.missing.units import Units
 from smfi.integration.random import gaussian
 from smfi.integration.random.blocks import Layout

@@ -17,7 +17,7 @@ from smfi.analysis.missing.fractional import (
     row_names,
 )
 from smfi.fitting.likelihood import Likelihood
-from smfi.integration.completed import Completed, CompletedClusters, completed
+from smfi.integration.completed import Completed, CompletedBlocks, completed
 from smfi.integration.missing.batch import Points
 from smfi.integration.missing.cases import Search
 from smfi.integration.missing.completion import enough_draws
@@ -96,7 +96,7 @@ class Imputation:
                 y[j], chances[j] = _best_values(points.unit, points.y[j], self.weights, len(units))
             else:
                 y[j] = np.bincount(points.unit, self.weights * points.y[j], len(units))
-        if isinstance(found, CompletedClusters):  # effects and group-level values stay fixed
+        if isinstance(found, CompletedBlocks):  # effects and group-level values stay fixed
             units, group_level = (
                 found.units.take(np.arange(len(units))),
                 found.units.chain.ties_rows[:, None],

@@ -61,10 +61,6 @@ class Batch(ABC):
         """The weighted sum of the points' scores."""
         return self.scores(derivatives) @ weights
 
-    def under(self, units: Unobserved) -> "Batch":
-        """The same points, for units that differ only in how their density is computed."""
-        return self
-
     def weigh(self, x: Array, order: int) -> tuple[Array, Array, Any]:
         """Each unit's log-likelihood, each point's fractional weight, and the derivatives."""
         total, derivatives = self.densities(x, order)

@@ -9,7 +9,7 @@ from smfi import limits
 from smfi.errors import warn
 from smfi.integration.missing.batch import Batch, Points, make_batch
 from smfi.integration.missing.cases import inclusion
-from smfi.integration.missing.integral import first_rule, next_nodes
+from smfi.integration.missing.integral import first_rule
 from smfi.integration.missing.rows import RowBatch
 from smfi.integration.missing.stratum import MANY, Rule, Shape, Stratum, sort_units
 from smfi.integration.missing.units import Units
@@ -100,8 +100,8 @@ def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Arr
         )
         values, sizes = means(stratum)
         first, change = sizes, 0 * sizes
-        while shape.d and rule.nodes and stratum.cells < 10 * _MOST_POINTS:
-            if (nodes := next_nodes(stratum)) is None:
+        while shape.d and rule.nodes and stratum.work < 10 * _MOST_POINTS:
+            if (nodes := stratum.next_nodes) is None:
                 break
             stratum, last = stratum.with_nodes(nodes), values
             values, sizes = means(stratum)

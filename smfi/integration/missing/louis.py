@@ -16,6 +16,7 @@ _WORK = 1e10  # points times parameters squared, past which the information take
 
 
 class RowIntegral(MissingIntegral):
+    has_louis = True
     _louis: tuple[Array, Array, Array] | None = None
 
     @property

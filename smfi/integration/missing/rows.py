@@ -63,7 +63,12 @@ class RowBatch(Batch):
     @cached_property
     def effect_columns(self) -> list[tuple[EffectMap, Array]]:
         """Each way in which random effects enter, with its columns (q, points)."""
-        return [(each, each.map.T @ self.features) for each in self.units.features.effect_maps]
+        found = []
+        for each in self.units.features.effect_maps:
+            is_intercept = np.abs(each.map[1:]).max(initial=0) < 1e-13 * np.abs(each.map[0]).max()
+            columns = each.map.T @ (self.features[:, :1] if is_intercept else self.features)
+            found.append((each, np.broadcast_to(columns, (len(columns), self.features.shape[1]))))
+        return found
 
     def matrices(self, j: int, random: bool = False) -> list[ModelMatrix]:
         """Step j's predictors at the points; with their `random` parts if those are asked for."""

@@ -1,6 +1,5 @@
 """Units whose missing values are alike, and so share one rule for their integral."""
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -8,11 +7,15 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import ndtri
 
+from smfi.integration.level import Level, Noise, node_difference
 from smfi.integration.missing.batch import SHARED, Batch, Points, batch_size, make_batch
 from smfi.integration.missing.cases import Search, replicated, runs
 from smfi.integration.missing.proposal import Cases
 from smfi.integration.missing.units import Units
 from smfi.integration.missing.unobserved import Unobserved
+from smfi.integration.options import Options
+from smfi.integration.random.adaptive import NODE_SEQUENCE
+from smfi.integration.targets import REPLICATES
 from smfi.numerics import points as rules
 from smfi.numerics.arrays import Array, cuts, run_shares, run_starts, spread_out
 from smfi.numerics.progress import tick
@@ -21,6 +24,8 @@ from smfi.numerics.threads import in_threads
 T = TypeVar("T")
 _KEPT_CELLS = 6e7  # a stratum's batches are kept between evaluations up to this size
 MANY = 64  # combinations of discrete missing values
+GRID_POINTS = 11_000  # past this, draws cost less than a product grid
+MOST_DRAWS = 2**16
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,9 @@ class Rule:
     width: int  # the most combinations of discrete missing values in a unit
     proposal: str = "normal"
     seed: int = 0
-    replicates: int = 8  # with one, a unit gets exactly `draws` draws, and no error is known
+    replicates: int = (
+        REPLICATES  # with one, a unit gets exactly `draws` draws, and no error is known
+    )
 
 
 def sort_units(units: Unobserved, members: Array) -> Iterator[tuple[Shape, Array]]:
@@ -58,16 +65,7 @@ def sort_units(units: Unobserved, members: Array) -> Iterator[tuple[Shape, Array
         )
 
 
-@dataclass(frozen=True)
-class Noise:
-    """Monte Carlo variances of the log-likelihood and of its gradient."""
-
-    value: float
-    gradient: Array
-    effective: float  # the fewest effective draws in a unit whose missing values are drawn
-
-
-class Stratum:
+class Stratum(Level):
     """Points that are centred at x. `cases` may be passed on while the width stays."""
 
     def __init__(
@@ -79,6 +77,7 @@ class Stratum:
         x: Array,
         cases: Cases | None = None,
     ) -> None:
+        super().__init__()
         self.units, self.members, self.shape, self.rule, self.x = (units, members, shape, rule, x)
         if cases is None:
             search = Search(units, x, shape.curved, rule.width, rule.replicates, rule.seed)
@@ -91,30 +90,21 @@ class Stratum:
         self.is_thinned = bool((cases.replicate != SHARED).any())
         self.n_points = int(sum(counts.sum() for _, counts in self._allotted()))
         self._kept: list[Batch] | None = None
-        self.checks: dict[str, tuple[Array, object]] = {}
+        self.work = self.n_points * units.point_cells
+        self.has_nodes = bool(shape.d and rule.nodes)
+        self.has_draws, self.is_trimmed = self.is_drawn or self.is_thinned, shape.many
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_kept": None, "checks": {}}
+        return {**self.__dict__, "_kept": None, "_checks": {}}
 
     def under(self, rule: Rule) -> "Stratum":
         cases = self.cases if rule.width == self.rule.width or not self.is_thinned else None
         return Stratum(self.units, self.members, self.shape, rule, self.x, cases)
 
-    def on(self, units: Unobserved) -> "Stratum":
-        """The same points, for units that differ only in how their density is computed."""
-        other = copy.copy(self)
-        other.units, other.checks = units, {}
-        other._kept = None if self._kept is None else [each.under(units) for each in self._kept]
-        return other
-
     def centred(self, x: Array) -> "Stratum":
         fixed = not (self.shape.d or self.is_thinned or self.shape.many)
-        fixed &= isinstance(self.units, Units)  # other batches are centred themselves
+        fixed &= not self.units.has_centred_batches
         return self if fixed else Stratum(self.units, self.members, self.shape, self.rule, x)
-
-    @property
-    def cells(self) -> float:
-        return self.n_points * self.units.point_cells
 
     def _allotted(self) -> Iterator[tuple[Cases, Array]]:
         """Some units' cases at a time, and the number of points in each."""
@@ -175,7 +165,7 @@ class Stratum:
 
     def batches(self, keep: bool = True) -> Iterator[Batch]:
         made = (make_batch(self.units, each, self.x) for each in self.points())
-        if self._kept is None and keep and self.cells <= _KEPT_CELLS:
+        if self._kept is None and keep and self.work <= _KEPT_CELLS:
             self._kept = list(made)
         return made if self._kept is None else iter(self._kept)
 
@@ -195,28 +185,54 @@ class Stratum:
         )
         return np.concatenate(values), np.sum(gradients, axis=0)
 
-    def noise(self, x: Array) -> Noise:
-        """The spread between replicates, by the delta method."""
-        count, value, gradient = self.rule.replicates, 0.0, np.zeros((len(x), len(x)))
-        effective = np.inf
-        for batch in self.batches() if self.is_drawn or self.is_thinned else ():
+    def _noise(self, x: Array) -> Noise:
+        total = Noise.none(len(x))
+        for batch in self.batches():
             _, weights, densities = batch.weigh(x, 1)
             points = batch.points
             starts = run_starts(points.unit * 2**8 + points.replicate)
-            shares = np.add.reduceat(weights, starts)
-            sums = np.add.reduceat(batch.scores(densities) * weights, starts, axis=1)
+            sums = np.add.reduceat(batch.scores(densities) * weights, starts, axis=1).T
             first = run_starts(points.unit[starts])
-            means = np.add.reduceat(sums, first, axis=1).repeat(
-                np.diff(first, append=len(starts)), 1
-            )
-            mass = self.units.counts[points.unit[starts]] * (points.replicate[starts] != SHARED)
-            spread = (sums - shares * means) * mass
-            value += ((mass * (shares - 1 / count)) ** 2).sum()
-            gradient += spread @ spread.T
-            if self.is_drawn:
-                effective = min(effective, 1 / batch.unit_sums(weights**2).max())
-        unbiased = count / max(count - 1, 1)
-        return Noise(unbiased * value, unbiased * gradient, effective)
+            means = np.add.reduceat(sums, first).repeat(np.diff(first, append=len(starts)), axis=0)
+            counts = self.units.counts[points.unit[starts]] * (points.replicate[starts] != SHARED)
+            noise = Noise.of_replicates(np.add.reduceat(weights, starts), sums, means, counts)
+            effective = 1 / batch.unit_sums(weights**2).max() if self.is_drawn else np.inf
+            total += replace(noise, effective=effective)
+        return total
+
+    def noise(self, x: Array) -> Noise:
+        if not self.has_draws:
+            return Noise.none(len(x))
+        return self.remembered("noise", x, lambda: self._noise(x))
+
+    @property
+    def next_nodes(self) -> int | None:
+        nodes, d = self.rule.nodes, self.shape.d
+        more = [n for n in (*NODE_SEQUENCE, 4) if n >= 1.25 * nodes and (n != 4 or d > 2)]
+        return min(more) if more and min(more) ** d <= max(GRID_POINTS, 5**d) else None
+
+    def node_error(self, x: Array) -> tuple[float, Array]:
+        def work() -> tuple[float, Array]:
+            nodes = self.next_nodes or max(n for n in NODE_SEQUENCE if n < self.rule.nodes)
+            other = self.with_nodes(nodes).evaluate(x, keep=False)
+            return node_difference(self.evaluate(x), other, self.units.counts[self.members])
+
+        return self.remembered("nodes", x, work) if self.has_nodes else (0.0, np.zeros(len(x)))
+
+    def with_more_nodes(self, x: Array, options: Options) -> "Stratum | None":
+        if options.nodes is None and (nodes := self.next_nodes):
+            return self.with_nodes(nodes)
+        drawn = replace(self.rule, nodes=0, draws=256)
+        return self.under(drawn) if options.engine == "auto" else None
+
+    def with_more_draws(self, x: Array, options: Options, factor: int) -> "Stratum | None":
+        rule = self.rule
+        width = rule.width * (factor if self.is_thinned else 1)
+        draws = factor * max(rule.draws, self.n_points // len(self.members) // 2)
+        draws = draws if self.is_drawn else rule.draws
+        if options.draws is not None or max(width, draws * self.is_drawn) > MOST_DRAWS:
+            return None
+        return self.under(replace(rule, draws=draws, width=width))
 
     def with_nodes(self, nodes: int) -> "Stratum":
         return self.under(replace(self.rule, nodes=nodes))

@@ -241,8 +241,10 @@ class Units(Unobserved):
     def stand_ins(self, which: Array) -> Array:
         return np.where(self.missing[:, which], self.features.typical[:, None], self.y[:, which])
 
-    def features_at(self, which: Array, y: Array) -> Array:
-        y = np.vstack([y, self.means[:, which]]) if len(self.means) else y
+    def features_at(self, which: Array, y: Array, means: Array | None = None) -> Array:
+        """(features, points). The group means are the units' own, unless others are given."""
+        if len(self.means):
+            y = np.vstack([y, self.means[:, which] if means is None else means])
         return self.features.at(self.table, self._fixed, self.rows[which], y)
 
     def spread(self, slot: int, which: Array) -> tuple[Array | float, Array | float]:

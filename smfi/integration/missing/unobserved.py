@@ -22,6 +22,7 @@ class Unobserved(ABC):
     constant = 0.0  # added to the log-likelihood
     cost = 1.0  # of a point, beside that of one row
     least_batch = 2**10  # points
+    has_centred_batches = False  # whether a batch, and not only its points, is made for one x
 
     def __len__(self) -> int:
         return len(self.counts)

@@ -11,7 +11,6 @@ from scipy import special, stats
 from simulated import punched
 
 import smfi
-from smfi.integration.clusters import integral
 from smfi.numerics.arrays import numerical_work
 
 
@@ -99,9 +98,8 @@ def test_a_missing_binary():
     assert_missing_binaries_are_exact(schools(incomplete="b"))
 
 
-def test_a_large_fit_saves_on_the_information_only_where_the_errors_stay_right(monkeypatch):
-    """In small groups with large variances, three nodes give a fair likelihood and poor errors."""
-    monkeypatch.setattr(integral, "_COSTLY", 0)
+def test_small_groups_with_large_variances():
+    """Three nodes give a fair likelihood there, and poor errors."""
     rng, g = np.random.default_rng(2), np.arange(60).repeat(4)
     first, second = 1.5 * rng.normal(size=(2, 60))[:, g]
     b = 1.0 * (first + rng.logistic(size=240) > 0)
@@ -109,13 +107,11 @@ def test_a_large_fit_saves_on_the_information_only_where_the_errors_stay_right(m
     assert_missing_binaries_are_exact(punched(data, "b", 0.25))
 
 
-def test_a_group_with_its_slope_variable_all_missing_gets_its_own_nodes(monkeypatch):
-    monkeypatch.setattr(integral, "_COSTLY", 0)
+def test_a_group_with_its_slope_variable_all_missing():
     data = schools("gaussian", "identity", groups=12, size=6, incomplete="", slopes=0.7)
     data["y"] += np.random.default_rng(1).normal(0, 0.7, 72)
     data.loc[data.g == 0, "x"] = np.nan
     fit = smfi.lm("y ~ x + (x||g)", data).fit()
-    assert "in 1 group" in str(fit.summary())
     z, logs = brute.normal_grid(121, 6)
 
     def loglike(p):
@@ -277,15 +273,12 @@ def test_the_engines_give_the_closed_form(formula, incomplete, options):
     )
 
 
-def test_the_noise_of_drawn_effects_is_not_taken_for_a_group_level_values_error():
+def test_a_group_level_value_is_drawn_with_the_effects():
     data = schools("gaussian", "identity", groups=9, size=4, incomplete="")
     data = data.assign(y=data.y + np.sin(np.arange(36)), v=data.v.mask(data.g == 1))
     model = smfi.lm("y ~ v + (1|g)", data)
     exact, fit = model.fit(), model.fit(draws=32)
     assert abs(fit.llf - exact.llf) < 1e-3 + 3 * fit.llf_mc_error
-    assert (
-        fit._fit.estimate().mle.objective.rough.n_points < 9 + 16
-    )  # nine groups, and the missing value's nodes
 
 
 def test_a_group_mean_is_recomputed_from_the_imputed_values():

@@ -1,1 +1,0 @@
-"""Random effects in a chain: the rows' integrals inside the groups' integrals."""

@@ -1,0 +1,1 @@
+"""Chains with random effects: a block's integral holds its groups', and those their rows'."""

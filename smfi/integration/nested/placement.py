@@ -1,0 +1,150 @@
+"""Where the points of some copies go: a normal density at the mode of their upper variables."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from smfi.integration.missing.batch import SHARED, Batch, Points, make_batch
+from smfi.integration.missing.cases import Search
+from smfi.integration.missing.proposal import Cases, fit_proposals
+from smfi.integration.missing.stratum import Shape, sort_units
+from smfi.integration.nested.blocks import Blocks
+from smfi.integration.nested.copies import Copies
+from smfi.integration.nested.expansion import Expansion, RowProposals
+from smfi.integration.nested.factor import Factor
+from smfi.integration.targets import REPLICATES
+from smfi.numerics.arrays import Array
+
+_MOST_STEPS = 60
+_LONGEST = 10.0  # of a step, in prior standard deviations
+_LOSS = 0.05  # in log-integrand: refitting the rows' proposals can cost this much by itself
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How a mode is to be found."""
+
+    tolerance: float = 0.02  # on the squared last step, in posterior standard deviations
+    fine: bool = False  # whether rows take enough points for the mode to be reported
+    in_x: bool = True  # whether derivatives in x are wanted
+    width: int = 256  # the most combinations of a row's discrete missing values
+    seed: int = 0
+    replicates: int = REPLICATES  # samples of those combinations, where there are more
+
+
+class Placement:
+    def __init__(
+        self, copies: Copies, x: Array, effort: Effort, near: "Placement | None" = None
+    ) -> None:
+        """`near` is a placement of the same copies at another x, to start from."""
+        self.copies, self.x, self.effort = copies, x, effort
+        self.mode, proposals, is_close = np.zeros(copies.size), None, False
+        if near is not None:
+            self.mode = near.mode + np.clip(near.jacobian @ (x - near.x), -1, 1)
+            proposals, is_close = near.proposals, bool(np.abs(x - near.x).max() < 0.05)
+        self._maximise(proposals, is_close)
+        if any(each.shape.many for each in self.proposals):  # which cases matter depends on v
+            self._maximise(None, True)
+
+    def _fitted(self, v: Array, last: list[RowProposals] | None) -> list[tuple[Shape, Cases]]:
+        """The rows' cases given v, with their proposals."""
+        local, x, effort = self.copies.local(v[:, None]), self.x, self.effort
+        units, found = self.copies.units_at(x, local), []
+        for shape, members in sort_units(units, np.arange(len(units))) if last is None else ():
+            search = Search(units, x, shape.curved, effort.width, effort.replicates, effort.seed)
+            found.append((shape, search.cases(members)))
+        for each in last or ():
+            cases = each.cases
+            if each.shape.d:
+                cases = replace(cases, mean=each.centres(local[:, cases.unit])[:, :, 0])
+                cases = fit_proposals(units, cases, x, each.shape.curved)
+            found.append((each.shape, cases))
+        return found
+
+    def _maximise(self, proposals: list[RowProposals] | None, is_close: bool) -> None:
+        """Newton's method in all copies at once. One that overshoots goes back part of the way."""
+        copies, effort, count = self.copies, self.effort, len(self.copies.block)
+        best, anchor, step = np.full(count, -np.inf), self.mode, np.zeros(copies.size)
+        for k in range(_MOST_STEPS + 1):
+            v = anchor + step * (k < _MOST_STEPS)
+            in_x = effort.in_x and (is_close or k == _MOST_STEPS)
+            found = Expansion(copies, self._fitted(v, proposals), v, self.x, effort.fine, in_x)
+            self.factor = Factor(copies, found.precision)
+            newton = self.factor.solve(found.gradient[:, None])[:, 0]
+            gains = np.bincount(copies.owner, newton * found.gradient, count)
+            lengths = np.zeros(count)
+            np.maximum.at(lengths, copies.owner, np.abs(step))
+            good = (found.values >= best - _LOSS) | (lengths < 1e-6)
+            pairs = zip(found.proposals, proposals or found.proposals, strict=True)
+            proposals = [new.where(good[copies.copy[new.cases.unit]], old) for new, old in pairs]
+            best, moved = np.where(good, found.values, best), good[copies.owner]
+            np.maximum.at(lengths := np.full(count, _LONGEST), copies.owner, np.abs(newton))
+            anchor = np.where(moved, v, anchor)
+            step = np.where(moved, newton * _LONGEST / lengths[copies.owner], step / 3)
+            # Rough moments in the rows make a gradient that is not quite that of their values.
+            left = gains.max() / (1 if k < 12 else 10 ** (k // 4 - 2)) if good.all() else np.inf
+            if left < effort.tolerance and in_x == effort.in_x:
+                break
+            is_close = left < 1
+        self.expansion, self.proposals = found, proposals or []
+        self.mode = anchor + step * (gains < 1)[copies.owner]
+        outer, inner = self.factor.log_volumes
+        volumes = outer + np.bincount(copies.group_copy, inner)
+        self.evidence = found.values + np.minimum(gains, 1) / 2 + volumes  # by Laplace's method
+
+    @property
+    def is_thinned(self) -> bool:
+        return any((each.cases.replicate != SHARED).any() for each in self.proposals)
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """Of the mode in x, (size, p)."""
+        return -self.factor.solve(self.expansion.mixed[1])
+
+    @cached_property
+    def motion(self) -> Array:
+        """(2, size, p): the derivatives in x of each effect's shift and log scale.
+
+        Any choice gives the same integral, since it is a change of variables. This one keeps the
+        points on the effects' distribution given the completed rows, so the weights barely move:
+        without it, a large group's would collapse within one standard error.
+        """
+        copies, chain, found = self.copies, self.copies.chain, self.expansion
+        effects = sparse.diags_array(1.0 * ~copies.is_value)
+        complete = effects @ found.complete @ effects + sparse.diags_array(1.0 * copies.is_value)
+        factor = Factor(copies, complete.tocsr())
+        shift = -factor.solve(effects @ found.mixed[0])
+        variances = np.concatenate(
+            [(e**2).sum(axis=2).ravel() for e in (factor.outer, factor.inner)]
+        )
+        scale, informed = np.zeros(shift.shape), 1 - np.minimum(variances, 1)
+        for step in chain.steps:
+            regression = step.regression
+            for term in (chain.terms[each.index] for each in regression.random):
+                cholesky, (i, j) = term.cholesky.matrix(self.x), np.tril_indices(term.cholesky.q)
+                rates = -cholesky[i, j] / np.maximum((cholesky**2).sum(axis=0), 1e-12)[j]
+                index = copies.effect_index[copies.spans[term.index]]
+                positions = np.arange(len(self.x))[term.cholesky.positions]
+                scale[index[j], positions[:, None]] = informed[index[j]] * rates[:, None]
+                if regression.family.has_normal_errors:  # its spread is in proportion to sigma
+                    sigma = step.first + regression.ancillary[0].coefficients.start
+                    scale[index, sigma] = informed[index]
+        return np.array([shift - self.mode[:, None] * scale, scale])
+
+
+class Evidence(Batch):
+    """Copies' integrals by Laplace's method, which serves to place and judge listed values."""
+
+    units: Blocks
+
+    def densities(self, x: Array, order: int) -> tuple[Array, Array]:
+        copies = Copies(self.units, self.points.unit, self.points.y, self.points.log_weights)
+        found = Placement(copies, x, Effort(1e-6, in_x=order > 0))
+        return copies.log_weights + found.evidence, found.expansion.scores.T
+
+
+@make_batch.register
+def _(units: Blocks, points: Points, x: Array, pending: Array | None = None) -> Batch:
+    return Evidence(units, points)
