@@ -86,13 +86,17 @@ class CompletedBlocks(Completed):
 
     @staticmethod
     def _for_imputing(bundle: Bundle, draws: int) -> Bundle:
-        """With draws for every continuous value, since a few nodes would show in its quantiles."""
-        if len(bundle.copies.value_steps):
-            bundle = bundle.under(nodes=0)
-        bundle = bundle.under(row_level=None).moderate()
+        """With draws at every tier, if a continuous value is missing.
+
+        Nodes for the value would show in its quantiles. Nodes above it would leave most of its
+        draws with next to no weight, and undo their stratification.
+        """
+        if not len(bundle.copies.value_steps) + sum(e.shape.d for e in bundle.placement.proposals):
+            return bundle.moderate()
+        bundle = bundle.under(nodes=0, row_level=None).moderate()
         while bundle.outer_count * bundle.inner_count < draws and len(bundle.copies.value_steps):
             bundle = bundle.under(draws=2 * bundle.rule.draws)
-        above = bundle.outer_count * bundle.inner_count / (4 if bundle.rule.nodes else 1)
+        above = bundle.outer_count * bundle.inner_count
         return bundle.under(row_draws=2 * max(1, round(draws / above / 2)))
 
     def weights(self, x: Array) -> Array:
