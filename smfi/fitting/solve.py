@@ -21,19 +21,21 @@ from smfi.fitting.search import (
     rough_covariance,
     snap_to_boundary,
 )
-from smfi.fitting.solve_chain import solve_chain
+from smfi.fitting.solve_chain import quicker_remedy, solve_chain
 from smfi.fitting.start import chain_start, first_point, given_start
 from smfi.integration.independent import Independent
 from smfi.integration.options import Options
-from smfi.integration.random import nested, quadrature
+from smfi.integration.random import nested
 from smfi.integration.random.blocks import Layout
 from smfi.integration.random.effects import conditional_effects
 from smfi.integration.random.gaussian import LinearMixedModel, Restricted
-from smfi.integration.random.importance import Importance, SamplingPlan
+from smfi.integration.random.importance import Importance
+from smfi.integration.random.integral import MixedIntegral
 from smfi.integration.random.laplace import Laplace
 from smfi.integration.random.merging import merged, thinned
 from smfi.integration.random.mode import ModeFinder
 from smfi.integration.random.monte_carlo import PriorDraws
+from smfi.integration.random.quadrature import Quadrature
 from smfi.integration.random.rows import MixedRows
 from smfi.model.chain import Chain
 from smfi.model.regression import Regression
@@ -48,45 +50,51 @@ _RIVAL = 5.0  # maxima that Laplace's approximation puts this close, the exact i
 _WARM = 1e-4  # the gain at which the search of Laplace's approximation hands over
 
 
-def _first_grid(modes: ModeFinder, options: Options) -> tuple[quadrature.Quadrature, int] | None:
-    """The quadrature rule to refine from and its dimension, unless draws are to be used."""
+def _first_grid(modes: ModeFinder, options: Options) -> Quadrature | None:
+    """The quadrature rule to refine from, unless draws are to be used."""
     layout, asked = modes.layout, options.engine == "quadrature"
     if not asked and options.engine != "auto":
         return None
-    nodes, automatic = options.nodes or 3, options.nodes is None
-    if (levels := _by_levels(layout, options)) is not None:
-        grid = nested.NestedQuadrature(ModeFinder(levels), nodes, automatic)
-        return grid, nested.dimension(levels)
-    dimension = quadrature.dimension(layout)
-    if asked or (dimension <= _GRID_DIMENSIONS and quadrature.is_affordable(layout, 5)):
-        return quadrature.Quadrature(modes, nodes, automatic), dimension
-    return None
+    nodes, enough = options.nodes or 3, options.nodes or 5
+    may_nest = asked or nested.dimension(layout) <= _GRID_DIMENSIONS
+    if may_nest and (levels := nested.nested_layout(layout)) is not None:
+        by_levels = nested.NestedQuadrature(ModeFinder(levels), enough)
+        if by_levels.is_affordable:
+            return by_levels.with_nodes(nodes)
+    grid = Quadrature(modes, enough)
+    fits = grid.is_possible if options.nodes else grid.is_affordable
+    if asked and not fits:
+        raise SmfiError(
+            f"Quadrature would need a grid in {grid.dimension:,} dimensions, which is past the "
+            f"limit with {options.nodes or 'enough'} nodes. Use method='importance' or "
+            "method='auto'."
+        )
+    return (
+        grid.with_nodes(nodes) if fits and (asked or grid.dimension <= _GRID_DIMENSIONS) else None
+    )
 
 
-def _by_levels(layout: Layout, options: Options) -> Layout | None:
-    """The layout for quadrature level by level, where that is possible and worth its cost."""
-    if options.engine == "auto" and nested.dimension(layout) > _GRID_DIMENSIONS:
-        return None
-    affordable = nested.is_affordable(layout, options.nodes or 5)
-    return nested.nested_layout(layout) if affordable else None
+def _first_integral(chain: Chain, modes: ModeFinder, options: Options) -> MixedIntegral:
+    rule = _first_grid(modes, options) or Importance.first(modes, options)
+    return MixedIntegral(chain, rule, options)
 
 
-def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objective, list[Note]]:
+def _exact(first: MixedIntegral, modes: ModeFinder, rough: Optimum) -> tuple[Objective, list[Note]]:
     """An exact integral that is accurate at the Laplace estimate, or Laplace's with the reason."""
-    layout, engine = modes.layout, options.engine
+    layout, options, engine = modes.layout, first.options, first.options.engine
     if engine == "monte_carlo":
         assert options.draws is not None
         return PriorDraws(layout, options.draws, bool(options.shared_draws), options.seed), []
     x, covariance = rough.x, rough_covariance(rough)
-    if (first := _first_grid(modes, options)) is not None:
-        grid = first[0].refined(x, covariance)
-        few = first[1] <= 2  # where draws would do no better
+    if isinstance(first.rule, Quadrature):
+        grid = first.refined(x, covariance)
+        few = first.rule.dimension <= 2  # where draws would do no better
         if engine == "quadrature" or few or not grid.accuracy(x, covariance).shortfall:
             return grid, []
-    plan = SamplingPlan.first(layout, options.draws, options.proposal, options.seed)
+        first = first.with_levels([Importance.first(modes, options)])
     reason = "even the fewest draws would be past the work budget"
-    if engine == "importance" or plan.is_affordable(layout):
-        sampler = Importance(modes, plan).started(x, covariance)
+    if engine == "importance" or first.rule.is_affordable:
+        sampler = first.started(x, covariance)
         if engine == "importance" or not sampler.has_collapsed(x):
             return sampler, []
         reason = f"the importance weights collapsed in {layout.sizes.max():,} dimensions"
@@ -101,9 +109,10 @@ def _exact(modes: ModeFinder, options: Options, rough: Optimum) -> tuple[Objecti
 def _has_run_away(modes: ModeFinder, rough: Optimum) -> bool:
     """Whether Laplace's maximum is an artefact, as it can be for rare events in small clusters."""
     layout = modes.layout
-    if np.abs(rough.x[layout.rows.n_coef :]).max() < 4 or not quadrature.is_affordable(layout, 7):
+    grid = Quadrature(modes, 7)
+    if np.abs(rough.x[layout.rows.n_coef :]).max() < 4 or not grid.is_affordable:
         return False
-    better = quadrature.Quadrature(modes, 7, automatic=False).evaluate(rough.x)[0]
+    better = grid.evaluate(rough.x)[0] @ layout.counts
     return not better > rough.value - 0.05 * layout.counts.sum()
 
 
@@ -124,11 +133,12 @@ def _laplace_maxima(
 
 
 def _warm_started(
-    regression: Regression, laplace: Laplace, options: Options, start: Array
+    regression: Regression, laplace: Laplace, first: MixedIntegral, start: Array
 ) -> tuple[Objective, list[Optimum], list[Note]]:
     """The exact integral, and the points to maximise it from."""
+    options = first.options
     roughs = _laplace_maxima(regression, laplace, options, start)
-    objective, notes = _exact(laplace.modes, options, roughs[0])
+    objective, notes = _exact(first, laplace.modes, roughs[0])
     # The user's start may lie by a maximum that Laplace's approximation lacks.
     if options.start and objective.evaluate(start)[0] > objective.evaluate(roughs[0].x)[0]:
         roughs.insert(0, maximize(laplace, start, confirm=False, maxiter=0))
@@ -136,41 +146,29 @@ def _warm_started(
 
 
 def _piloted(
-    regression: Regression, modes: ModeFinder, options: Options, start: Array
+    regression: Regression, first: MixedIntegral, start: Array
 ) -> tuple[Objective, list[Optimum], list[Note]] | None:
     """With very many blocks, the exact fit of a few is a cheaper and a better start."""
-    layout = modes.layout
-    if layout.n_blocks < _MANY_BLOCKS or options.engine not in ("auto", "quadrature"):
+    rule, layout = first.rule, first.layout
+    if layout.n_blocks < _MANY_BLOCKS or not isinstance(rule, Quadrature):
         return None
-    if quadrature.dimension(layout) > 2 or (layout.counts != 1).any():
+    if layout.dimensions[-1] + layout.q > 2 or (layout.counts != 1).any():
         return None
     few = ModeFinder(thinned(layout, max(8, layout.n_blocks // 5000)))
+    pilot = first.with_levels([Quadrature(few, rule.nodes)])
     try:
-        grid, (rough, *others), _ = _warm_started(regression, Laplace(few), options, start)
+        grid, (rough, *others), _ = _warm_started(regression, Laplace(few), pilot, start)
     except SmfiError:  # what is wrong with a few blocks may not be with all
         return None
     found = maximize(grid, rough.x, rough.information, tolerance=0.1, maxiter=10)
     # Those few may say nothing of a rare level.
     if others or not found.converged or np.linalg.eigvalsh(found.information)[0] < 100:
         return None
-    if not isinstance(grid, quadrature.Quadrature) or not quadrature.is_affordable(
-        layout, grid.nodes
-    ):
+    assert isinstance(grid, MixedIntegral)
+    whole = first.with_levels([rule.with_nodes(grid.rule.nodes)])
+    if not whole.rule.is_affordable or not np.isfinite(whole.evaluate(found.x)[0]):
         return None
-    whole = quadrature.Quadrature(modes, grid.nodes, grid.automatic)
-    return (whole, [found], []) if np.isfinite(whole.evaluate(found.x)[0]) else None
-
-
-def _check_grid(layout: Layout, options: Options) -> None:
-    nodes = options.nodes or 3
-    fits = quadrature.is_possible(layout, nodes)
-    fits = fits and (options.nodes is not None or quadrature.is_affordable(layout, 5))
-    if not fits and _by_levels(layout, options) is None:
-        raise SmfiError(
-            f"Quadrature would need a grid in {quadrature.dimension(layout):,} dimensions, which "
-            f"is past the limit with {options.nodes or 'enough'} nodes. Use method='importance' "
-            "or method='auto'."
-        )
+    return whole, [found], []
 
 
 def _possible_start(chain: Chain, objective: Objective, default: Array, options: Options) -> Array:
@@ -216,8 +214,6 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     closed = family.is_linear and options.engine == "auto"
     if whole is not None and not closed and options.shared_draws is not False:
         layout = merged(whole)
-    if layout is not None and options.engine == "quadrature":
-        _check_grid(layout, options)
     plain = Independent(regression)
     start = plain.start()
     if layout is None and options.start:
@@ -232,16 +228,22 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     if layout is None or whole is None:
         return Solution(plain, snap_to_boundary(plain, space, first), separated)
 
-    modes = ModeFinder(layout)
+    modes, remedy = ModeFinder(layout), quicker_remedy(chain, options)
+    has_points = not closed and options.engine != "laplace"
+    integral = _first_integral(chain, modes, options) if has_points else None
+    is_planned = options.engine not in ("auto", "monte_carlo")  # or another rule may take over
+    warned = integral is not None and is_planned and integral.warn_if_costly(remedy)
     objective: Objective = (
         (Restricted if reml else LinearMixedModel)(layout) if closed else Laplace(modes)
     )
     start = _possible_start(chain, objective, first_point(regression, first.x), options)
     notes: list[Note] = []
-    if not closed and options.engine != "laplace":
+    if integral is not None:
         assert isinstance(objective, Laplace)
-        piloted = _piloted(regression, modes, options, start)
-        exact, roughs, notes = piloted or _warm_started(regression, objective, options, start)
+        piloted = _piloted(regression, integral, start)
+        exact, roughs, notes = piloted or _warm_started(regression, objective, integral, start)
+        if isinstance(exact, MixedIntegral) and not warned:
+            exact.warn_if_costly(remedy)
         ends = [maximise_refining(exact, space, rough, maxiter) for rough in roughs]
         optimum = highest([end for _, end in ends])
         objective = next(each for each, end in ends if end is optimum)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from smfi.errors import Note, SmfiError
+from smfi.families.base import UnivariateFamily
 from smfi.fitting.search import Solution, find_maximum
 from smfi.fitting.start import chain_start
 from smfi.fitting.warm_start import Placed, best_start, finish
@@ -50,9 +51,11 @@ def _check(chain: Chain, units: Units, options: Options) -> None:
         )
 
 
-def _remedy(chain: Chain, options: Options) -> str:
+def quicker_remedy(chain: Chain, options: Options) -> str:
     if options.draws or options.nodes:
         return f"To make it quicker, lower {'draws' if options.draws else 'nodes'} or leave it out."
+    if not chain.is_joint and chain.has_random and isinstance(chain.main.family, UnivariateFamily):
+        return "To make it quicker, try method='laplace', or a sample of the groups first."
     simpler = " with fewer terms or random effects" if chain.has_random else " with fewer terms"
     return (
         f"To make it quicker, give covariate_models{simpler}, or try the model on a sample of "
@@ -81,7 +84,7 @@ def solve_chain(
             first = NestedIntegral.first(Blocks(units), start, options)
         else:
             first = RowIntegral.first(Units.of_likelihood(chain, merge=True), start, options)
-        first.warn_if_costly(_remedy(chain, options))
+        first.warn_if_costly(quicker_remedy(chain, options))
         objective, rough, notes = best_start(chain, first, start, maxiter, surface)
         objective, optimum = finish(objective, rough, maxiter, surface)
     effects = NestedPosterior(chain, optimum.x, options.seed) if chain.has_random else None

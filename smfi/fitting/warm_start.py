@@ -7,7 +7,7 @@ import numpy as np
 
 from smfi.errors import Note, SmfiError, listing
 from smfi.fitting.search import maximise_refining
-from smfi.integration.control import NEAR, Integral, distance_from
+from smfi.integration.control import NEAR, PlacedIntegral, distance_from
 from smfi.integration.missing.following import Following
 from smfi.integration.missing.integral import MissingIntegral
 from smfi.model.chain import Chain
@@ -16,7 +16,7 @@ from smfi.numerics.newton import Optimum, maximize
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
 
-Placed = Integral[Any]
+Placed = PlacedIntegral[Any]
 Maximum = tuple[Placed, Optimum]
 _MISLED = 0.1  # a round that loses this much has followed the error of too rough an integral
 _STEPS = 3  # between two placings of the points

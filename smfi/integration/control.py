@@ -24,7 +24,6 @@ _SQUARES = 1500  # squared parameters that make the information cost one more pa
 _WORK_PER_MINUTE = 2e9  # on one core of a laptop
 _VERY_COSTLY = 3 * _WORK_PER_MINUTE
 _MISLED = 10  # times the bound on the error: a value that was this much too high has misled
-_COLLAPSED = 3  # effective draws, under which even the stated errors mean nothing
 
 
 def distance_from(joint: Joint, centre: Array, x: Array) -> float:
@@ -33,21 +32,26 @@ def distance_from(joint: Joint, centre: Array, x: Array) -> float:
 
 
 class Integral(Objective, Generic[L]):
-    """Its levels share out the `units`, and are placed for x."""
+    """Its levels share out some independent units, each of which counts so many times."""
 
-    centre: Array
     tolerance = 1e-9
-    rough_tolerance = 1e-3  # the gain at which a warm start ends
-    has_louis = False  # whether its information takes one pass over the points
+    constant = 0.0  # added to the log-likelihood
+    fewest_effective = 3.0  # draws in a unit, under which even the stated errors mean nothing
+    collapse_remedy = "Raise draws, or try proposal='t'."
+    node_remedy = "Try more nodes, or method='importance'."
 
-    def __init__(self, units: Unobserved, levels: Sequence[L], x: Array, options: Options) -> None:
-        self.units, self.levels, self.centre, self.options = units, levels, x, options
-        self.joint, self.n_points = units.joint, sum(each.n_points for each in levels)
+    def __init__(self, joint: Joint, counts: Array, levels: Sequence[L], options: Options) -> None:
+        self.joint, self.counts, self.levels, self.options = joint, counts, levels, options
+        self.n_points = sum(each.n_points for each in levels)
         self.has_draws = any(each.has_draws for each in levels)
         self.method = "quadrature" if any(each.has_nodes for each in levels) else "closed_form"
-        if self.has_draws or (options.engine == "importance" and units.integrated.any()):
+        if self.has_draws:
             self.method = "importance"
         self._last: tuple[Array, Array, Array] | None = None
+
+    @abstractmethod
+    def with_levels(self, levels: Sequence[L]) -> Self:
+        """Itself, if these are its own."""
 
     @property
     @abstractmethod
@@ -70,7 +74,7 @@ class Integral(Objective, Generic[L]):
     def by_unit(self, x: Array) -> tuple[Array, Array]:
         """Each unit's log-likelihood, and the gradient of their total."""
         if self._last is None or not np.array_equal(self._last[0], x):
-            values, gradient = np.empty(len(self.units)), np.zeros(len(x))
+            values, gradient = np.empty(len(self.counts)), np.zeros(len(x))
             found = self.each_level(lambda each: each.evaluate(x))
             for each, (own, part) in zip(self.levels, found, strict=True):
                 values[each.members] = own
@@ -80,38 +84,39 @@ class Integral(Objective, Generic[L]):
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         values, gradient = self.by_unit(x)
-        return float(values @ self.units.counts + self.units.constant), gradient
+        return float(values @ self.counts + self.constant), gradient
 
     def mc_error(self, x: Array) -> float:
         """The Monte Carlo standard error of the value."""
-        return math.sqrt(sum(self.each_level(lambda each: each.noise(x).value)))
+        return math.sqrt(sum(self.each_level(lambda each: each.value_noise(x).value)))
 
-    def warn_if_costly(self, remedy: str) -> None:
+    def has_collapsed(self, x: Array) -> bool:
+        """Whether a few draws carry all the weight in some unit."""
+        return not all(e.value_noise(x).effective >= self.fewest_effective for e in self.levels)
+
+    def warn_if_costly(self, remedy: str) -> bool:
         """Before a search starts. The estimate is in counted work, so it is the same anywhere."""
-        size = len(self.centre)
+        size = self.joint.size
         work = sum(each.work * (_PASSES + size**2 / _SQUARES) for each in self.likely_levels())
         if work > _VERY_COSTLY:
             warn(
                 f"This fit is large, and may take {work / _WORK_PER_MINUTE:,.0f} minutes or more: "
                 f"it integrates over {self.rows:,} rows for {size:,} parameters. {remedy}"
             )
+        return work > _VERY_COSTLY
 
     def likely_levels(self) -> Sequence[L]:
         """The least that the search will end with."""
         return self.levels
 
-    def with_levels(self, levels: Sequence[L], x: Array | None = None) -> Self:
-        if list(levels) == list(self.levels):
-            return self
-        return type(self)(self.units, levels, self.centre if x is None else x, self.options)
-
-    def centred(self, x: Array) -> Self:
-        return self.with_levels(self.each_level(lambda each: each.centred(x)), x)
+    def budget(self, x: Array) -> float:
+        """The most work that refinement may bring one evaluation to."""
+        return work_budget(self.rows, sum(each.work for each in self.levels) / self.n_points)
 
     @property
     def _node_bound(self) -> float:
         """Beside sampling, the error of quadrature matters less."""
-        return max(node_bound(self.units.counts.sum()), self.has_draws * self.draw_bound / 4)
+        return max(node_bound(self.counts.sum()), self.has_draws * self.draw_bound / 4)
 
     def _node_excess(self, x: Array, covariance: Array | None) -> tuple[float, Array]:
         """The ratio of the grids' error to its bound, and each level's part in it."""
@@ -130,39 +135,96 @@ class Integral(Objective, Generic[L]):
         """The same for the Monte Carlo errors; the parts are squares, and so add up."""
         if not self.has_draws:
             return 0.0, np.zeros(len(self.levels))
-        noises = [(each.value, each.gradient) for each in self.each_level(lambda e: e.noise(x))]
+        found = self.each_level(lambda e: e.value_noise(x) if covariance is None else e.noise(x))
+        noises = [(each.value, each.gradient) for each in found]
         return sampling_excess(noises, self.draw_bound, self.joint.space, x, covariance)
 
-    def next_finer(self, x: Array, covariance: Array | None) -> Self | None:
-        """With finer rules where they gain most; None if none is needed, or none is possible."""
-        work = np.array([each.work for each in self.levels])
-        budget = work_budget(self.rows, work.sum() / self.n_points)
-        if self.joint.runaways(x).any():  # separation can make a step of the integrand
-            budget /= 50
-        for by_nodes in (True, False):
-            excess, parts = (self._node_excess if by_nodes else self._draw_excess)(x, covariance)
-            if excess <= 1:
+    def finer(
+        self, x: Array, covariance: Array | None, by_nodes: bool, aim: float = 1
+    ) -> Self | None:
+        """With more nodes, or more draws, where they gain most; None if needless or impossible.
+
+        They are needless once the errors are within `aim` times their bounds.
+        """
+        excess, parts = (self._node_excess if by_nodes else self._draw_excess)(x, covariance)
+        if excess <= aim:
+            return None
+        work, budget = np.array([each.work for each in self.levels]), self.budget(x)
+        gains, factor = parts if by_nodes else parts / work, 2 if excess < 2 else 4
+        levels, spent, least = list(self.levels), work.sum(), 0.0
+        for k in np.argsort(-gains):
+            if gains[k] <= least or parts[k] < 0.1 / len(parts):
                 continue
-            gains, factor = parts if by_nodes else parts / work, 2 if excess < 2 else 4
-            levels, spent, least = list(self.levels), work.sum(), 0.0
-            for k in np.argsort(-gains):
-                if gains[k] <= least or parts[k] < 0.1 / len(parts):
-                    continue
-                old, options = levels[k], self.options
-                new = (
-                    old.with_more_nodes(x, options)
-                    if by_nodes
-                    else old.with_more_draws(x, options, factor)
+            old, options = levels[k], self.options
+            if by_nodes:
+                new = old.with_more_nodes(x, options)
+            else:
+                new = old.with_more_draws(x, options, factor)
+            if new is not None and spent + new.work - old.work <= budget:
+                levels[k], spent, least = new, spent + new.work - old.work, least or gains[k] / 5
+        found = self.with_levels(levels)
+        return None if found is self else found
+
+    def next_finer(self, x: Array, covariance: Array | None) -> Self | None:
+        return self.finer(x, covariance, by_nodes=True) or self.finer(x, covariance, by_nodes=False)
+
+    def refined(self, x: Array, covariance: Array | None) -> Self:
+        current = self
+        while (finer := current.next_finer(x, covariance)) is not None:
+            current = finer
+        return current
+
+    def accuracy(self, x: Array, covariance: Array) -> Accuracy:
+        node_error = sum(each.node_error(x)[0] for each in self.levels)
+        description, shortfall, error, variance = self.description(), "", 0.0, None
+        if self.has_draws:
+            noise = sum((each.noise(x) for each in self.levels), Noise.none(len(x)))
+            # The second term is what the error in the estimates costs the maximum.
+            variance = noise.gradient
+            error = math.sqrt(noise.value) + float(np.sum(covariance * variance))
+            if self.has_collapsed(x):
+                shortfall = (
+                    f"The importance weights have collapsed: in one unit {description} count as "
+                    f"{noise.effective:.1f}, so the results and their errors are unreliable. "
+                    f"{self.collapse_remedy}"
                 )
-                if new is not None and spent + new.work - old.work <= budget:
-                    levels[k], spent, least = (
-                        new,
-                        spent + new.work - old.work,
-                        least or gains[k] / 5,
-                    )
-            if (finer := self.with_levels(levels)) is not self:
-                return finer
-        return None
+            elif self.options.draws is None and self._draw_excess(x, covariance)[0] > 1:
+                shortfall = (
+                    f"The budget ended at {description}, with an error of {error:.2g} in the "
+                    "log-likelihood; see mc_error for the estimates. Set draws for more."
+                )
+        if node_error > self._node_bound and not shortfall:
+            shortfall = (
+                f"With {description} the log-likelihood is stable only to {node_error:.2g}. "
+                f"{self.node_remedy}"
+            )
+        return Accuracy(description, error + node_error, error, variance, shortfall)
+
+
+class PlacedIntegral(Integral[L]):
+    """Its points are placed for one x, the `centre`, and serve only near it."""
+
+    centre: Array
+    rough_tolerance = 1e-3  # the gain at which a warm start ends
+    has_louis = False  # whether its information takes one pass over the points
+
+    def __init__(self, units: Unobserved, levels: Sequence[L], x: Array, options: Options) -> None:
+        super().__init__(units.joint, units.counts, levels, options)
+        self.units, self.centre, self.constant = units, x, units.constant
+        if options.engine == "importance" and units.integrated.any():
+            self.method = "importance"
+
+    def with_levels(self, levels: Sequence[L], x: Array | None = None) -> Self:
+        if list(levels) == list(self.levels):
+            return self
+        return type(self)(self.units, levels, self.centre if x is None else x, self.options)
+
+    def centred(self, x: Array) -> Self:
+        return self.with_levels(self.each_level(lambda each: each.centred(x)), x)
+
+    def budget(self, x: Array) -> float:
+        """Separation can make a step of the integrand, on which more points are wasted."""
+        return super().budget(x) / (50 if self.joint.runaways(x).any() else 1)
 
     def has_left(self, x: Array) -> bool:
         """Whether x is so far from the centre that new points would be better."""
@@ -185,32 +247,4 @@ class Integral(Objective, Generic[L]):
             lost = self.evaluate(x)[0] - current.evaluate(x)[0]
             if lost > self._node_bound * _MISLED + 3 * current.mc_error(x):
                 current = finer.centred(x) if (finer := self.next_finer(x, None)) else current
-        while (finer := current.next_finer(x, covariance)) is not None:
-            current = finer
-        return current
-
-    def accuracy(self, x: Array, covariance: Array) -> Accuracy:
-        node_error = sum(each.node_error(x)[0] for each in self.levels)
-        description, shortfall, error, variance = self.description(), "", 0.0, None
-        if self.has_draws:
-            noise = sum((each.noise(x) for each in self.levels), Noise.none(len(x)))
-            # The second term is what the error in the estimates costs the maximum.
-            variance = noise.gradient
-            error = math.sqrt(noise.value) + float(np.sum(covariance * variance))
-            if noise.effective < _COLLAPSED:
-                shortfall = (
-                    f"The importance weights have collapsed: in one unit {description} count as "
-                    f"{noise.effective:.1f}, so the results and their errors are unreliable. Raise "
-                    "draws, or try proposal='t'."
-                )
-            elif self.options.draws is None and self._draw_excess(x, covariance)[0] > 1:
-                shortfall = (
-                    f"The budget ended at {description}, with an error of {error:.2g} in the "
-                    "log-likelihood; see mc_error for the estimates. Set draws for more."
-                )
-        if node_error > self._node_bound and not shortfall:
-            shortfall = (
-                f"With {description} the log-likelihood is stable only to {node_error:.2g}. "
-                "Try more nodes, or method='importance'."
-            )
-        return Accuracy(description, error + node_error, error, variance, shortfall)
+        return Integral.refined(current, x, covariance)

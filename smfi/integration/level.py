@@ -76,6 +76,10 @@ class Level(ABC):
     @abstractmethod
     def noise(self, x: Array) -> Noise: ...
 
+    def value_noise(self, x: Array) -> Noise:
+        """The same for a caller that does not read the gradient's, where that saves work."""
+        return self.noise(x)
+
     @abstractmethod
     def with_more_nodes(self, x: Array, options: Options) -> Self | None:
         """With the next grid, or with draws in place of one; None if the options allow neither."""
@@ -83,9 +87,9 @@ class Level(ABC):
     @abstractmethod
     def with_more_draws(self, x: Array, options: Options, factor: int) -> Self | None: ...
 
-    @abstractmethod
     def centred(self, x: Array) -> Self:
-        """With its points placed for x."""
+        """With its points placed for x, unless they follow x by themselves."""
+        return self
 
 
 def node_difference(

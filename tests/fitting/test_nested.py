@@ -63,7 +63,7 @@ TERMS = ["(1|a/b/c/d)", "(1|c) + (x|a) + (1|b)", "(1|a) + (x||b) + (x|c)", "(x|b
 def test_a_linear_model_has_its_closed_form(terms):
     model = smfi.lm(f"z ~ x + {terms}", schools())
     fit, exact = model.fit(nodes=3), model.fit(reml=False)
-    assert isinstance(objective_at_estimate(fit)[0], NestedQuadrature)
+    assert isinstance(objective_at_estimate(fit)[0].rule, NestedQuadrature)
     assert fit.llf == pytest.approx(exact.llf, abs=1e-5)
     np.testing.assert_allclose(fit.bse, exact.bse, rtol=1e-3)
 
@@ -84,6 +84,8 @@ def test_the_gradient_is_that_of_the_value(terms, cells, monkeypatch):
 @pytest.mark.parametrize("seed", range(3))
 def test_errors_from_fewer_draws_are_those_from_many(salamander, seed):
     objective, x = objective_at_estimate(salamander.fit(seed=seed))
-    many = Objective.information(objective._with(draws=4096, seed=9), x)
+    many = Objective.information(
+        objective.with_levels([objective.rule.under(draws=4096, seed=9)]), x
+    )
     errors = (np.sqrt(np.diag(np.linalg.inv(each))) for each in (objective.information(x), many))
     np.testing.assert_allclose(*errors, rtol=0.01)

@@ -234,7 +234,7 @@ def test_the_factored_integrand_is_the_direct_one(family, trials, structure, mon
     x, found = np.random.default_rng(0).uniform(0.2, 1, chain.size), []
     for largest in (300, 0):
         monkeypatch.setattr(integrand, "_LARGEST", largest)
-        grid = Quadrature(ModeFinder(Layout(MixedRows.of(chain.main))), 5, automatic=False)
+        grid = Quadrature(ModeFinder(Layout(MixedRows.of(chain.main))), 5)
         found.append(np.r_[grid.evaluate(x)])
     np.testing.assert_allclose(*found, rtol=1e-10, atol=1e-10)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from smfi import limits
 from smfi.errors import SmfiError, counted
-from smfi.integration.control import Integral
+from smfi.integration.control import PlacedIntegral
 from smfi.integration.missing.batch import Batch
 from smfi.integration.missing.stratum import MANY, MOST_DRAWS, Rule, Shape, Stratum, sort_units
 from smfi.integration.missing.unobserved import Unobserved
@@ -45,7 +45,7 @@ def first_rule(shape: Shape, count: int, options: Options, cost: float = 1) -> R
     return Rule(nodes, draws, width, proposal, options.seed)
 
 
-class MissingIntegral(Integral[Stratum]):
+class MissingIntegral(PlacedIntegral[Stratum]):
     """Enumerates discrete missing values; quadrature for few continuous ones, draws for many."""
 
     @classmethod

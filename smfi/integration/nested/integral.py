@@ -7,7 +7,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from smfi.errors import counted
-from smfi.integration.control import NEAR, Integral, distance_from
+from smfi.integration.control import NEAR, PlacedIntegral, distance_from
 from smfi.integration.missing.integral import first_rule
 from smfi.integration.missing.stratum import Stratum, sort_units
 from smfi.integration.nested.blocks import Blocks
@@ -43,7 +43,7 @@ def listings(blocks: Blocks, x: Array, seed: int) -> Iterator[Stratum]:
                 yield Stratum(blocks, members[some], shape, rule, x)
 
 
-class NestedIntegral(Integral[Bundle]):
+class NestedIntegral(PlacedIntegral[Bundle]):
     units: Blocks
     has_louis, rough_tolerance = True, 0.1
 

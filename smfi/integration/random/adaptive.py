@@ -13,28 +13,25 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
+from smfi.integration.level import Level
+from smfi.integration.options import Options
 from smfi.integration.random.blocks import Layout, Piece, PieceScores
 from smfi.integration.random.integrand import integrand, is_factored
-from smfi.integration.random.mixed import PIECE_ROWS, Mixed
+from smfi.integration.random.mixed import PIECE_ROWS, PieceSum
 from smfi.integration.random.mode import Mode, ModeFinder
+from smfi.integration.targets import work_budget
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Pattern
-from smfi.numerics.objective import Objective
 from smfi.numerics.points import log_sum_exp, product_grid
 from smfi.numerics.threads import in_threads
 
 _CELLS = 2**17  # rows times points in one array, so that the few in use stay in the cache
 NODE_SEQUENCE = (1, 3, 5, 7, 9, 12, 16, 22, 30, 42, 60, 85, 120, 170, 240, 301)
 LARGEST_ARRAY = 5e7  # rows of one block times inner nodes
-
-
-def work_budget(rows: int) -> float:
-    """The most rows times points that one evaluation takes unasked."""
-    return max(1.5e8, 200.0 * rows)
 
 
 @dataclass(frozen=True)
@@ -91,13 +88,13 @@ class _Moments:
     outer_inverse_cholesky: Array  # (d, d, blocks)
     multipliers: Array  # (q, pairs)
 
-    def absorb(self, other: "_Moments", pattern: Pattern, phi_owners: Array) -> None:
+    def absorb(self, other: "_Moments", pattern: Pattern) -> None:
         """Add the moments of further points."""
         self.log_total, (_, theirs) = log_sum_exp(np.stack([self.log_total, other.log_total]))
         self.logs += other.logs
         blocks, groups = np.arange(pattern.n_blocks), pattern.block_of_group
         pairs = groups[pattern.pair_group] if pattern.d else blocks[:0]
-        owners = (pattern.block, pattern.block, phi_owners, groups, groups, blocks, blocks, pairs)
+        owners = (*[pattern.block] * 3, groups, groups, blocks, blocks, pairs)
         for field, owner in zip(fields(self)[2:], owners, strict=True):
             mine = getattr(self, field.name)
             mine += (getattr(other, field.name) - mine) * theirs[owner]
@@ -109,7 +106,7 @@ def _moments(
     """With `even`, the outer points weigh the same: the expectations are under the proposal."""
     pattern, factor, loadings = mode.piece.pattern, mode.factor, mode.loadings
     q, d, count = pattern.q, pattern.d, points.outer.shape[-1]
-    grid, grid_weights = product_grid(layout.node_counts(nodes))  # (J, q), (J,)
+    grid, grid_weights = product_grid((nodes,) * q)  # (J, q), (J,)
     inverse_cholesky = np.ascontiguousarray(
         factor.inner_inverse_cholesky.transpose(1, 2, 0)
     )  # (q, q, groups)
@@ -171,7 +168,7 @@ def _moments(
     return _Moments(
         weighed.log_total,
         [weighed.logs],
-        layout.fixed_gradient(np.einsum("nk->n", gradient_at_point)),
+        np.einsum("nk->n", gradient_at_point),
         in_loadings,
         in_phi,
         in_inner.sum(axis=2),
@@ -182,20 +179,48 @@ def _moments(
     )
 
 
-class Adaptive(Mixed):
-    """`nodes` is the number of Gauss-Hermite nodes for each inner effect."""
+class Adaptive(PieceSum, Level):
+    """One level for all blocks. `nodes` is the number of Gauss-Hermite nodes for each inner effect.
 
-    def __init__(self, modes: ModeFinder, nodes: int) -> None:
-        super().__init__(modes.layout)
-        self.modes, self.nodes = modes, nodes
-        self._cost = self.layout.cost / (4 if is_factored(self.layout) and nodes > 1 else 1)
+    A point of it is one row at one value of its effects, and costs one number.
+    """
+
+    def __init__(self, modes: ModeFinder, nodes: int, outer_points: Array | float) -> None:
+        """`outer_points` is their number, in each block or in all."""
+        PieceSum.__init__(self, modes.layout)
+        Level.__init__(self)
+        self.modes, self.nodes, layout = modes, nodes, modes.layout
+        self.members = np.arange(layout.n_blocks)
+        self.work = float((layout.block_rows * outer_points).sum()) * float(nodes) ** layout.q
+        self.n_points = int(min(self.work, 2**62))
+        self._cost = 1 / 4 if is_factored(layout) and nodes > 1 else 1
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether it fits in memory."""
+        return int(self.layout.block_rows.max()) * self.nodes**self.layout.q <= LARGEST_ARRAY
+
+    @property
+    def is_affordable(self) -> bool:
+        return self.is_possible and self.work <= work_budget(len(self.layout.rows), 1)
+
+    @property
+    @abstractmethod
+    def description(self) -> str: ...
+
+    @abstractmethod
+    def matched(self, other: "Adaptive", options: Options) -> Self:
+        """On the other's nodes or draws, if those are finer and the options leave them free."""
 
     @abstractmethod
     def _points(self, piece: Piece) -> Iterable[StandardPoints]: ...
 
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        return self.by_block(x)
+
     def _pieces(self) -> list[Piece]:
-        rows = int(_CELLS / self._cost / math.prod(self.layout.node_counts(self.nodes)))
-        return self.layout.pieces(min(PIECE_ROWS, max(int(64 / self.layout.cost), rows)))
+        rows = int(_CELLS / self._cost / self.nodes**self.layout.q)
+        return self.layout.pieces(min(PIECE_ROWS, max(64, rows)))
 
     def _expect(self, mode: Mode, points: Iterable[StandardPoints], even: bool = False) -> _Moments:
         """Kept with the mode, since a rule's error is measured where the search next uses it."""
@@ -207,14 +232,14 @@ class Adaptive(Mixed):
 
     def _sum_moments(self, mode: Mode, points: Iterable[StandardPoints], even: bool) -> _Moments:
         pattern, layout = mode.piece.pattern, self.layout
-        cells = len(mode.eta) * math.prod(layout.node_counts(self.nodes)) * self._cost
+        cells = len(mode.eta) * self.nodes**layout.q * self._cost
         size = max(1, int(_CELLS / cells), pattern.d // 128, min(32, int(4 * _CELLS / cells)))
         size = 1 << size.bit_length() - 1
         batches = (batch for each in points for batch in each.batches(size))
         found = in_threads(lambda batch: _moments(layout, mode, batch, self.nodes, even), batches)
         total = next(found)
         for each in found:
-            total.absorb(each, pattern, layout.owners(mode.piece))
+            total.absorb(each, pattern)
         return total
 
     def _mismatch(self, mode: Mode, points: StandardPoints) -> tuple[Array, Array, Array]:
@@ -244,17 +269,6 @@ class Adaptive(Mixed):
             np.einsum("gab,ag->bg", factor.inner_inverse_cholesky, total.inner),
             hessian_sum / squares,
         )
-
-    def _information_by(self, cheaper: Objective, x: Array) -> Array:
-        """With the coefficients' own block from a cheaper rule.
-
-        The coefficients shift the integrand, and the points follow it, so a rule's error hardly
-        bends in them. The variances change its shape, and need the full rule.
-        """
-        p = self.layout.rows.n_coef
-        own, rest = cheaper.differences(x, range(p))[:p], self.differences(x, range(p, len(x)))
-        columns = np.c_[np.r_[own, rest[:p].T], rest]
-        return (columns + columns.T) / 2
 
     def _total_derivatives(self, mode: Mode, total: _Moments) -> PieceScores:
         """The integral over a piece, with derivatives that count the movement of the points."""

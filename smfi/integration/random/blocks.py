@@ -68,8 +68,6 @@ class Layout:
     part. Blocks are ordered by size and then by level, never by the order of the rows.
     """
 
-    cost = 1.0  # of a row's integrand, beside that of one family's density
-
     def __init__(self, rows: MixedRows, repeats: Array | None = None) -> None:
         """`repeats` says, for each row, how many blocks its own stands for."""
         self.rows, terms = rows, rows.random
@@ -172,10 +170,6 @@ class Layout:
         """The fixed part of eta (rows,), and the loadings (width, rows) of the standard effects."""
         return piece.mean.fixed(x), self.cholesky(x).T @ piece.random
 
-    def node_counts(self, nodes: int) -> tuple[int, ...]:
-        """For each inner effect."""
-        return (nodes,) * self.q
-
     def local(self, piece: Piece, x: Array, random: Array, nodes: int) -> Local:
         """The integrand at this random part of eta (nodes^q, points, rows), which it uses up."""
         random += piece.mean.fixed(x)
@@ -186,14 +180,6 @@ class Layout:
             return stack_rows(means, len(piece.rows))
 
         return Local(kernel.eta[0], kernel.eta[1], expected)
-
-    def owners(self, piece: Piece) -> Array:
-        """The block of each entry of `PieceScores.phi`."""
-        return piece.pattern.block
-
-    def fixed_gradient(self, in_random: Array) -> Array:
-        """The integrand's gradient in the fixed part of eta, from that in the random part."""
-        return in_random
 
     def completed(self, piece: Piece, derivatives: PieceScores, x: Array) -> PieceScores:
         """With the part of the density that is free of eta."""

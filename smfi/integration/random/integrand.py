@@ -37,7 +37,7 @@ class _Direct(Integrand):
         node_loadings: Array,
         nodes: int,
     ) -> None:
-        self.group, self.grid = piece.pattern.group, product_grid(layout.node_counts(nodes))[0]
+        self.group, self.grid = piece.pattern.group, product_grid((nodes,) * layout.q)[0]
         random = (self.grid @ node_loadings)[:, None] + np.ascontiguousarray(by_point.T)
         self.local = layout.local(piece, x, random, nodes)
         self.values = piece.pattern.group_sums(self.local.values).swapaxes(1, 2)
@@ -122,7 +122,7 @@ def integrand(
 ) -> Integrand:
     """At these random parts of the linear predictor."""
     if is_factored(layout) and nodes > 1:
-        grid = product_grid(layout.node_counts(nodes))[0]
+        grid = product_grid((nodes,) * layout.q)[0]
         whole = by_point + piece.mean.fixed(x)[:, None]
         farthest = grid[-1] @ np.abs(node_loadings).max(axis=1)
         if max(-whole.min(), whole.max(), farthest) < _LARGEST:

@@ -1,6 +1,6 @@
 """What all integrals over random effects share: a sum over pieces."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,7 +13,7 @@ from smfi.numerics.objective import Objective
 PIECE_ROWS = 2**15
 
 
-class Mixed(Objective):
+class PieceSum(ABC):
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self._last: tuple[Array, Array, Array] | None = None
@@ -26,24 +26,28 @@ class Mixed(Objective):
         for piece, derivatives in self._integrate_pieces(x):
             yield piece, self.layout.completed(piece, derivatives, x)
 
-    def evaluate(self, x: Array) -> tuple[float, Array]:
-        try:
-            values, gradient = self.by_block(x)
-        except (NoModeError, np.linalg.LinAlgError):
-            return -np.inf, np.full(len(x), np.nan)
-        return float(values @ self.layout.counts), gradient
-
     def by_block(self, x: Array) -> tuple[Array, Array]:
-        """The value of each block, and the gradient of their total."""
+        """The value of each block, and the gradient of their total; -inf if x is impossible."""
         last = self._last
         if last is None or not np.array_equal(last[0], x):
             values, gradient = np.empty(self.layout.n_blocks), np.zeros(len(x))
-            for piece, derivatives in self.by_piece(x):
-                values[piece.blocks] = derivatives.values
-                gradient += self.layout.gradient(piece, derivatives)
+            try:
+                for piece, derivatives in self.by_piece(x):
+                    values[piece.blocks] = derivatives.values
+                    gradient += self.layout.gradient(piece, derivatives)
+            except (NoModeError, np.linalg.LinAlgError):
+                values[:], gradient[:] = -np.inf, np.nan
             last = self._last = x.copy(), values, gradient
         return last[1], last[2].copy()
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         scores = np.vstack([self.layout.scores(*each) for each in self.by_piece(x)])
         return scores, self.layout.counts
+
+
+class Mixed(PieceSum, Objective):
+    """A closed form, with no rule to refine."""
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        values, gradient = self.by_block(x)
+        return float(values @ self.layout.counts), gradient

@@ -10,37 +10,23 @@ effect by its own standard point and its ancestors' alone, as that sharing needs
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from smfi.integration.random.adaptive import (
-    LARGEST_ARRAY,
-    NODE_SEQUENCE,
-    PointWeights,
-    StandardPoints,
-    work_budget,
-)
+from smfi.integration.random.adaptive import LARGEST_ARRAY, PointWeights, StandardPoints
 from smfi.integration.random.blocks import Layout, Piece
 from smfi.integration.random.quadrature import Quadrature
 from smfi.model.grouping import determines
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Pattern
-from smfi.numerics.objective import Objective
 from smfi.numerics.points import hermite_grid, log_sum_exp
 
 
 def dimension(layout: Layout) -> int:
     """The number of effects that one row meets."""
     return layout.spans[-1].stop
-
-
-def is_affordable(layout: Layout, nodes: int) -> bool:
-    rows, points = layout.block_rows, float(nodes) ** dimension(layout)
-    within = rows.sum() * points <= work_budget(rows.sum())
-    return bool(within and rows.max() * points / nodes <= LARGEST_ARRAY)
 
 
 def nested_layout(layout: Layout) -> Layout | None:
@@ -113,6 +99,15 @@ class _NestedPoints(StandardPoints):
 class NestedQuadrature(Quadrature):
     """Its `modes` must be on a `nested_layout`."""
 
+    @staticmethod
+    def _outer_axes(layout: Layout) -> Array:
+        return np.full(layout.n_blocks, dimension(layout) - layout.q)
+
+    @property
+    def is_possible(self) -> bool:
+        rows = int(self.layout.block_rows.max())
+        return bool(rows * self.nodes ** (self.dimension - 1) <= LARGEST_ARRAY)
+
     def _points(self, piece: Piece) -> Iterable[StandardPoints]:
         pattern, levels = piece.pattern, _levels(piece.pattern)
         grid, log_weights = hermite_grid(self.nodes, len(levels))[0], hermite_grid(self.nodes, 1)[1]
@@ -121,16 +116,3 @@ class NestedQuadrature(Quadrature):
             by_effect[level.effects] = axis
         outer = by_effect.reshape(pattern.n_blocks, pattern.d, -1)
         return [_NestedPoints(outer, log_weights[None], levels=levels, node_weights=log_weights)]
-
-    def _with(self, nodes: int) -> "NestedQuadrature":
-        return NestedQuadrature(self.modes, nodes, self.automatic)
-
-    @cached_property
-    def _finer(self) -> Quadrature | None:
-        more = [nodes for nodes in NODE_SEQUENCE if nodes >= 1.25 * self.nodes]
-        return self._with(more[0]) if more and is_affordable(self.layout, more[0]) else None
-
-    def matched(self, other: Objective) -> Objective:
-        if isinstance(other, Quadrature) and self.automatic and other.nodes > self.nodes:
-            return self._with(other.nodes) if is_affordable(self.layout, other.nodes) else self
-        return self

@@ -1,0 +1,53 @@
+"""The accuracy controller, over the rules of one mixed regression."""
+
+import warnings
+
+import pytest
+
+import smfi
+from smfi.integration import control, targets
+from smfi.integration.random import adaptive
+from smfi.integration.random.integral import MixedIntegral
+
+HERDS = "cbind(incidence, size - incidence) ~ period + (1|herd)"
+
+
+@pytest.fixture
+def herds():
+    return smfi.glm(HERDS, smfi.datasets.load("cbpp"), "binomial")
+
+
+def refuse(*arguments):
+    raise AssertionError("The search began before the warning.")
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [({"draws": 4096}, "lower draws"), ({"nodes": 25}, "lower nodes"), ({}, "method='laplace'")],
+)
+def test_a_costly_fit_says_so_before_its_search(herds, options, remedy, monkeypatch):
+    monkeypatch.setattr(control, "_VERY_COSTLY", 1000)
+    with pytest.warns(smfi.SmfiWarning, match=f"This fit is large.* 56 rows.*{remedy}") as caught:
+        herds.fit(**options)
+    assert len(caught) == 1
+    monkeypatch.setattr(MixedIntegral, "evaluate", refuse)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", smfi.SmfiWarning)
+        with pytest.raises(smfi.SmfiWarning, match="This fit is large"):
+            herds.fit(**options)
+
+
+def test_many_draws_for_many_rows_are_costly():
+    data = smfi.datasets.load("salamander")
+    model = smfi.glm("mate ~ cross + (1|female) + (1|male)", data, "binomial")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", smfi.SmfiWarning)
+        with pytest.raises(smfi.SmfiWarning, match="may take 9 minutes or more"):
+            model.fit(draws=2**20)
+
+
+def test_sampling_stops_at_the_budget_and_says_so(herds, monkeypatch):
+    monkeypatch.setattr(targets, "SHARE_OF_SE", 1e-6)
+    monkeypatch.setattr(adaptive, "work_budget", lambda rows, cells: rows * 1024)
+    with pytest.warns(smfi.SmfiWarning, match="The budget ended at 1,024 (t )?draws"):
+        herds.fit(method="importance")
