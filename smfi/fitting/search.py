@@ -15,6 +15,7 @@ from smfi.numerics.surface import Surface
 
 # A standard deviation on the internal scale, such as that of log odds, at which the integrand is a
 # step that no rule resolves. A search that goes on from there follows the rule's error.
+_FAILURES = 4  # stages that gain nothing
 _RUNAWAY = 50.0
 
 
@@ -82,6 +83,21 @@ def _is_on_ridge(space: Space, optimum: Optimum) -> bool:
     return loose and bool(np.sum((optimum.gradient @ factor) ** 2) < 0.02)
 
 
+class Progress:
+    """Of a search whose points are placed anew between stages.
+
+    Under separation the integrand is a step, and each stage only fits the noise of its own points.
+    """
+
+    def __init__(self) -> None:
+        self._best, self._failures = -np.inf, 0
+
+    def has_stalled(self, objective: Objective, x: Array) -> bool:
+        value = objective.evaluate(x)[0]
+        self._best, self._failures = max(self._best, value), self._failures + (value <= self._best)
+        return self._failures >= _FAILURES
+
+
 def maximise_refining(
     objective: Objective,
     space: Space,
@@ -91,7 +107,7 @@ def maximise_refining(
 ) -> tuple[Objective, Optimum]:
     """From a rougher optimum: maximise, adding nodes or draws until they suffice at the MLE."""
     start = space.off_boundary(optimum.x, optimum.information)
-    left = maxiter
+    left, progress = maxiter, Progress()
     for _ in range(30):
         # In short stages, since a long search under too rough a rule can run away.
         steps, was_away = min(left, 8), runaway_variances(space, start)
@@ -116,6 +132,14 @@ def maximise_refining(
         if finer is objective and (optimum.converged or optimum.iterations < steps or not left):
             break
         objective = finer
+        if (
+            finer.centre is not None
+            and not optimum.converged
+            and progress.has_stalled(finer, start)
+        ):
+            value, gradient = finer.evaluate(start)
+            information = finer.information(start)
+            return finer, replace(optimum, value=value, gradient=gradient, information=information)
     return objective, find_maximum(
         objective, space, optimum.x, optimum.information, maxiter, surface
     )

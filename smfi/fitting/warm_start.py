@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from smfi.errors import Note, SmfiError, listing
-from smfi.fitting.search import maximise_refining
+from smfi.fitting.search import Progress, maximise_refining
 from smfi.integration.control import NEAR, PlacedIntegral, distance_from
 from smfi.integration.missing.following import Following
 from smfi.integration.missing.integral import MissingIntegral
@@ -28,6 +28,7 @@ def warm_start(
 ) -> Maximum:
     """A few steps at a time, since points centred far away would mislead a long search."""
     information: Array | None = None
+    progress = Progress()
     last_value, spare = -np.inf, 3  # refinements: no rule suits a coefficient that runs to infinity
     for _ in range(40):
         if objective.has_left(start):
@@ -35,7 +36,7 @@ def warm_start(
         value = objective.evaluate(start)[0]
         if spare and value < last_value - _MISLED - 3 * objective.mc_error(start):
             objective, spare = objective.next_finer(start, None) or objective, spare - 1
-        last_value = objective.evaluate(start)[0]
+        last_value, stalled = objective.evaluate(start)[0], progress.has_stalled(objective, start)
         rough = maximize(
             objective,
             start,
@@ -53,7 +54,7 @@ def warm_start(
             )
         start, information = rough.x, None if objective.has_louis else rough.information
         near = distance_from(objective.joint, objective.centre, start) < _STEPS * NEAR
-        if (rough.converged and near) or maxiter < _STEPS:
+        if (rough.converged and near) or stalled or maxiter < _STEPS:
             break
     return objective, rough
 

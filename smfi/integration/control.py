@@ -20,7 +20,7 @@ L = TypeVar("L", bound=Level)
 T = TypeVar("T")
 NEAR = 0.05  # in x: points that are centred this close serve as well as new ones
 _PASSES = 15  # over the points, in a typical search
-_SQUARES = 1500  # squared parameters that make the information cost one more pass
+_SQUARES = 5000  # squared parameters that make the information cost one more pass
 _WORK_PER_MINUTE = 2e9  # on one core of a laptop
 _VERY_COSTLY = 3 * _WORK_PER_MINUTE
 _MISLED = 10  # times the bound on the error: a value that was this much too high has misled

@@ -14,6 +14,7 @@ from smfi.numerics.arrays import Array
 
 _TEMPER = 0.25  # moments of this power of a curved integrand see its minor modes
 _DEEP = 20.0  # in log-density: what lies this far below the top is negligible
+_STEPS = 60
 _MODE_STARTS = 12  # mode searches from the highest points, where those straddle narrow modes
 
 
@@ -141,7 +142,12 @@ def gradients_at_centres(units: Unobserved, cases: Cases, x: Array) -> Array:
 
 
 def _iterated(
-    units: Unobserved, cases: Cases, x: Array, curved: bool, pending: Array | None
+    units: Unobserved,
+    cases: Cases,
+    x: Array,
+    curved: bool,
+    pending: Array | None,
+    steps: int = _STEPS,
 ) -> tuple[Cases, Array]:
     """The fitted cases, and for which of them most points fell where the integrand is nothing."""
     d, astray = len(cases.slots), np.zeros(len(cases.unit), bool)
@@ -152,7 +158,7 @@ def _iterated(
     )
     live, anchor = np.arange(len(cases.unit)), cases.mean.copy()
     best = np.full(len(live), -np.inf)  # the integrand at the anchor, the last good centre
-    for _ in range(60):
+    for _ in range(steps):
         some = cases.take(live)
         logs = _log_integrand(units, some, x, z, pending)
         fitted = _moments(units, some, logs) if curved else _quadratic(logs, d)
@@ -193,14 +199,19 @@ def _dominant_modes(
 
 
 def fit_proposals(
-    units: Unobserved, cases: Cases, x: Array, curved: bool, pending: Array | None = None
+    units: Unobserved,
+    cases: Cases,
+    x: Array,
+    curved: bool,
+    pending: Array | None = None,
+    steps: int = _STEPS,
 ) -> Cases:
     """Cases with their proposals and evidence fitted at x, starting from those that they have."""
     if not len(cases.slots):
         return replace(
             cases, evidence=_log_integrand(units, cases, x, np.empty((1, 0)), pending)[:, 0]
         )
-    cases, astray = _iterated(units, cases, x, curved, pending)
+    cases, astray = _iterated(units, cases, x, curved, pending, steps)
     if curved and astray.any():
         # Points that miss narrow modes cannot tell their masses, and spread over them all.
         modes, dominant = _dominant_modes(units, cases.take(astray), x, pending)

@@ -27,10 +27,11 @@ from smfi.numerics.arrays import Array, run_shares, run_starts
 from smfi.numerics.threads import in_threads
 
 T = TypeVar("T")
-_SHEET_CELLS = 2**23
+SHEET_CELLS = 5e6
 _KEPT_CELLS = 4e7  # for all bundles: past this, points are made again at each evaluation
 _CHEAP_POINTS = 1e6  # for all bundles: a grid of this size is taken even if draws cost less
 _GRID_DIMENSIONS, _ROW_DIMENSIONS = 4, 3  # past these, draws always cost less
+_STEP_POINTS = 2048  # separation can make a step of the integrand, which no more would resolve
 LEAST_DRAWS = 64  # fewer may steer a search, but cannot show their own error
 
 
@@ -124,7 +125,7 @@ class Bundle(Level):
     def _spans(self) -> list[slice]:
         """The outer points of each sheet: whole replicates, or a part of one."""
         count = self.outer_count
-        size = max(1, int(_SHEET_CELLS * count / self.work))
+        size = max(1, int(SHEET_CELLS * count / self.work))
         if not self.rule.nodes:
             each = self.rule.replicate_size
             size = size // each * each or max(k for k in range(1, size + 1) if not each % k)
@@ -249,25 +250,31 @@ class Bundle(Level):
             finer = self._finer_grids[k - 1]
             if finer.n_points <= self.n_points or (k == 1 and options.nodes):
                 continue
+            if finer.outer_count > _STEP_POINTS and self.copies.chain.runaways(x).any():
+                break
             if options.engine == "quadrature" or finer.is_affordable_grid:
                 return finer
             return self.under(nodes=0, row_level=None, draws=2 * LEAST_DRAWS)
         return None
+
+    def efficiency(self, x: Array) -> float:
+        """The effective share of a typical copy's outer draws."""
+        weights = self.sums(x).weights
+        mass, squares = weights.sum(axis=1), np.maximum((weights**2).sum(axis=1), 1e-300)
+        return float(np.average(mass**2 / squares, weights=mass + 1e-300) / self.rule.draws)
 
     def with_more_draws(self, x: Array, options: Options, factor: int) -> "Bundle | None":
         rule = self.rule
         if self.listing.noise(x).value > self._own_noise(x).value:
             listing = self.listing.with_more_draws(x, options, factor)
             return None if listing is None else self._placed(listing, self.placement.x)
-        if rule.nodes or options.draws is not None or rule.draws * factor > MOST_DRAWS:
+        most = _STEP_POINTS if self.copies.chain.runaways(x).any() else MOST_DRAWS
+        if rule.nodes or options.draws is not None or rule.draws * factor > most:
             return None
         if (skewed := self.with_skew()) is not self:
             return skewed
-        weights = self.sums(x).weights
-        mass, squares = weights.sum(axis=1), np.maximum((weights**2).sum(axis=1), 1e-300)
-        efficiency = np.average(mass**2 / squares, weights=mass + 1e-300) / rule.draws
         # The noise of the tiers below multiplies over a block, which more outer points hardly cure.
-        if efficiency < 0.5 and rule.inner_draws * rule.row_draws < rule.draws // 2:
+        if self.efficiency(x) < 0.5 and rule.inner_draws * rule.row_draws < rule.draws // 2:
             deeper = self.under(inner_draws=2 * rule.inner_draws, row_draws=2 * rule.row_draws)
             if self.placement.is_thinned:
                 effort = replace(self.placement.effort, width=2 * self.placement.effort.width)

@@ -1,28 +1,30 @@
 """The likelihood of a chain with random effects, as a sum over bundles of its blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Self, TypeVar
 
 import numpy as np
 
 from smfi.errors import counted
-from smfi.integration.control import NEAR, PlacedIntegral, distance_from
+from smfi.integration.control import PlacedIntegral, distance_from
 from smfi.integration.missing.integral import first_rule
-from smfi.integration.missing.stratum import Stratum, sort_units
+from smfi.integration.missing.stratum import MANY, Stratum, sort_units
+from smfi.integration.missing.units import Units
 from smfi.integration.nested.blocks import Blocks
-from smfi.integration.nested.bundle import LEAST_DRAWS, Bundle, first_bundle
+from smfi.integration.nested.bundle import LEAST_DRAWS, SHEET_CELLS, Bundle, first_bundle
 from smfi.integration.nested.placement import Effort
 from smfi.integration.options import Options
 from smfi.integration.targets import SHARE_OF_SE, draw_bound
 from smfi.numerics.arrays import Array, cuts
+from smfi.numerics.objective import SLIGHT
 from smfi.numerics.threads import in_threads
 
 T = TypeVar("T")
-_BUNDLE_UNITS = 1024
-_INFORMATION_WORK = 1e10  # points times their cost, past which it takes fewer draws
+_LEAST_UNITS = 1024  # in a bundle, under which its overhead would outweigh the use of more cores
+_INFORMATION_WORK = 5e9  # points times their cost, past which it takes fewer draws
 _OVERHEAD = 5000  # a point's cost, besides the square of the number of parameters
 _TRUSTED = 0.6  # the farthest move in x, and the largest relative one in a standard deviation
+_EFFICIENT = 0.8  # the effective share of the draws, from which new points would gain little
 _COSTLY = 1e6  # work, past which a search ends once its steps are well under the draws' error
 
 
@@ -31,26 +33,40 @@ def _size_class(sizes: Array) -> Array:
     return np.where(sizes <= 4, sizes, 1 + np.ceil(2 * np.log2(np.maximum(sizes, 1))))
 
 
+def _bundle_units(units: Units) -> float:
+    """Enough bundles for the cores, and each small enough that one sheet has many points a row."""
+    discrete = units.integrated & units.is_discrete[:, None]
+    cases = np.minimum(np.where(discrete, np.minimum(units.high + 1, MANY), 1).prod(axis=0), MANY)
+    points = LEAST_DRAWS * np.mean(cases * (1 + (units.integrated & ~discrete).any(axis=0)))
+    return float(
+        min(max(len(units) / 4, _LEAST_UNITS), 2 * SHEET_CELLS / (points * units.point_cells))
+    )
+
+
 def listings(blocks: Blocks, x: Array, seed: int) -> Iterator[Stratum]:
     """The blocks by kind, a few at a time, with the values that copy them."""
+    most = _bundle_units(blocks.units)
     classes = 1000 * _size_class(blocks.outer_sizes) + _size_class(blocks.inner_sizes)
     for shape, alike in sort_units(blocks, np.arange(len(blocks))):
         rule = first_rule(shape, len(alike), Options(seed=seed), blocks.cost * LEAST_DRAWS)
         for members in (alike[classes[alike] == each] for each in np.unique(classes[alike])):
             sizes = blocks.sizes[members]
-            even = np.ceil(sizes.sum() / np.ceil(sizes.sum() / _BUNDLE_UNITS)) + sizes.max() - 1
+            even = np.ceil(sizes.sum() / np.ceil(sizes.sum() / most)) + sizes.max() - 1
             for some in cuts(sizes, int(even)):
                 yield Stratum(blocks, members[some], shape, rule, x)
 
 
 class NestedIntegral(PlacedIntegral[Bundle]):
     units: Blocks
+    _information: tuple[Array, Array] | None = None
     has_louis, rough_tolerance = True, 0.1
 
     def __init__(self, units: Blocks, levels: Sequence[Bundle], x: Array, options: Options) -> None:
         super().__init__(units, levels, x, options)
         if self.has_draws and sum(each.work for each in levels) > _COSTLY:
             self.tolerance = (SHARE_OF_SE / 2) ** 2
+        if self.joint.runaways(x).any():  # a step in the integrand, which can creep between points
+            self.tolerance = 1e-3
 
     @classmethod
     def first(
@@ -89,7 +105,8 @@ class NestedIntegral(PlacedIntegral[Bundle]):
         The points' motion is linear, so it cannot follow a standard deviation that changes by a
         large factor, once that is large enough for a group's rows to feel it.
         """
-        felt, shares = self.units.sizes.max() ** -0.5, [distance_from(self.joint, self.centre, x)]
+        moves = np.abs(x - self.centre) / np.maximum(np.abs(self.centre) / 2, 1)
+        felt, shares = self.units.sizes.max() ** -0.5, [moves.max()]
         for cholesky in self.joint.space.choleskys:
             old, change = (cholesky.matrix(each) for each in (self.centre, x - self.centre))
             shares += list(np.linalg.norm(change, axis=0) / (np.linalg.norm(old, axis=0) + felt))
@@ -102,17 +119,31 @@ class NestedIntegral(PlacedIntegral[Bundle]):
         return self._departure(x) > 1 / 4 or super().has_left(x)
 
     def _is_stale(self, x: Array, covariance: Array | None) -> bool:
-        # The rows of a block lose weight together, so a large one cannot follow x as far.
-        distance = distance_from(self.joint, self.centre, x)
-        if distance > NEAR / 5 and self._draw_excess(x, covariance)[0] > 1:
+        if self._departure(x) > 1 / 2:
             return True
-        return super()._is_stale(x, covariance)
+        if distance_from(self.joint, self.centre, x) <= 2 * SLIGHT:
+            return False
+        if self.has_left(x):
+            if (
+                any(each.is_trimmed for each in self.levels)
+                or self._node_excess(x, covariance)[0] > 1
+            ):
+                return True
+        # The rows of a large block lose their weight together, and after a far shorter move.
+        drawn = [each for each in self.levels if not each.rule.nodes]
+        return self._draw_excess(x, covariance)[0] > 1 and any(
+            each.efficiency(x) < _EFFICIENT for each in drawn
+        )
 
     def refined(self, x: Array, covariance: Array | None) -> Self:
         if (enough := self.with_least_draws()) is self:
             return super().refined(x, covariance)
-        moved = self.has_left(x) or distance_from(self.joint, self.centre, x) > NEAR / 5
-        return (enough.centred(x) if moved else enough).refined(x, covariance)
+        # The search goes on under these, since its steps cost more once they are refined.
+        if self.has_left(x):
+            enough = enough.centred(x)
+        if enough._draw_excess(x, covariance)[0] <= 1:
+            return enough
+        return enough.with_levels(enough.each_level(Bundle.with_skew))
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         scores = np.empty((len(self.units), len(x)))
@@ -121,18 +152,23 @@ class NestedIntegral(PlacedIntegral[Bundle]):
         return scores, self.units.counts
 
     def information(self, x: Array) -> Array:
+        """If it is costly, from fewer draws, and not again for a move far under an error."""
         saving = self.n_points * (len(x) ** 2 + _OVERHEAD) / _INFORMATION_WORK
+        if self._information is not None and self.has_draws and saving > 0.1:
+            move, known = x - self._information[0], self._information[1]
+            if np.abs(move).max() < 10 * SLIGHT and abs(move @ known @ move) < 0.1**2:
+                return known
 
         def work(bundle: Bundle) -> Array:
-            draws, least = bundle.rule.draws, max(LEAST_DRAWS, bundle.rule.draws // 8)
+            draws, least = bundle.rule.draws, max(LEAST_DRAWS // 2, bundle.rule.draws // 4)
             while draws >= 2 * least and draws % 32 == 0 and bundle.rule.draws / draws < saving:
                 draws //= 2
             same = bundle.rule.nodes or draws == bundle.rule.draws
-            other = bundle if same else bundle.under(draws=draws)
-            return bundle.remembered("information", x, partial(other.information, x))
+            return (bundle if same else bundle.under(draws=draws)).information(x)
 
         total = np.sum(self.each_level(work), axis=0)
-        return (total + total.T) / 2
+        self._information = x.copy(), (total + total.T) / 2
+        return self._information[1]
 
     @property
     def draw_bound(self) -> float:

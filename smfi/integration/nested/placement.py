@@ -17,7 +17,9 @@ from smfi.integration.nested.factor import Factor
 from smfi.integration.targets import REPLICATES
 from smfi.numerics.arrays import Array
 
-_MOST_STEPS = 60
+_QUICK_STEPS, _MOST_STEPS = 6, 30
+_REFITS = 4  # steps for a row's proposal, which starts from the last
+_NEAR_MODE = 1.0  # in squared posterior standard deviations
 _LONGEST = 10.0  # of a step, in prior standard deviations
 _LOSS = 0.05  # in log-integrand: refitting the rows' proposals can cost this much by itself
 
@@ -59,40 +61,41 @@ class Placement:
             cases = each.cases
             if each.shape.d:
                 cases = replace(cases, mean=each.centres(local[:, cases.unit])[:, :, 0])
-                cases = fit_proposals(units, cases, x, each.shape.curved)
+                cases = fit_proposals(units, cases, x, each.shape.curved, steps=_REFITS)
             found.append((each.shape, cases))
         return found
 
     def _maximise(self, proposals: list[RowProposals] | None, is_close: bool) -> None:
         """Newton's method in all copies at once. One that overshoots goes back part of the way."""
         copies, effort, count = self.copies, self.effort, len(self.copies.block)
-        best, anchor, step = np.full(count, -np.inf), self.mode, np.zeros(copies.size)
+        best, gains = np.full(count, -np.inf), np.zeros(count)  # at each anchor, and of its step
+        anchor, step = self.mode, np.zeros(copies.size)
         for k in range(_MOST_STEPS + 1):
             v = anchor + step * (k < _MOST_STEPS)
             in_x = effort.in_x and (is_close or k == _MOST_STEPS)
             found = Expansion(copies, self._fitted(v, proposals), v, self.x, effort.fine, in_x)
             self.factor = Factor(copies, found.precision)
             newton = self.factor.solve(found.gradient[:, None])[:, 0]
-            gains = np.bincount(copies.owner, newton * found.gradient, count)
-            lengths = np.zeros(count)
-            np.maximum.at(lengths, copies.owner, np.abs(step))
-            good = (found.values >= best - _LOSS) | (lengths < 1e-6)
+            # Where rows are far from normal, their rough moments give a gradient that is not
+            # quite that of their values, and steps need not shrink. Any centre is unbiased.
+            tolerance = min(effort.tolerance * 10 ** max(0, (k - _QUICK_STEPS) / 2), _NEAR_MODE)
+            good = (found.values >= best - _LOSS) | (gains < tolerance) | (k == _MOST_STEPS)
             pairs = zip(found.proposals, proposals or found.proposals, strict=True)
             proposals = [new.where(good[copies.copy[new.cases.unit]], old) for new, old in pairs]
             best, moved = np.where(good, found.values, best), good[copies.owner]
+            gains = np.where(good, np.bincount(copies.owner, newton * found.gradient), gains / 9)
             np.maximum.at(lengths := np.full(count, _LONGEST), copies.owner, np.abs(newton))
             anchor = np.where(moved, v, anchor)
             step = np.where(moved, newton * _LONGEST / lengths[copies.owner], step / 3)
-            # Rough moments in the rows make a gradient that is not quite that of their values.
-            left = gains.max() / (1 if k < 12 else 10 ** (k // 4 - 2)) if good.all() else np.inf
-            if left < effort.tolerance and in_x == effort.in_x:
+            if good.all() and gains.max() < tolerance and in_x == effort.in_x:
                 break
-            is_close = left < 1
+            is_close = gains.max() < _NEAR_MODE
         self.expansion, self.proposals = found, proposals or []
-        self.mode = anchor + step * (gains < 1)[copies.owner]
+        gains = np.where(gains < _NEAR_MODE, gains, 0)
+        self.mode = anchor + step * (gains > 0)[copies.owner]
         outer, inner = self.factor.log_volumes
         volumes = outer + np.bincount(copies.group_copy, inner)
-        self.evidence = found.values + np.minimum(gains, 1) / 2 + volumes  # by Laplace's method
+        self.evidence = found.values + gains / 2 + volumes  # by Laplace's method
 
     @property
     def is_thinned(self) -> bool:
