@@ -79,4 +79,5 @@ nav:
       - Reference: reference.md
       - Command: command.md
       - Limits: limits.md
+      - Upgrading: upgrading.md
       - Architecture: architecture.md

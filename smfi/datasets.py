@@ -19,6 +19,7 @@ _CATEGORIES = {
     "bxd_eye_sim": ["strain"],
     "cbpp": ["herd", "period"],
     "nhanes": ["age", "hyp"],
+    "pbcseq": ["id", "sex"],
     "salamander": ["experiment", "season", "female", "male", "female_pop", "male_pop", "cross"],
     "schizophrenia": ["id"],
     "sleepstudy": ["Subject"],

@@ -23,6 +23,7 @@ SOURCES = {
     "bxd_eye_sim": ((83, 6), 152, "eye_weight", 1775.124946),
     "cbpp": ((56, 4), 0, "incidence", 99),
     "nhanes": ((25, 4), 27, "bmi", 425),
+    "pbcseq": ((1945, 13), 1073, "bili", 7142.70),
     "salamander": ((360, 8), 0, "mate", 189),
     "schizophrenia": ((1748, 4), 179, "severity", 6888.7),
     "sleepstudy": ((180, 3), 0, "Reaction", 53731.4205),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import workloads
@@ -22,11 +23,14 @@ class Case:
     options: dict = field(default_factory=dict)
     peer_options: dict = field(default_factory=dict)
     profiles: bool = False
+    pvalues: bool = False
     scales: bool = False  # `data` takes a share of the full size
 
     def ours(self, data):
         fit = smfi.glm(self.formula, data, self.family).fit(**self.options)
         answer = {"estimates": list(fit.params), "errors": list(fit.bse), "method": fit.method}
+        if self.pvalues:
+            answer["pvalues"] = list(fit.pvalues)
         if self.profiles:
             ends = fit.conf_int(method="profile", which="all")
             answer["ends"] = ends.loc[fit.params.index].to_numpy().ravel().tolist()
@@ -56,13 +60,18 @@ def ratings():
     return workloads.outside("InstEval", ["s", "d", "service", "dept"])
 
 
+def on_all(count):
+    return f"y ~ {' + '.join(f'x{k}' for k in range(count))} + (1|g)"
+
+
+CROSSED = "y ~ x1 + x2 + (1|a) + (1|b)"
 MATING = "mate ~ 0 + cross + (1|female) + (1|male)"
 ANGER = "r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)"
 
 # Where the peer approximates or imputes, the answers should be near, and cannot be the same.
 CASES = {
     "salamander": Case(
-        "Salamander, exact", salamander, MATING, "binomial", "glmer", "lme4's Laplace", 2, 0.15
+        "Salamander, exact", salamander, MATING, "binomial", "glmer", "lme4's Laplace", 3, 0.15
     ),
     "profiles": Case(
         "Salamander, six exact profile intervals",
@@ -93,6 +102,23 @@ CASES = {
         peer_options={"nagq": 11},
         scales=True,
     ),
+    "three_levels": Case(
+        "Logistic, 20,000 rows in three nested factors, exact",
+        *(workloads.three_levels, "y ~ x1 + (1|a/b/c)", "binomial"),
+        *("glmer", "lme4's Laplace", 1, 0.3),
+    ),
+    "slopes": Case(
+        "Linear, 2,000 groups with three correlated effects, with p-values",
+        *(workloads.correlated_slopes, "y ~ x1 + x2 + (x1 + x2|g)", "gaussian"),
+        *("glmm", "glmm", 0.5, 0.01),
+        pvalues=True,
+    ),
+    "many_missing": Case(
+        "Logistic, 200 groups of 20, ten incomplete covariates",
+        *(workloads.many_missing, on_all(10), "binomial"),
+        *("pan", "mice's `2l.pan`, 20 imputations", 20, 1.5),
+        scales=True,
+    ),
     "linear_missing": Case(
         "Linear, 100,000 rows, ten incomplete covariates",
         *(
@@ -113,6 +139,35 @@ CASES = {
         "Logistic, 200 clusters of 20, three incomplete covariates",
         *(workloads.clustered_missing, "y ~ x + z + w + (1|g)", "binomial"),
         scales=True,
+    ),
+    "large_groups": Case(
+        "Logistic, 20 groups of 200, ten incomplete covariates",
+        *(partial(workloads.many_missing, groups=20, size=200), on_all(10), "binomial"),
+    ),
+    "small_groups": Case(
+        "Logistic, 1,000 groups of 4, ten incomplete covariates",
+        *(partial(workloads.many_missing, groups=1000, size=4), on_all(10), "binomial"),
+    ),
+    "thirty_missing": Case(
+        "Logistic, 50 groups of 20, thirty incomplete covariates",
+        *(partial(workloads.many_missing, 0.25, numeric=21, binary=9), on_all(30), "binomial"),
+    ),
+    "pbcseq": Case(
+        "Linear, pbcseq, a random slope, three incomplete covariates",
+        partial(smfi.datasets.load, "pbcseq"),
+        *("log(bili) ~ year + age + ascites + hepato + log(chol) + (year|id)", "gaussian"),
+    ),
+    "crossed_binary": Case(
+        "Logistic, 1,000 rows in 50 by 20 crossed groups, two incomplete covariates",
+        *(partial(workloads.two_factors, 1000, (50, 20), True, 2), CROSSED, "binomial"),
+    ),
+    "crossed_linear": Case(
+        "Linear, 40,000 rows in 2,000 by 500 crossed groups, one incomplete covariate",
+        *(workloads.two_factors, CROSSED, "gaussian"),
+    ),
+    "crossed_complete": Case(
+        "The same with nothing missing",
+        *(partial(workloads.two_factors, incomplete=0), CROSSED, "gaussian"),
     ),
     "sloped_missing": Case(
         "Logistic, 50 clusters of 20, a random slope, two incomplete covariates",

@@ -23,6 +23,16 @@ peers <- list(
     own <- rbind(own[own$op == "~1", ], own[own$op == "~", ])
     list(estimates = own$est, errors = own$se)
   },
+  pan = function(text) { # two imputations, whose time stands for that of twenty
+    predictors <- mice::make.predictorMatrix(frame)
+    predictors[, "g"] <- -2
+    methods <- ifelse(colSums(is.na(frame)) > 0, "2l.pan", "")
+    filled <- mice::mice(frame, 2, methods, predictors, printFlag = FALSE, seed = 1)
+    fits <- lapply(mice::complete(filled, "all"), function(d) {
+      figures(lme4::glmer(as.formula(text), d, binomial))
+    })
+    c(Map(function(a, b) (a + b) / 2, fits[[1]], fits[[2]]), list(times = 10))
+  },
   imputations = function(text) {
     frame$b <- factor(frame$b)
     filled <- mice::complete(mice::mice(frame, m = 20, printFlag = FALSE, seed = 1), "all")
@@ -35,7 +45,7 @@ requests <- file("stdin", "r")
 while (length(readLines(requests, 1))) {
   start <- Sys.time()
   answer <- suppressWarnings(peers[[given[1]]](given[2]))
-  answer$seconds <- as.numeric(Sys.time() - start, units = "secs")
+  answer$seconds <- as.numeric(Sys.time() - start, units = "secs") * max(answer$times, 1)
   cat(jsonlite::toJSON(answer, auto_unbox = TRUE, digits = NA), "\n")
   flush(stdout())
 }

@@ -131,7 +131,7 @@ def alone(name, runs):
     with Worker.python(name, "ours") as worker:
         in_turn([worker], runs)
     case = CASES[name]
-    formula = case.formula.replace("|", r"\|")
+    formula = re.sub(r"x0 .* (x\d+)", r"x0 + ... + \1", case.formula).replace("|", r"\|")
     print(f"| {case.title} | `{formula}` | {worker.seconds:.3g} | {worker.peak:,.0f} |")
 
 

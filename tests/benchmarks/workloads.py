@@ -88,3 +88,45 @@ def nested_missing():
 def crossed_missing():
     rng, rows = np.random.default_rng(1), np.arange(200)
     return _hidden(rng, _pupils(rng, 200, g=rows // 10, h=rows % 10), "x")
+
+
+def many_missing(share=1.0, groups=200, size=20, numeric=7, binary=3):
+    """A binary y. Each covariate has its own group effect, and is missing more often if y is 1."""
+    rng, groups, count = np.random.default_rng(1), round(share * groups), numeric + binary
+    g, two_valued = np.arange(groups).repeat(size), np.linspace(1, count - 1, binary).round()
+    x = np.zeros((len(g), count))
+    for k in range(count):
+        eta = 0.4 * x[:, k - 1] + 0.5 * rng.normal(size=groups)[g]
+        x[:, k] = rng.random(len(g)) < expit(eta) if k in two_valued else rng.normal(eta)
+    y = rng.random(len(g)) < expit(0.3 * x.sum(axis=1) - 0.5 + 0.8 * rng.normal(size=groups)[g])
+    x[rng.random(x.shape) < expit(0.8 * y - 2.1)[:, None]] = np.nan
+    return pd.DataFrame(x).add_prefix("x").assign(y=1 * y, g=g)
+
+
+def two_factors(rows=40_000, levels=(2000, 500), binary=False, incomplete=1):
+    """Crossed factors, on which x1 and x2 also depend. `incomplete` of those miss a tenth."""
+    rng = np.random.default_rng(1)
+    a, b = (rng.integers(0, each, rows) for each in levels)
+
+    def effects():
+        return 0.7 * rng.normal(size=levels[0])[a] + 0.5 * rng.normal(size=levels[1])[b]
+
+    x = _normals(rng, rows, 2) + np.c_[effects(), effects()]
+    eta = 0.5 * x.sum(axis=1) + effects()
+    y = 1 * (rng.random(rows) < expit(eta)) if binary else rng.normal(eta)
+    return x.mask((rng.random(x.shape) < 0.1) & (np.arange(2) < incomplete)).assign(y=y, a=a, b=b)
+
+
+def three_levels(rows=20_000):
+    rng = np.random.default_rng(1)
+    x = _normals(rng, rows, 1)
+    groups = {name: np.arange(rows) // size for name, size in (("a", 100), ("b", 20), ("c", 5))}
+    eta = 0.5 * x.x1 + sum(0.5 * rng.normal(size=rows)[g] for g in groups.values())
+    return x.assign(y=1 * (rng.random(rows) < expit(eta)), **groups)
+
+
+def correlated_slopes(groups=2000, size=10):
+    rng, g = np.random.default_rng(1), np.arange(groups).repeat(size)
+    x, u = _normals(rng, len(g), 2), _normals(rng, groups, 3).to_numpy()[g]
+    y = u[:, 0] + ((0.5 + 0.5 * u[:, 1:]) * x).sum(axis=1) + rng.normal(size=len(g))
+    return x.assign(y=y, g=g)

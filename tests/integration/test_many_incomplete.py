@@ -183,3 +183,19 @@ def test_a_very_costly_fit_says_so_before_it_starts(monkeypatch):
     monkeypatch.setattr(control.Integral, "by_unit", None)
     with pytest.raises(smfi.SmfiWarning, match=r"may take .* minutes.*covariate_models"):
         smfi.glm("y ~ x1 + x2 + x3 + (1|g)", clustered(), "binomial").fit()
+
+
+def test_compared_fits_share_their_draws():
+    """So a likelihood ratio varies less over seeds than two independent errors would make it."""
+    data, models = clustered(24, 5), ["b ~ 1 + (1|g)", "x1 ~ b + (1|g)", "x2 ~ x1 + (1|g)"]
+    pairs = [
+        [
+            smfi.glm(
+                f"y ~ x1 + x2 + b{more} + (1|g)", data, "binomial", covariate_models=models
+            ).fit(draws=32, seed=seed)
+            for more in ("", " + t")
+        ]
+        for seed in range(4)
+    ]
+    statistics = [smfi.lrt(*pair).statistic for pair in pairs]
+    assert np.std(statistics, ddof=1) < 2 * np.sqrt(2) * pairs[0][0].llf_mc_error / 3

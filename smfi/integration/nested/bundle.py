@@ -92,10 +92,14 @@ class Bundle(Level):
     def _placed(self, listing: Stratum, x: Array) -> "Bundle":
         near = self.placement if listing is self.listing else None
         other = Bundle(listing, place(listing, x, self.placement.effort, near), self.rule)
-        return other if self.skew.outer is self.skew.inner is None else other.with_skew()
+        return other.with_skew() if self.is_skewed else other
 
     def centred(self, x: Array) -> "Bundle":
         return self._placed(self.listing.centred(x), x)
+
+    @property
+    def is_skewed(self) -> bool:
+        return self.skew.outer is not None or self.skew.inner is not None
 
     def with_skew(self) -> "Bundle":
         """With draws that follow the integrand along its axes, if those are few enough to probe."""
@@ -308,10 +312,11 @@ class Bundle(Level):
 
 def first_bundle(listing: Stratum, x: Array, options: Options, effort: Effort) -> Bundle:
     """Under the roughest rule of the kind that will cost least."""
-    # Many blocks show the error with few replicates each, and larger ones are more even.
-    count = len(listing.members)
-    assert isinstance(listing.units, Blocks)
-    listing.units.check_memory(listing.members, options.draws or 0)
+    blocks = listing.units
+    assert isinstance(blocks, Blocks)
+    blocks.check_memory(listing.members, options.draws or 0)
+    # Many like blocks show the error with few replicates each, and larger ones are more even.
+    count = np.sum(blocks.sizes >= blocks.sizes[listing.members].max() / 4)
     effort = replace(effort, replicates=2 if count >= 40 else 4 if count >= 12 else REPLICATES)
     if options.engine == "quadrature":
         effort = replace(effort, width=MOST_DRAWS)

@@ -1,6 +1,7 @@
 """The likelihood of a chain with random effects, as a sum over bundles of its blocks."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Self, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from smfi.integration.nested.placement import Effort
 from smfi.integration.options import Options
 from smfi.integration.targets import SHARE_OF_SE, draw_bound
 from smfi.numerics.arrays import Array, cuts
-from smfi.numerics.objective import SLIGHT
+from smfi.numerics.objective import SLIGHT, Objective
 from smfi.numerics.threads import in_threads
 
 T = TypeVar("T")
@@ -123,12 +124,9 @@ class NestedIntegral(PlacedIntegral[Bundle]):
             return True
         if distance_from(self.joint, self.centre, x) <= 2 * SLIGHT:
             return False
-        if self.has_left(x):
-            if (
-                any(each.is_trimmed for each in self.levels)
-                or self._node_excess(x, covariance)[0] > 1
-            ):
-                return True
+        is_trimmed = any(each.is_trimmed for each in self.levels)
+        if self.has_left(x) and (is_trimmed or self._node_excess(x, covariance)[0] > 1):
+            return True
         # The rows of a large block lose their weight together, and after a far shorter move.
         drawn = [each for each in self.levels if not each.rule.nodes]
         return self._draw_excess(x, covariance)[0] > 1 and any(
@@ -144,6 +142,25 @@ class NestedIntegral(PlacedIntegral[Bundle]):
         if enough._draw_excess(x, covariance)[0] <= 1:
             return enough
         return enough.with_levels(enough.each_level(Bundle.with_skew))
+
+    def matched(self, other: Objective) -> Objective:
+        """A draw belongs to its effect or its cell, so equal rules share them, and their error."""
+        if not isinstance(other, NestedIntegral) or len(other.units) != len(self.units):
+            return self
+        theirs = {block: each for each in other.levels for block in each.members}
+        levels = list(self.levels)
+        for k, own in enumerate(levels):
+            peers = [own, *{theirs[block] for block in own.members}]
+            peers = [each for each in peers if not each.rule.nodes]
+            if own.rule.nodes or self.options.draws is not None:
+                continue
+            names = "draws", "inner_draws", "row_draws"
+            most = {name: max(getattr(each.rule, name) for each in peers) for name in names}
+            if replace(own.rule, **most) != own.rule:
+                levels[k] = own.under(**most)
+            if any(each.is_skewed for each in peers):
+                levels[k] = levels[k].with_skew()
+        return self.with_levels(levels)
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         scores = np.empty((len(self.units), len(x)))
