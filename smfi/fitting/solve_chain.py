@@ -3,7 +3,6 @@
 import numpy as np
 
 from smfi.errors import Note, SmfiError
-from smfi.families.base import UnivariateFamily
 from smfi.fitting.search import Solution, find_maximum
 from smfi.fitting.start import chain_start
 from smfi.fitting.warm_start import Placed, best_start, finish
@@ -14,6 +13,7 @@ from smfi.integration.missing.patterns import Patterns, is_linear_gaussian
 from smfi.integration.missing.units import Units
 from smfi.integration.nested.blocks import Blocks
 from smfi.integration.nested.integral import NestedIntegral
+from smfi.integration.nested.laplace import NestedLaplace
 from smfi.integration.nested.posterior import NestedPosterior
 from smfi.integration.options import Options
 from smfi.model.chain import Chain
@@ -44,17 +44,19 @@ def _check(chain: Chain, units: Units, options: Options) -> None:
             "incomplete covariates, auxiliary, missingness or a multinomial response. Use "
             "method='auto'."
         )
-    if hidden and (options.engine == "laplace" or (options.nodes or 3) < 3):
+    if hidden and options.engine == "laplace" and chain.is_joint:
         raise SmfiError(
-            "A joint model of several regressions has no Laplace approximation here, and needs "
-            "at least 3 nodes. Use method='auto', 'quadrature' or 'importance'."
+            "A joint model of several regressions has no Laplace approximation here. Use "
+            "method='auto', 'quadrature' or 'importance'."
         )
+    if hidden and (options.nodes or 3) < 3:
+        raise SmfiError("This model needs at least 3 nodes. Raise nodes, or leave it out.")
 
 
 def quicker_remedy(chain: Chain, options: Options) -> str:
     if options.draws or options.nodes:
         return f"To make it quicker, lower {'draws' if options.draws else 'nodes'} or leave it out."
-    if not chain.is_joint and chain.has_random and isinstance(chain.main.family, UnivariateFamily):
+    if not chain.is_joint and chain.has_random:
         return "To make it quicker, try method='laplace', or a sample of the groups first."
     simpler = " with fewer terms or random effects" if chain.has_random else " with fewer terms"
     return (
@@ -77,6 +79,9 @@ def solve_chain(
         optimum = find_maximum(objective, space, start, None, maxiter)
     elif closed and not chain.has_random and is_linear_gaussian(units):
         objective = Patterns(units, start)
+        optimum = find_maximum(objective, space, start, None, maxiter)
+    elif chain.has_random and options.engine == "laplace":
+        objective = NestedLaplace(Blocks(units), start)
         optimum = find_maximum(objective, space, start, None, maxiter)
     else:
         first: Placed

@@ -493,3 +493,37 @@ def test_a_group_level_missing_value_is_predicted_with_its_group(method):
         new = fit.simulate(200, seed=0).to_numpy()[:20].reshape(4, 5, -1)
         assert new.var(axis=1, ddof=1).mean() == pytest.approx(p.sigma**2, rel=0.1)
         assert new.mean(axis=1).var() == pytest.approx(shared + p.sigma**2 / 5, rel=0.2)
+
+
+@pytest.mark.parametrize("random", ["(x|g)", "(1|g) + (1|h)"])
+def test_laplace_for_two_levels_is_the_binomial_one(random):
+    data = schools(groups=30, size=10, incomplete="", slopes=1.0)
+    data["y"] = np.maximum(data.y, data.h == 3)
+    fit, plain = (
+        smfi.glm(f"y ~ x + {random}", data, family).fit("laplace")
+        for family in ("multinomial", "binomial")
+    )
+    assert fit.method == "laplace"
+    assert fit.llf == pytest.approx(plain.llf, abs=1e-6)
+    np.testing.assert_allclose(fit.all_params, plain.all_params, atol=2e-4)
+    np.testing.assert_allclose(fit.all_bse, plain.all_bse, rtol=2e-3)
+
+
+def test_laplace_for_three_levels():
+    rng, g = np.random.default_rng(5), np.arange(20).repeat(12)
+    f = (rng.gumbel(size=(240, 3)) + np.c_[np.zeros(20), rng.normal(size=(20, 2))][g]).argmax(1)
+    fit = smfi.glm("f ~ 1 + (1|g)", {"f": f, "g": g}, "multinomial").fit("laplace")
+    counts = pd.crosstab(g, f).to_numpy()
+
+    def loglike(p):
+        u = np.zeros((20, 2))
+        for _ in range(30):
+            logs = special.log_softmax(np.c_[np.zeros(20), p[:2] + p[2:] * u], axis=1)
+            shares = np.exp(logs[:, 1:, None])
+            spread = 12 * (shares * np.eye(2) - shares * shares.swapaxes(1, 2))
+            precision = np.eye(2) + np.outer(p[2:], p[2:]) * spread
+            gradient = p[2:] * (counts[:, 1:] - 12 * shares[:, :, 0]) - u
+            u += np.linalg.solve(precision, gradient[:, :, None])[:, :, 0]
+        return (counts * logs).sum() - ((u**2).sum() + np.linalg.slogdet(precision)[1].sum()) / 2
+
+    brute.assert_is_maximum(loglike, fit)

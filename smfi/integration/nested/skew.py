@@ -31,20 +31,21 @@ class AxisRule(NestedRule):
     nodes: int = 1
     d: int = 0
     q: int = 0
+    knots: tuple[float, ...] = tuple(KNOTS)
 
     def outer_count(self, d: int) -> int:
-        return 1 + len(KNOTS) * (self.d + self.q)
+        return 1 + len(self.knots) * (self.d + self.q)
 
     def _points(self, first: int, count: int, size: int) -> tuple[Array, Array]:
         z = np.zeros((size, self.outer_count(0)))
-        z[:count, first : first + count * len(KNOTS)] = np.kron(np.eye(count), KNOTS)
+        z[:count, first : first + count * len(self.knots)] = np.kron(np.eye(count), self.knots)
         return z[None], np.zeros((1, z.shape[1]))
 
     def outer(self, keys: Array) -> tuple[Array, Array]:
         return self._points(1, self.d, keys.shape[1])
 
     def inner(self, keys: Array, span: slice) -> tuple[Array, Array]:
-        z, log_weights = self._points(1 + len(KNOTS) * self.d, self.q, keys.shape[1])
+        z, log_weights = self._points(1 + len(self.knots) * self.d, self.q, keys.shape[1])
         return z[:, :, span], log_weights[:, span]
 
     def row_count(self, shape: Shape, curved: bool) -> int:
