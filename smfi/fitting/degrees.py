@@ -6,12 +6,15 @@ import numpy as np
 
 from smfi.fitting.restricted import complete_design
 from smfi.inference.degrees import Degrees, Satterthwaite
-from smfi.integration.random.gaussian import cross_products
+from smfi.integration.random.gaussian import LinearMixedModel, cross_products
 from smfi.model.chain import Chain
 from smfi.numerics.arrays import Array
+from smfi.numerics.objective import Objective
 
 
-def degrees_for(chain: Chain, x: Array, covariance: Array, blocks: float = np.inf) -> Degrees:
+def degrees_for(
+    chain: Chain, objective: Objective, x: Array, covariance: Array, blocks: float = np.inf
+) -> Degrees:
     """For a Gaussian response, the degrees of freedom that complete data would give."""
     if chain.response is None:
         return Degrees(max(chain.nobs - 1, 1))
@@ -21,10 +24,13 @@ def degrees_for(chain: Chain, x: Array, covariance: Array, blocks: float = np.in
     if not main.random:
         return Degrees(chain.nobs - main.n_coef)
     own = slice(main.size)
-    precision = partial(_precision, chain, x)
+    precision = partial(_precision, chain, objective, x)
     return Satterthwaite(blocks - 1, precision=precision, covariance=covariance[own, own])
 
 
-def _precision(chain: Chain, x: Array) -> tuple[Array, Array]:
-    products = cross_products(complete_design(chain, x), x[: chain.main.size])
+def _precision(chain: Chain, objective: Objective, x: Array) -> tuple[Array, Array]:
+    if isinstance(objective, LinearMixedModel):  # it has read the complete design already
+        products = objective.products(x)
+    else:
+        products = cross_products(complete_design(chain, x), x[: chain.main.size])
     return products.precision, products.precision_derivatives

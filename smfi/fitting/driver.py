@@ -13,7 +13,7 @@ from smfi.fitting.solve import highest_maximum, solve
 from smfi.fitting.start import given_start, mixed_start
 from smfi.inference.mle import MLE
 from smfi.integration.options import Options
-from smfi.integration.random.gaussian import LinearMixedModel
+from smfi.integration.random.gaussian import Restricted
 from smfi.model.build import build_chain
 from smfi.model.chain import Chain
 from smfi.model.joint import Joint
@@ -53,8 +53,8 @@ def _mle_after_reml(
 def _mixed_reml(chain: Chain, options: Options, cov_type: str) -> Likelihood:
     """A linear mixed model by REML. Its maximum likelihood fit waits until something reads it."""
     solution = solve(chain, options, reml=True)
-    assert isinstance(solution.objective, LinearMixedModel)
-    objective, reml = LinearMixedModel(solution.objective.layout), solution.optimum
+    assert isinstance(solution.objective, Restricted)
+    objective, reml = solution.objective.unrestricted(), solution.optimum
     found = assemble(chain, options, replace(solution, objective=objective), cov_type, reml)
     later = Lazy(_mle_after_reml, objective, chain, reml, options, not found.converged)
     return replace(found, find_mle=later)

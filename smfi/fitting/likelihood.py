@@ -115,7 +115,7 @@ def assemble(
 
     degrees = Degrees()
     if chain is not None:
-        degrees = degrees_for(chain, optimum.x, model_based.matrix, blocks)
+        degrees = degrees_for(chain, objective, optimum.x, model_based.matrix, blocks)
         notes += _small_sample_notes(chain) if restricted is None else []
     return Likelihood(
         joint=joint,

@@ -123,13 +123,19 @@ class Restricted(LinearMixedModel):
     So maximising over all of x gives the REML variances with their GLS coefficients.
     """
 
+    def unrestricted(self) -> LinearMixedModel:
+        """The likelihood itself, with what has been read from the data so far."""
+        other = LinearMixedModel(self.layout)
+        other.__dict__.update(self.__dict__)
+        return other
+
     def adjustment(self, x: Array) -> tuple[float, Array]:
         """That term, and its gradient."""
         return self.products(x).adjustment
 
     def adjustment_information(self, x: Array) -> Array:
         """That term's negative Hessian."""
-        return self.information(x) - LinearMixedModel(self.layout).information(x)
+        return self.information(x) - self.unrestricted().information(x)
 
     def _value_and_gradient(self, x: Array) -> tuple[float, Array]:
         value, gradient = super()._value_and_gradient(x)
