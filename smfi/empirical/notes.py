@@ -10,6 +10,7 @@ from smfi.empirical.calibration import ChiSquares
 from smfi.empirical.completion import Completion
 from smfi.empirical.solve import Settings, Solution
 from smfi.errors import Note, counted, listing
+from smfi.fitting.diagnostics import why_stopped
 from smfi.model.parameters import Parameter
 
 _MOST_BIAS = 0.75  # in standard errors; a 95% interval then covers 88%
@@ -53,12 +54,8 @@ def solution_notes(solution: Solution, settings: Settings) -> list[Note]:
     rows = completion.rows
     notes = [*rows.overlap_notes(), *completion.notes]
     if not optimum.converged:
-        notes.append(
-            Note(
-                "not_converged",
-                f"The fit did not converge (maxiter={settings.maxiter}). Raise maxiter.",
-            )
-        )
+        cause = why_stopped(optimum, settings.maxiter, "criterion")
+        notes.append(Note("not_converged", f"The fit did not converge. {cause}"))
     if len(solution.surplus):
         reference, statistic = (ChiSquares(solution.surplus), max(-2 * optimum.value, 0.0))
         if settings.method == "ipw" or not rows.patterns:

@@ -10,8 +10,8 @@ from smfi.fitting.degenerate import (
     relative_spread,
     was_cut_short,
 )
-from smfi.fitting.search import runaway_variances
 from smfi.inference.covariance import Covariance
+from smfi.integration.targets import runaway_variances
 from smfi.model.chain import Chain
 from smfi.model.grouping import determines
 from smfi.model.joint import Joint
@@ -118,20 +118,25 @@ def why_unconverged(joint: Joint, optimum: Optimum, maxiter: int) -> str:
             f"The estimate of {listing(away)} runs to infinity, since the groups alone all but "
             "determine the response. Remove that random term."
         )
+    bounded = next((step.regression for step in steps if is_bounded(step.regression)), None)
+    if bounded is not None and (optimum.blocked or not was_cut_short(optimum, maxiter)):
+        opening = "That is because" if optimum.blocked else "It may be that"
+        return f"{opening} {edge_remedy(bounded)}."
+    return why_stopped(optimum, maxiter, "likelihood", ", or search from other values with start=")
+
+
+def why_stopped(optimum: Optimum, maxiter: int, function: str, other_remedy: str = "") -> str:
+    """What the search of this `function` alone shows."""
     if was_cut_short(optimum, maxiter) and not optimum.blocked:
         return f"It was stopped at maxiter={maxiter}. Raise maxiter, or leave it out."
-    for step in steps:
-        if is_bounded(step.regression):
-            opening = "That is because" if optimum.blocked else "It may be that"
-            return f"{opening} {edge_remedy(step.regression)}."
     if optimum.blocked:
         return (
-            "The likelihood rises up to values at which it cannot be computed. Give the "
+            f"The {function} rises up to values at which it cannot be computed. Give the "
             "parameters bounds, or simplify the model."
         )
     return (
-        "The likelihood is too flat or too rough where the search ended. Simplify the model, or "
-        "search from other values with start=."
+        f"The {function} is too flat or too rough where the search ended. Simplify the "
+        f"model{other_remedy}."
     )
 
 

@@ -7,16 +7,14 @@ import numpy as np
 
 from smfi.errors import Note
 from smfi.integration.random.effects import Effects
+from smfi.integration.targets import runaway_variances
 from smfi.model.parameters import Space
 from smfi.numerics.arrays import Array
 from smfi.numerics.newton import Optimum, covariance_factor, maximize
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
 
-# A standard deviation on the internal scale, such as that of log odds, at which the integrand is a
-# step that no rule resolves. A search that goes on from there follows the rule's error.
 _FAILURES = 4  # stages that gain nothing
-_RUNAWAY = 50.0
 
 
 @dataclass(frozen=True)
@@ -65,11 +63,6 @@ def find_maximum(
         objective, start, information, surface=surface, tolerance=tolerance, maxiter=maxiter
     )
     return snap_to_boundary(objective, space, found)
-
-
-def runaway_variances(space: Space, x: Array) -> list[str]:
-    """The standard deviations that are on their way to infinity."""
-    return [p.name for p in space if p.kind == "sd" and p.working(x)[0] > _RUNAWAY * p.unit]
 
 
 def _is_on_ridge(space: Space, optimum: Optimum) -> bool:

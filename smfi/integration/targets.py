@@ -12,6 +12,14 @@ STEADY = 0.002  # how far more nodes may move the estimates, in standard errors
 SHARE_OF_SE = 0.02  # the most Monte Carlo error in an estimate, in standard errors
 OTHERS_SHARE_OF_SE = 0.1  # the same, in a covariate's or an auxiliary's regression
 REPLICATES = 8  # independent sets of draws, whose spread shows the Monte Carlo error
+# A standard deviation on the internal scale, such as that of log odds, at which the integrand is a
+# step that no rule resolves. A search that goes on from there follows the rule's error.
+_RUNAWAY = 50.0
+
+
+def runaway_variances(space: Space, x: Array) -> list[str]:
+    """The standard deviations that are on their way to infinity."""
+    return [p.name for p in space if p.kind == "sd" and p.working(x)[0] > _RUNAWAY * p.unit]
 
 
 def work_budget(rows: int, cells: float) -> float:
