@@ -111,7 +111,12 @@ class Integral(Objective, Generic[L]):
 
     def budget(self, x: Array) -> float:
         """The most work that refinement may bring one evaluation to."""
-        return work_budget(self.rows, sum(each.work for each in self.levels) / self.n_points)
+        budget = work_budget(self.rows, sum(each.work for each in self.levels) / self.n_points)
+        return budget / 50 if self.has_step(x) else budget
+
+    @abstractmethod
+    def has_step(self, x: Array) -> bool:
+        """Whether estimates that run away make a step of the integrand, which wastes points."""
 
     @property
     def _node_bound(self) -> float:
@@ -222,9 +227,8 @@ class PlacedIntegral(Integral[L]):
     def centred(self, x: Array) -> Self:
         return self.with_levels(self.each_level(lambda each: each.centred(x)), x)
 
-    def budget(self, x: Array) -> float:
-        """Separation can make a step of the integrand, on which more points are wasted."""
-        return super().budget(x) / (50 if self.joint.runaways(x).any() else 1)
+    def has_step(self, x: Array) -> bool:
+        return bool(self.joint.runaways(x).any())
 
     def has_left(self, x: Array) -> bool:
         """Whether x is so far from the centre that new points would be better."""

@@ -51,3 +51,11 @@ def test_sampling_stops_at_the_budget_and_says_so(herds, monkeypatch):
     monkeypatch.setattr(adaptive, "work_budget", lambda rows, cells: rows * 1024)
     with pytest.warns(smfi.SmfiWarning, match="The budget ended at 1,024 (t )?draws"):
         herds.fit(method="importance")
+
+
+def test_variances_that_run_away_get_a_small_budget(herds):
+    mle = herds.fit()._fit.estimate().mle
+    integral, x = mle.objective, mle.optimum.x.copy()
+    usual = integral.budget(x)
+    x[-1] = 100
+    assert integral.budget(x) < usual / 10

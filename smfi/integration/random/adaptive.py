@@ -13,6 +13,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Self, cast
 
 import numpy as np
@@ -100,39 +101,54 @@ class _Moments:
             mine += (getattr(other, field.name) - mine) * theirs[owner]
 
 
+class Placement:
+    """Standard points, moved to a mode and scaled by its Hessian."""
+
+    def __init__(self, mode: Mode, points: StandardPoints, nodes: int) -> None:
+        pattern, factor, count = mode.piece.pattern, mode.factor, points.outer.shape[-1]
+        self.pattern, self.points, q = pattern, points, pattern.q
+        self.grid, self._grid_weights = product_grid((nodes,) * q)  # (J, q), (J,)
+        inverse = np.ascontiguousarray(factor.inner_inverse_cholesky.transpose(1, 2, 0))
+        self.inverse_cholesky = inverse  # (q, q, groups)
+
+        # The outer points, and the centre of every inner group at each.
+        self.effects = effects = mode.effects[:, None].repeat(count, axis=1)
+        self.centres = effects[: pattern.n_inner].reshape(q, -1, count)
+        self.outer = effects[pattern.n_inner :].reshape(pattern.n_blocks, pattern.d, count)
+        if pattern.d:
+            self.outer += (moves := factor.outer_inverse_cholesky @ points.outer)
+            self.moves = moves.reshape(-1, count)
+            effects[: pattern.n_inner] -= factor.multiplier_matrix @ self.moves
+        if points.inner is not None:
+            self.centres += np.einsum("abg,bgk->agk", inverse, points.inner)
+        self.offsets = np.einsum("abg,jb->jag", inverse, self.grid)  # (J, q, groups)
+        self.inverse_by_row = inverse.take(pattern.group, axis=-1)
+        self.node_loadings = np.einsum("abn,an->bn", self.inverse_by_row, mode.loadings[:q])
+
+    def weigh(self, logs: Array, even: bool = False) -> tuple[PointWeights, Array]:
+        """From the rows' log-densities by group (J, groups, K), which it uses up.
+
+        The second result is shaped like them, and holds the nodes' weights at each outer point.
+        """
+        centres, offsets = self.centres, self.offsets[..., None]
+        for a, centre in enumerate(centres):
+            logs -= offsets[:, a] * (centre + offsets[:, a] / 2)
+        logs += self._grid_weights[:, None, None]
+        by_group, weights = log_sum_exp(logs)
+        by_group -= 0.5 * np.einsum("agk,agk->gk", centres, centres)
+        return self.points.weigh(self.pattern, by_group, self.outer, even), weights
+
+
 def _moments(
     layout: Layout, mode: Mode, points: StandardPoints, nodes: int, even: bool
 ) -> _Moments:
     """With `even`, the outer points weigh the same: the expectations are under the proposal."""
     pattern, factor, loadings = mode.piece.pattern, mode.factor, mode.loadings
     q, d, count = pattern.q, pattern.d, points.outer.shape[-1]
-    grid, grid_weights = product_grid((nodes,) * q)  # (J, q), (J,)
-    inverse_cholesky = np.ascontiguousarray(
-        factor.inner_inverse_cholesky.transpose(1, 2, 0)
-    )  # (q, q, groups)
-
-    # The outer points, and the centre of every inner group at each.
-    effects = mode.effects[:, None].repeat(count, axis=1)
-    centres = effects[: pattern.n_inner].reshape(q, -1, count)
-    outer = effects[pattern.n_inner :].reshape(pattern.n_blocks, d, count)
-    if d:
-        outer += (moves := factor.outer_inverse_cholesky @ points.outer)
-        moves = moves.reshape(-1, count)
-        effects[: pattern.n_inner] -= factor.multiplier_matrix @ moves
-    if points.inner is not None:
-        centres += np.einsum("abg,bgk->agk", inverse_cholesky, points.inner)
-    offsets = np.einsum("abg,jb->jag", inverse_cholesky, grid)  # (J, q, groups)
-    inverse_by_row = inverse_cholesky.take(pattern.group, axis=-1)
-    node_loadings = np.einsum("abn,an->bn", inverse_by_row, loadings[:q])
-
-    local = integrand(layout, mode.piece, mode.x, mode.matrix @ effects, node_loadings, nodes)
-    logs = local.values  # (J, groups, K)
-    for a in range(q):
-        logs -= offsets[:, a, :, None] * (centres[a] + offsets[:, a, :, None] / 2)
-    logs += grid_weights[:, None, None]
-    by_group, weights = log_sum_exp(logs)
-    by_group -= 0.5 * np.einsum("agk,agk->gk", centres, centres)
-    weighed = points.weigh(pattern, by_group, outer, even)
+    at = Placement(mode, points, nodes)
+    grid, effects, centres, outer = at.grid, at.effects, at.centres, at.outer
+    local = integrand(layout, mode.piece, mode.x, mode.matrix @ effects, at.node_loadings, grid)
+    weighed, weights = at.weigh(local.values, even)
     group_weights = weighed.by_group
     weights *= group_weights
 
@@ -141,16 +157,16 @@ def _moments(
     in_loadings = np.stack(
         [np.einsum("nk,nk->n", gradient_at_point, effects.take(i, axis=0)) for i in pattern.index]
     )
-    in_loadings[:q] += np.einsum("abn,bn->an", inverse_by_row, gradient_by_node)
+    in_loadings[:q] += np.einsum("abn,bn->an", at.inverse_by_row, gradient_by_node)
 
     # The weighted gradient of h in every effect, at each outer point.
     in_effects = mode.matrix.T @ gradient_at_point
     node_means = np.einsum("jb,jgk->bgk", grid, weights)
     in_inner = in_effects[: pattern.n_inner].reshape(centres.shape) - group_weights * centres
-    in_inner -= np.einsum("abg,bgk->agk", inverse_cholesky, node_means)
+    in_inner -= np.einsum("abg,bgk->agk", at.inverse_cholesky, node_means)
     in_inner_factor = pattern.group_sums(loadings[:q, None] * gradient_by_node)
     in_inner_factor -= np.einsum("agk,bgk->abg", centres, node_means)
-    in_inner_factor -= np.einsum("jag,jb->abg", offsets * weights.sum(axis=2)[:, None], grid)
+    in_inner_factor -= np.einsum("jag,jb->abg", at.offsets * weights.sum(axis=2)[:, None], grid)
     if points.inner is not None:
         in_inner_factor += np.einsum("agk,bgk->abg", in_inner, points.inner)
     in_outer = in_effects[pattern.n_inner :].reshape(outer.shape) - weighed.by_effect * outer
@@ -163,7 +179,7 @@ def _moments(
         in_multipliers = -np.einsum(
             "apk,pk->ap",
             in_inner.take(pattern.pair_group, axis=1),
-            moves.take(pattern.pair_outer, axis=0),
+            at.moves.take(pattern.pair_outer, axis=0),
         )
     return _Moments(
         weighed.log_total,
@@ -230,12 +246,17 @@ class Adaptive(PieceSum, Level):
             mode.moments[points[0]] = self._sum_moments(mode, points, even)
         return cast(_Moments, mode.moments[points[0]])
 
+    def _batches(
+        self, mode: Mode, points: Iterable[StandardPoints], cost: float
+    ) -> Iterator[StandardPoints]:
+        """That stay in the cache, if a row at a point takes so many cells."""
+        cells, d = len(mode.eta) * self.nodes**self.layout.q * cost, mode.piece.pattern.d
+        size = max(1, int(_CELLS / cells), d // 128, min(32, int(4 * _CELLS / cells)))
+        return (batch for each in points for batch in each.batches(1 << size.bit_length() - 1))
+
     def _sum_moments(self, mode: Mode, points: Iterable[StandardPoints], even: bool) -> _Moments:
         pattern, layout = mode.piece.pattern, self.layout
-        cells = len(mode.eta) * self.nodes**layout.q * self._cost
-        size = max(1, int(_CELLS / cells), pattern.d // 128, min(32, int(4 * _CELLS / cells)))
-        size = 1 << size.bit_length() - 1
-        batches = (batch for each in points for batch in each.batches(size))
+        batches = self._batches(mode, points, self._cost)
         found = in_threads(lambda batch: _moments(layout, mode, batch, self.nodes, even), batches)
         total = next(found)
         for each in found:
@@ -269,6 +290,13 @@ class Adaptive(PieceSum, Level):
             np.einsum("gab,ag->bg", factor.inner_inverse_cholesky, total.inner),
             hessian_sum / squares,
         )
+
+    def placements(self, x: Array) -> Iterator[tuple[Mode, Iterator[Placement]]]:
+        """Each piece's mode, and its points in batches."""
+        for piece in self._pieces():
+            mode = self.modes.find(piece, x)
+            batches = self._batches(mode, self._points(piece), 1)
+            yield mode, map(partial(Placement, mode, nodes=self.nodes), batches)
 
     def _total_derivatives(self, mode: Mode, total: _Moments) -> PieceScores:
         """The integral over a piece, with derivatives that count the movement of the points."""

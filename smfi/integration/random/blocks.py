@@ -1,6 +1,6 @@
 """The independent blocks of a regression's random effects, stacked into pieces for the engines."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,15 +26,6 @@ class PieceScores:
     eta: Array  # (rows,), in the fixed part of the linear predictor
     loadings: Array  # (width, rows)
     phi: Array  # (ancillary, rows)
-
-
-@dataclass(frozen=True)
-class Local:
-    """The integrand at some points, by row, and its derivative in each row's linear predictor."""
-
-    values: Array  # (nodes, points, rows)
-    gradient: Array
-    expected: Callable[[Array], Array]  # from the points' weights to `PieceScores.phi`
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,17 +160,6 @@ class Layout:
     def predictor(self, piece: Piece, x: Array) -> tuple[Array, Array]:
         """The fixed part of eta (rows,), and the loadings (width, rows) of the standard effects."""
         return piece.mean.fixed(x), self.cholesky(x).T @ piece.random
-
-    def local(self, piece: Piece, x: Array, random: Array, nodes: int) -> Local:
-        """The integrand at this random part of eta (nodes^q, points, rows), which it uses up."""
-        random += piece.mean.fixed(x)
-        kernel = self.rows.family.kernel(piece.data, random, piece.phi(x), 1)
-
-        def expected(weights: Array) -> Array:
-            means = [np.einsum("jkn,jkn->n", each[0], weights) for each in kernel.phi]
-            return stack_rows(means, len(piece.rows))
-
-        return Local(kernel.eta[0], kernel.eta[1], expected)
 
     def completed(self, piece: Piece, derivatives: PieceScores, x: Array) -> PieceScores:
         """With the part of the density that is free of eta."""

@@ -182,23 +182,32 @@ class Importance(Adaptive):
         return {**self.__dict__, "_kept": {}, "_probes": {}}
 
     def _noise(self, x: Array, with_gradient: bool) -> Noise:
+        # A set of scores takes a pass, so replicates pair up where blocks add degrees of freedom.
+        sets = REPLICATES // (2 if self.layout.n_blocks > 2 else 1) if with_gradient else 1
+
         def work(piece: Piece) -> Noise:
             mode, counts = self.modes.find(piece, x), self.layout.counts[piece.blocks]
-            size = self.plan.draws // REPLICATES if with_gradient else self.plan.draws
+            size = self.plan.draws // sets
             parts = (each for some in self._points(piece) for each in some.batches(size))
             found = [self._expect(mode, [each]) for each in parts]
             logs = np.hstack([each for moments in found for each in moments.logs])
             weights = points.log_sum_exp(logs.T)[1]
-            shares = weights.reshape(REPLICATES, -1, len(counts)).sum(axis=1)
-            sums = np.empty((*shares.shape, 0))  # (replicates, blocks, size)
+
+            def spread(scores: Array) -> Noise:
+                """From the scores (sets, blocks, size) of equal sets of whole replicates."""
+                count = len(scores)
+                shares = weights.reshape(count, -1, len(counts)).sum(axis=1)
+                sums = shares[:, :, None] * scores
+                means, repeats = np.tile(sums.sum(axis=0), (count, 1)), np.tile(counts, count)
+                sums = sums.reshape(means.shape)
+                return Noise.of_replicates(shares.ravel(), sums, means, repeats, count)
+
+            noise = spread(np.empty((REPLICATES, len(counts), 0)))
             if with_gradient:
                 scores = [
                     self.layout.scores(piece, self._total_derivatives(mode, m)) for m in found
                 ]
-                sums = shares[:, :, None] * scores
-            means, repeats = np.tile(sums.sum(axis=0), (REPLICATES, 1)), np.tile(counts, REPLICATES)
-            sums = sums.reshape(means.shape)
-            noise = Noise.of_replicates(shares.ravel(), sums, means, repeats, REPLICATES)
+                noise = replace(noise, gradient=spread(np.stack(scores)).gradient)
             return replace(noise, effective=np.nan_to_num(1 / (weights**2).sum(axis=0).max()))
 
         return sum(in_threads(work, self._pieces()), Noise.none(len(x) * with_gradient))

@@ -10,12 +10,15 @@ from smfi.integration.control import Integral
 from smfi.integration.options import Options
 from smfi.integration.random.adaptive import Adaptive
 from smfi.integration.random.importance import SMALLEST, Importance
-from smfi.integration.targets import draw_bound
+from smfi.integration.random.louis import coefficient_information
+from smfi.integration.random.nested import NestedQuadrature
+from smfi.integration.targets import draw_bound, runaway_variances
 from smfi.model.joint import Joint
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Objective
 
-_CHEAPER = 8  # with that many times fewer draws, the coefficients' errors stay right to 1%
+_CHEAPER = 4  # with that many times fewer draws, the coefficients' errors stay right to 1%
+_LOUIS_PASSES = 4  # the most evaluations that Louis' formula costs
 # The share of their bound that inner nodes aim for before a search. Laplace's variances are too
 # small, so the nodes' error grows on the way to the MLE, where more would repeat the last steps.
 _HEADROOM = 2 / 3
@@ -58,6 +61,9 @@ class MixedIntegral(Integral[Adaptive]):
         """Draws that the user asks for do not count against the nodes that go with them."""
         return math.inf if self.options.draws else super().budget(x)
 
+    def has_step(self, x: Array) -> bool:
+        return bool(runaway_variances(self.joint.space, x))
+
     def scores(self, x: Array) -> tuple[Array, Array]:
         return self.rule.scores(x)
 
@@ -69,11 +75,10 @@ class MixedIntegral(Integral[Adaptive]):
         assert isinstance(plain.rule, Importance)
         tilted = plain.with_levels([plain.rule.tilted(x)])
         error = tilted.mc_error(x)
+        if error <= self.draw_bound:  # the estimates' errors are measured once, at the MLE
+            return tilted
         # One or two replicates can hide a heavy tail, so only a clear loss undoes the tilt.
-        if not error <= 2 * plain.mc_error(x):
-            return plain.refined(x, covariance)
-        # If this may do, the estimates' errors are measured once, at the MLE.
-        return tilted if error <= self.draw_bound else tilted.refined(x, covariance)
+        return (tilted if error <= 2 * plain.mc_error(x) else plain).refined(x, covariance)
 
     def refined(self, x: Array, covariance: Array | None) -> Self:
         return self if self.options.nodes else super().refined(x, covariance)
@@ -85,16 +90,18 @@ class MixedIntegral(Integral[Adaptive]):
         return self.with_levels([rule]) if rule.is_affordable else self
 
     def information(self, x: Array) -> Array:
-        """With the coefficients' own block from fewer draws.
+        """With the coefficients' own block by Louis' formula, and from fewer draws.
 
         The coefficients shift the integrand, and the points follow it, so a rule's error hardly
         bends in them. The variances change its shape, and need the full rule.
         """
         rule, p = self.rule, self.layout.rows.n_coef
-        if not isinstance(rule, Importance):
+        if isinstance(rule, Importance):
+            rule = rule.under(draws=SMALLEST * math.ceil(rule.plan.draws / SMALLEST / _CHEAPER))
+        elif p <= _LOUIS_PASSES or self.options.nodes or isinstance(rule, NestedQuadrature):
+            # The formula is the exact integral's, which the user's nodes may be far from.
             return super().information(x)
-        fewer = rule.under(draws=SMALLEST * math.ceil(rule.plan.draws / SMALLEST / _CHEAPER))
-        own = self.with_levels([fewer]).differences(x, range(p))[:p]
+        own = coefficient_information(rule, x)
         rest = self.differences(x, range(p, len(x)))
         columns = np.c_[np.r_[own, rest[:p].T], rest]
         return (columns + columns.T) / 2

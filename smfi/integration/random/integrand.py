@@ -9,9 +9,10 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from smfi.families.base import Kernel
 from smfi.integration.random.blocks import Layout, Piece
-from smfi.numerics.arrays import Array
-from smfi.numerics.points import product_grid
+from smfi.numerics.arrays import Array, stack_rows
+from smfi.numerics.blocked import Pattern
 
 _CHUNK = 2**16  # cells, so that several passes over them stay in the cache
 _LARGEST = 300.0  # of either part, in size: the product of their exponentials must be a number
@@ -26,30 +27,19 @@ class Integrand(ABC):
 
 
 class _Direct(Integrand):
-    """For any layout."""
+    """For any family."""
 
-    def __init__(
-        self,
-        layout: Layout,
-        piece: Piece,
-        x: Array,
-        by_point: Array,
-        node_loadings: Array,
-        nodes: int,
-    ) -> None:
-        self.group, self.grid = piece.pattern.group, product_grid((nodes,) * layout.q)[0]
-        random = (self.grid @ node_loadings)[:, None] + np.ascontiguousarray(by_point.T)
-        self.local = layout.local(piece, x, random, nodes)
-        self.values = piece.pattern.group_sums(self.local.values).swapaxes(1, 2)
+    def __init__(self, kernel: Kernel, pattern: Pattern, grid: Array) -> None:
+        """`kernel` is to the first order, at (J, K, rows)."""
+        self.kernel, self.group, self.grid = kernel, pattern.group, grid
+        self.values = pattern.group_sums(kernel.eta[0]).swapaxes(1, 2)
 
     def gradients(self, weights: Array) -> tuple[Array, Array, Array]:
         by_row = np.ascontiguousarray(weights.swapaxes(1, 2)).take(self.group, axis=-1)
-        gradient = self.local.gradient * by_row
-        return (
-            gradient.sum(axis=0).T,
-            self.grid.T @ gradient.sum(axis=1),
-            self.local.expected(by_row),
-        )
+        gradient = self.kernel.eta[1] * by_row
+        in_phi = [np.einsum("jkn,jkn->n", each[0], by_row) for each in self.kernel.phi]
+        by_node = self.grid.T @ gradient.sum(axis=1)
+        return gradient.sum(axis=0).T, by_node, stack_rows(in_phi, len(self.group))
 
 
 def _long_last(values: Array) -> Array:
@@ -118,15 +108,14 @@ def is_factored(layout: Layout) -> bool:
 
 
 def integrand(
-    layout: Layout, piece: Piece, x: Array, by_point: Array, node_loadings: Array, nodes: int
+    layout: Layout, piece: Piece, x: Array, by_point: Array, node_loadings: Array, grid: Array
 ) -> Integrand:
     """At these random parts of the linear predictor."""
-    if is_factored(layout) and nodes > 1:
-        grid = product_grid((nodes,) * layout.q)[0]
-        whole = by_point + piece.mean.fixed(x)[:, None]
+    family, fixed = layout.rows.family, piece.mean.fixed(x)
+    if is_factored(layout) and len(grid) > 1:
+        whole = by_point + fixed[:, None]
         farthest = grid[-1] @ np.abs(node_loadings).max(axis=1)
         if max(-whole.min(), whole.max(), farthest) < _LARGEST:
-            return _Factored(
-                piece, layout.rows.family.cumulant == "logistic", whole, node_loadings, grid
-            )
-    return _Direct(layout, piece, x, by_point, node_loadings, nodes)
+            return _Factored(piece, family.cumulant == "logistic", whole, node_loadings, grid)
+    eta = (grid @ node_loadings + fixed)[:, None] + np.ascontiguousarray(by_point.T)
+    return _Direct(family.kernel(piece.data, eta, piece.phi(x), 1), piece.pattern, grid)
