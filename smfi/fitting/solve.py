@@ -218,11 +218,13 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     start = plain.start()
     if layout is None and options.start:
         start = _possible_start(chain, plain, start, options)
-    first = maximize(plain, start, maxiter=MAX_ITERATIONS if layout else maxiter)
-    if not np.isfinite(first.value):
-        raise _impossible(regression)
+    if layout is None or not closed:  # or else least squares is start enough
+        first = maximize(plain, start, maxiter=MAX_ITERATIONS if layout else maxiter)
+        if not np.isfinite(first.value):
+            raise _impossible(regression)
+        start = first.x
     directions = separated_directions(
-        family, regression.data, regression.columns / regression.unit, plain.eta(first.x)[0]
+        family, regression.data, regression.columns / regression.unit, plain.eta(start)[0]
     )
     separated = np.pad(directions, ((0, regression.size - regression.n_coef), (0, 0)))
     if layout is None or whole is None:
@@ -236,7 +238,7 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     objective: Objective = (
         (Restricted if reml else LinearMixedModel)(layout) if closed else Laplace(modes)
     )
-    start = _possible_start(chain, objective, first_point(regression, first.x), options)
+    start = _possible_start(chain, objective, first_point(regression, start), options)
     notes: list[Note] = []
     if integral is not None:
         assert isinstance(objective, Laplace)

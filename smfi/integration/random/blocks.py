@@ -194,7 +194,9 @@ class Layout:
 def _connect(inner: Effect, outer: list[Effect]) -> tuple[Array, Array, Array]:
     """The block of each inner group, each row's outer effects (w, rows), and their blocks."""
     n, n_groups = len(inner.codes), inner.n_levels
-    effects, count = [np.empty((0, n), int)], 0
+    if not outer:
+        return np.arange(n_groups), np.empty((0, n), int), np.empty(0, int)
+    effects, count = [], 0
     for term in outer:
         effects.append(count + term.codes * term.cholesky.q + np.arange(term.cholesky.q)[:, None])
         count += term.n_levels * term.cholesky.q
