@@ -1,7 +1,8 @@
 """What a fit knows about the groups of some rows: their effects, means and group-level values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,24 +11,22 @@ from scipy.special import ndtri
 from smfi.data.table import Table
 from smfi.errors import SmfiError
 from smfi.fitting.fitted import FittedModel
-from smfi.fitting.likelihood import Likelihood
 from smfi.formula.design import NO_GROUP, Grouping
 from smfi.integration.missing.units import Units
 from smfi.model.chain import Chain
 from smfi.model.regression import Regression
 from smfi.numerics import points as rules
-from smfi.numerics.arrays import Array
+from smfi.numerics.arrays import Array, summing
 
-_STEP = 1e-4  # in standard errors, for the differences that show how the modes move
 _AVERAGED = 256  # points over the random effects of the covariates' regressions
 
 
-def _has(table: Table, grouping: Grouping) -> bool:
+def has_groups(table: Table, grouping: Grouping) -> bool:
     return all(c in table.names for v in grouping.variables for c in v.expression.columns)
 
 
 def group_codes(table: Table, grouping: Grouping) -> Array:
-    if not _has(table, grouping):
+    if not has_groups(table, grouping):
         absent = next(
             c for v in grouping.variables for c in v.expression.columns if c not in table.names
         )
@@ -45,13 +44,23 @@ def group_effects(fitted: FittedModel, table: Table, kind: str = "group") -> lis
         return [np.zeros((term.cholesky.q, len(table))) for term in terms]
     found: list[Array] = []
     for term, (known, _) in zip(terms, fitted.modes(), strict=False):
-        if len(found) >= len(fitted.chain.main.random) and not _has(table, term.design.grouping):
+        if len(found) >= len(fitted.chain.main.random) and not has_groups(
+            table, term.design.grouping
+        ):
             found.append(np.zeros((term.cholesky.q, len(table))))
             continue
         padded = np.vstack([known, np.zeros(term.cholesky.q), np.full(term.cholesky.q, np.nan)])
         by_row = padded[np.minimum(group_codes(table, term.design.grouping), len(known))]
         found.append(np.linalg.inv(term.transform) @ by_row.T)  # new group: zero; NO_GROUP: NaN
     return found
+
+
+def averaging_points(chain: Chain) -> list[Array]:
+    """For each term, standard effects (q, points) to average over. The response's are zero."""
+    widths = [term.cholesky.q for term in chain.terms]
+    z = ndtri(rules.to_uniform(rules.sobol_net(_AVERAGED // 2, sum(widths), 0))).T
+    parts = np.split(np.c_[z, -z], np.cumsum(widths)[:-1])
+    return [each * (k >= len(chain.main.random)) for k, each in enumerate(parts)]
 
 
 def place_in_groups(
@@ -62,14 +71,9 @@ def place_in_groups(
     if not chain.terms:
         return
     units.effects = [np.nan_to_num(each[:, None, units.rows]) for each in effects]
-    others = chain.terms[len(chain.main.random) :]
-    if averages and others:
-        net = rules.sobol_net(_AVERAGED // 2, sum(term.cholesky.q for term in chain.terms), 0)
-        z = iter(ndtri(rules.to_uniform(net)).T)
-        for k, term in enumerate(chain.terms):
-            own = term.cholesky.matrix(fitted.x) @ [next(z) for _ in range(term.cholesky.q)]
-            own = np.c_[own, -own] * (k >= len(chain.main.random))
-            units.effects[k] = own[:, :, None] + units.effects[k]
+    if averages and len(chain.terms) > len(chain.main.random):
+        for k, (term, z) in enumerate(zip(chain.terms, averaging_points(chain), strict=True)):
+            units.effects[k] = (term.cholesky.matrix(fitted.x) @ z)[:, :, None] + units.effects[k]
     known = fitted.group_means()
     for mean, by_group, found in zip(chain.means, known, units.means, strict=True):
         codes = group_codes(table, mean.level.grouping)[units.rows]
@@ -88,7 +92,7 @@ def with_group_values(chain: Chain, table: Table) -> Table:
     for name, level in chain.group_level if table is not chain.table else ():
         if (
             name in table.names
-            and _has(table, level.grouping)
+            and has_groups(table, level.grouping)
             and (missing := table.missing([name])).any()
         ):
             known, codes = chain.table.column(name), group_codes(table, level.grouping)
@@ -111,50 +115,63 @@ def with_filled(table: Table, name: str, marked: Array, values: object) -> Table
 
 @dataclass(frozen=True)
 class Scenarios:
-    """Rows, once for each imputation of the group-level missing values of their known groups."""
+    """Rows to predict for. A prediction is the mean over its row's scenarios."""
 
-    rows: Array
+    rows: Array  # (scenarios,)
     shares: Array
     table: Table
-    effects: list[Array]  # given those values
+    effects: list[Array]
+    copies: Array | None = None  # of the posterior, where they fill group-level missing values
+
+    def averaging(self, count: int) -> Any:
+        """Sparse (rows, scenarios). A scenario without a share is left out, even if it is NaN."""
+        matrix = summing(self.rows, count, self.shares)
+        matrix.eliminate_zeros()
+        return matrix
 
 
-def scenarios(fitted: FittedModel, table: Table, effects: list[Array]) -> Scenarios | None:
-    """A group's effect and its unknown value compete to explain its level, so they go together."""
-    chain = fitted.chain
+def scenarios(fitted: FittedModel, table: Table, kind: str) -> list[Scenarios]:
+    """The rows; then those that miss a known group's group-level value, once for each imputation.
+
+    A group's effect and its unknown value compete to explain its level, so they go together.
+    """
+    chain, found, effects = fitted.chain, fitted.posterior, group_effects(fitted, table, kind)
+    plain = Scenarios(np.arange(len(table)), np.ones(len(table)), table, effects)
+    if found is None or kind != "group":
+        return [plain]
     steps = {
-        j: step
-        for j, step in enumerate(chain.steps)
-        if step.level and step.outcome.column in table.names
-        if table.missing([step.outcome.column]).any()
+        k: chain.steps[j]
+        for k, j in enumerate(found.steps, len(chain.terms) + len(chain.means))
+        if chain.steps[j].outcome.column in table.names
+        if table.missing([chain.steps[j].outcome.column]).any()
     }
-    if not steps or fitted.imputations is None:
-        return None
-    found, parts, left = fitted.imputations(fitted.x), [], np.ones(len(table), bool)
-    codes = {j: group_codes(table, s.level.grouping) for j, s in steps.items() if s.level}
-    for j, step in steps.items():
+    codes = {k: group_codes(table, found.groupings[k]) for k in steps}
+    parts, left = [], np.ones(len(table), bool)
+    for k, step in steps.items():
         rows = np.flatnonzero(left & table.missing([step.outcome.column]))
-        own = pd.DataFrame({"row": rows, "group": codes[j][rows]})
-        parts.append(own.merge(found.values[j].index.to_frame(index=False), on="group"))
+        own = pd.DataFrame({"row": rows, "group": codes[k][rows]})
+        parts.append(own.merge(found.copies[k].to_frame(index=False), on="group"))
         left[parts[-1].row] = False
-    rows, imputations = pd.concat(parts)[["row", "copy"]].to_numpy(int).T
-    if not len(rows):
-        return None
+    if left.all():
+        return [plain]
+    rows, copies = pd.concat(parts)[["row", "copy"]].to_numpy(int).T
     stacked, effects = table.take(rows), [each[:, rows] for each in effects]
-    for j, step in steps.items():
-        name = step.outcome.column
-        y = (
-            found.values[j]
-            .reindex(pd.MultiIndex.from_arrays([imputations, codes[j][rows]]))
-            .to_numpy()
-        )
+
+    def given(k: int) -> Array:
+        """Kind k (q, scenarios); NaN where the copy does not hold the row's group."""
+        groups = group_codes(stacked, found.groupings[k])
+        own = found.positions(k, groups, copies)
+        return np.where(own == found.positions(k, groups), np.nan, found.mode[own])
+
+    for k, step in steps.items():
+        name, y = step.outcome.column, given(k)[0]
         values = step.outcome.values(np.nan_to_num(y, nan=step.typical), clip=True)
         stacked = with_filled(stacked, name, stacked.missing([name]) & ~np.isnan(y), values)
-    for term, own, known in zip(chain.terms, effects, found.effects, strict=False):
-        keys = pd.MultiIndex.from_arrays([imputations, group_codes(stacked, term.design.grouping)])
-        given = known.reindex(keys).to_numpy().T
-        own[:] = np.where(np.isnan(given), own, given)
-    return Scenarios(rows, found.shares[imputations], stacked, effects)
+    for k, overall in enumerate(effects):
+        if has_groups(table, found.groupings[k]):
+            effects[k] = np.where(np.isnan(known := given(k)), overall, known)
+    filled = Scenarios(rows, found.shares[copies], stacked, effects, copies)
+    return [replace(plain, shares=1.0 * left), filled]
 
 
 def effect_frames(main: Regression, figures: Sequence[Array]) -> dict[str, pd.DataFrame]:
@@ -165,16 +182,3 @@ def effect_frames(main: Regression, figures: Sequence[Array]) -> dict[str, pd.Da
         frame = frames.setdefault(grouping.name, pd.DataFrame(index=grouping.index))
         frame[[prefix + name for name in term.design.names]] = found.copy()
     return frames
-
-
-def prediction_errors(likelihood: Likelihood) -> list[Array]:
-    """Of each term's effects: their conditional spread, and how they move with the parameters."""
-    modes = likelihood.fitted.modes()
-    totals = [variances for _, variances in modes]
-    if likelihood.effects is not None:
-        spread, axes = np.linalg.eigh(likelihood.covariance.matrix)
-        for direction in (axes * np.sqrt(np.abs(spread))).T:
-            moved = likelihood.effects(likelihood.x + _STEP * direction, False)
-            changes = [(new[0] - old[0]) / _STEP for new, old in zip(moved, modes, strict=True)]
-            totals = [total + change**2 for total, change in zip(totals, changes, strict=True)]
-    return [np.sqrt(each) for each in totals]

@@ -24,7 +24,7 @@ from smfi.numerics.arrays import Array
 _POOL = 200  # imputations of the group-level missing values, which simulations take in turn
 
 
-class _Predictors:
+class Predictors:
     """The response's predictors on some rows. `units` holds the rows that need an integral."""
 
     def __init__(
@@ -53,7 +53,7 @@ class _Predictors:
         self.matrices = [replace(m, offset=np.where(known, offset, np.nan)) for m in matrices]
 
 
-def _response_matrices(batch: RowBatch) -> list[ModelMatrix]:
+def response_matrices(batch: RowBatch) -> list[ModelMatrix]:
     """The same at a batch's points."""
     last = len(batch.units.steps) - 1
     return batch.matrices(last, random=True)[: batch.units.steps[last].regression.family.width]
@@ -81,25 +81,24 @@ def predict(fitted: FittedModel, table: Table, kind: str, scale: str) -> Array:
             f"A {main.family} fit cannot average over its effects. Use effects='typical'."
         )
     table = groups.with_group_values(fitted.chain, table)
-    effects = groups.group_effects(fitted, table, kind)
-    result, unknown = _means(fitted, table, effects, kind, scale)
+    parts = groups.scenarios(fitted, table, kind)
+    found = [means(fitted, each.table, each.effects, kind, scale) for each in parts]
+    unknown = found[0][1]
     if new and unknown.any():
         warn(
             f"The prediction for {table.first(unknown)} is NaN: it needs a coefficient that "
             "could not be estimated."
         )
-    if kind == "group" and (some := groups.scenarios(fitted, table, effects)):
-        parts = _means(fitted, some.table, some.effects, kind, scale)[0] * some.shares
-        result[:, some.rows] = np.array([np.bincount(some.rows, each)[some.rows] for each in parts])
-    return result
+    pairs = zip(parts, found, strict=True)
+    return np.sum([values @ each.averaging(len(table)).T for each, (values, _) in pairs], axis=0)
 
 
-def _means(
+def means(
     fitted: FittedModel, table: Table, effects: list[Array], kind: str, scale: str
 ) -> tuple[Array, Array]:
     """The predictions, and which rows need a coefficient that is not estimated."""
     main, x = fitted.chain.main, fitted.x
-    predictors = _Predictors(fitted, table, effects, kind == "average")
+    predictors = Predictors(fitted, table, effects, kind == "average")
 
     def outputs(matrices: list[ModelMatrix], rows: Array | slice) -> Array:
         own = [each[:, rows] for each in effects]
@@ -114,7 +113,7 @@ def _means(
     if (units := predictors.units) is not None:
         rows = units.rows
         result[:, rows] = expect(
-            units, x, lambda batch: outputs(_response_matrices(batch), rows[batch.points.unit])
+            units, x, lambda batch: outputs(response_matrices(batch), rows[batch.points.unit])
         )
     return result, predictors.is_aliased
 
@@ -161,7 +160,7 @@ def _drawn_rows(
     fitted: FittedModel, table: Table, n: int, rng: np.random.Generator, points: float
 ) -> list[Array]:
     """As `_parts`, each (..., rows, n), with each row's missing values drawn."""
-    x, rows = fitted.x, _Predictors(fitted, table, groups.group_effects(fitted, table))
+    x, rows = fitted.x, Predictors(fitted, table, groups.group_effects(fitted, table))
     found = [np.repeat(each[:, :, None], n, axis=2) for each in _parts(rows.matrices, x)]
     if (units := rows.units) is not None:
         draws = enough_draws(units, points, 1024)
@@ -172,7 +171,7 @@ def _drawn_rows(
             chosen = np.clip(
                 chosen, batch.starts[:, None], (batch.starts + batch.sizes - 1)[:, None]
             )
-            for whole, part in zip(found, _parts(_response_matrices(batch), x), strict=True):
+            for whole, part in zip(found, _parts(response_matrices(batch), x), strict=True):
                 whole[:, units.rows[batch.members]] = part[:, chosen]
     return found
 

@@ -1,10 +1,8 @@
 """A chain at its estimates: all that predictions need, with no likelihood behind it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from smfi.integration.nested.posterior import GroupLevelImputations
-from smfi.integration.random.effects import Effects
+from smfi.integration.posterior import Effects, GroupPosterior
 from smfi.model.chain import Chain
 from smfi.numerics.arrays import Array
 from smfi.numerics.lazy import Lazy
@@ -16,5 +14,4 @@ class FittedModel:
     x: Array
     modes: Lazy[Effects]  # of each random term's effects, with their conditional variances
     group_means: Lazy[list[Array]]  # for each of `chain.means`, its expected value in each group
-    # The distribution of missing group-level values at an x. Only the likelihood can give it.
-    imputations: Callable[[Array], GroupLevelImputations] | None = None
+    posterior: GroupPosterior | None = None  # only the likelihood can give it

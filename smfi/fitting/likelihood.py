@@ -1,8 +1,7 @@
 """A maximised likelihood, and what follows from its maximum: covariances, accuracy and notes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,9 +14,8 @@ from smfi.inference.covariance import Covariance, conditional_on_variances, inve
 from smfi.inference.degrees import Degrees
 from smfi.inference.estimate import Estimate
 from smfi.inference.mle import MLE
-from smfi.integration.nested.posterior import NestedPosterior
 from smfi.integration.options import Options
-from smfi.integration.random.effects import Effects
+from smfi.integration.posterior import GroupPosterior, Posterior
 from smfi.model.chain import Chain
 from smfi.model.joint import Joint
 from smfi.model.regression import Regression
@@ -38,7 +36,7 @@ class Likelihood(Estimate):
     cov_type: str
     observed: Covariance  # the same as `covariance`, or the model-based one beside a sandwich
     accuracy: Accuracy
-    effects: Callable[..., Effects] | None  # of x, and whether their variances are wanted
+    posterior: Posterior  # at x
 
     @property
     def chain(self) -> Chain:
@@ -53,12 +51,10 @@ class Likelihood(Estimate):
 
     @cached_property
     def fitted(self) -> FittedModel:
-        chain, effects = self.chain, self.effects
-        modes = Lazy(list) if effects is None else Lazy(effects, self.x)
-        if not isinstance(effects, NestedPosterior):
-            return FittedModel(chain, self.x, modes, Lazy(list))
-        means = Lazy(effects.means if chain.means else list)
-        return FittedModel(chain, self.x, modes, means, effects.imputations)
+        chain, groups = self.chain, self.posterior
+        if not isinstance(groups, GroupPosterior):
+            return FittedModel(chain, self.x, Lazy(list), Lazy(list))
+        return FittedModel(chain, self.x, Lazy(groups.effects), Lazy(groups.means), groups)
 
 
 def _small_sample_notes(chain: Chain) -> list[Note]:
@@ -132,6 +128,6 @@ def assemble(
         degrees=degrees,
         find_mle=Lazy.known(mle),
         accuracy=accuracy,
-        effects=solution.effects,
+        posterior=(solution.posterior or partial(Posterior, joint))(optimum.x),
         notes=tuple(notes),
     )

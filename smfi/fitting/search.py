@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smfi.errors import Note
-from smfi.integration.random.effects import Effects
+from smfi.integration.posterior import Posterior
 from smfi.integration.targets import runaway_variances
 from smfi.model.parameters import Space
 from smfi.numerics.arrays import Array
@@ -22,7 +22,7 @@ class Solution:
     objective: Objective
     optimum: Optimum
     separated: Array  # (size, count): directions in which the likelihood rises for ever
-    effects: Callable[..., Effects] | None = None  # of x, and whether their variances are wanted
+    posterior: Callable[[Array], Posterior] | None = None  # at an x, if there are random effects
     notes: tuple[Note, ...] = ()
 
 

@@ -27,7 +27,7 @@ from smfi.integration.independent import Independent
 from smfi.integration.options import Options
 from smfi.integration.random import nested
 from smfi.integration.random.blocks import Layout
-from smfi.integration.random.effects import conditional_effects
+from smfi.integration.random.effects import MixedPosterior
 from smfi.integration.random.gaussian import LinearMixedModel, Restricted
 from smfi.integration.random.importance import Importance
 from smfi.integration.random.integral import MixedIntegral
@@ -256,8 +256,8 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
         optimum = with_least_spread(regression, objective, optimum)
     if not np.isfinite(optimum.value):
         raise _impossible(regression)
-    effects = partial(conditional_effects, modes if layout is whole else ModeFinder(whole))
-    return Solution(objective, optimum, separated, effects, tuple(notes))
+    posterior = partial(MixedPosterior, chain, modes if layout is whole else ModeFinder(whole))
+    return Solution(objective, optimum, separated, posterior, tuple(notes))
 
 
 def _impossible(regression: Regression) -> SmfiError:

@@ -1,5 +1,7 @@
 """Maximise the likelihood of a chain of regressions."""
 
+from functools import partial
+
 import numpy as np
 
 from smfi.errors import Note, SmfiError
@@ -92,7 +94,7 @@ def solve_chain(
         first.warn_if_costly(quicker_remedy(chain, options))
         objective, rough, notes = best_start(chain, first, start, maxiter, surface)
         objective, optimum = finish(objective, rough, maxiter, surface)
-    effects = NestedPosterior(chain, optimum.x, options.seed) if chain.has_random else None
+    posterior = partial(NestedPosterior, chain, options.seed) if chain.has_random else None
     complete = objective.complete_information(optimum.x)
     separated = separated_in(chain, optimum.information if complete is None else complete)
-    return Solution(objective, optimum, separated, effects, tuple(notes))
+    return Solution(objective, optimum, separated, posterior, tuple(notes))

@@ -1,12 +1,14 @@
 """A fit's completed rows, with or without random effects, in one shape for the results."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from smfi.integration.missing.batch import SHARED, Points
+from smfi.integration.missing.batch import SHARED, Batch, Points
 from smfi.integration.missing.completion import check_size, complete
 from smfi.integration.missing.units import Units
 from smfi.integration.missing.unobserved import Unobserved
@@ -15,8 +17,15 @@ from smfi.integration.nested.bundle import Bundle
 from smfi.integration.nested.integral import NestedIntegral
 from smfi.integration.nested.sheet import Sheet
 from smfi.integration.options import Options
-from smfi.numerics.arrays import Array
+from smfi.numerics.arrays import Array, summing
 from smfi.numerics.threads import in_threads
+
+
+def _add_product(total: Array, left: Any, right: Array) -> None:
+    """`total += left @ right`, for a sparse matrix with few rows that hold anything."""
+    left = sparse.csr_array(left)
+    rows = np.flatnonzero(np.diff(left.indptr))
+    total[rows] += left[rows] @ right
 
 
 class Completed(ABC):
@@ -35,8 +44,22 @@ class Completed(ABC):
         """The points' fractional weights under these parameters. They sum to one in a unit."""
 
     @abstractmethod
-    def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
-        """The Jacobian in x of the values' (outputs, points) weighted totals; and block scores."""
+    def scores(self, x: Array) -> Array:
+        """(blocks, p)"""
+
+    @abstractmethod
+    def covariances(self, x: Array, deviations: Any) -> Array:
+        """Of the score with each row of a sparse (outputs, points), centred within each unit.
+
+        Those are the derivatives in x (outputs, p) of the rows' weighted sums.
+        """
+
+    def jacobian(self, x: Array, values: Array) -> Array:
+        """Of the weighted totals of the values (outputs, points), with units as they count."""
+        unit, weights = self.points.unit, self.weights(x)
+        means = np.array([np.bincount(unit, each * weights) for each in values])
+        deviations = (values - means[:, unit]) * self.units.counts[unit]
+        return self.covariances(x, sparse.csc_array(deviations))
 
 
 class CompletedRows(Completed):
@@ -50,17 +73,23 @@ class CompletedRows(Completed):
     def weights(self, x: Array) -> Array:
         return np.concatenate([each.weigh(x, 0)[1] for each in self.batches])
 
-    def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
-        jacobian, scores = (np.zeros((len(values), len(x))), np.zeros((len(self.units), len(x))))
-        ends = np.cumsum([len(each.points.unit) for each in self.batches])[:-1]
-        for batch, own in zip(self.batches, np.split(values, ends, axis=1), strict=True):
+    def _weighted_scores(self, x: Array) -> Iterator[tuple[Batch, Array]]:
+        for batch in self.batches:
             _, weights, derivatives = batch.weigh(x, 1)
-            deviations = own - batch.unit_sums(own * weights).repeat(batch.sizes, axis=1)
-            jacobian += [
-                batch.gradient(each * weights * batch.counts, derivatives) for each in deviations
-            ]
-            scores[batch.members] = batch.unit_sums(batch.scores(derivatives) * weights).T
-        return jacobian, scores
+            yield batch, batch.scores(derivatives) * weights
+
+    def scores(self, x: Array) -> Array:
+        scores = np.zeros((len(self.units), len(x)))
+        for batch, weighted in self._weighted_scores(x):
+            scores[batch.members] = batch.unit_sums(weighted).T
+        return scores
+
+    def covariances(self, x: Array, deviations: Any) -> Array:
+        total, first = np.zeros((deviations.shape[0], len(x))), 0
+        for _, weighted in self._weighted_scores(x):
+            _add_product(total, deviations[:, first : first + weighted.shape[1]], weighted.T)
+            first += weighted.shape[1]
+        return total
 
 
 class CompletedBlocks(Completed):
@@ -110,23 +139,52 @@ class CompletedBlocks(Completed):
                     found.append(each.sum(axis=1) if slab.is_shared else each.ravel())
         return np.concatenate(found)
 
-    def linearised(self, x: Array, values: Array) -> tuple[Array, Array]:
-        """A total is the log-likelihood's derivative in t, once t times the values is added."""
+    def scores(self, x: Array) -> Array:
         scores = np.empty((len(self.block_counts), len(x)))
         for bundle in self.bundles:
             scores[bundle.members] = bundle.sums(x).parts.sum(axis=1)
-        ends = np.cumsum([len(each.batch.points.unit) for each in self.slabs])[:-1]
-        jacobian = np.zeros((len(values), len(x)))
-        for row, own in zip(jacobian, values - values.mean(axis=1, keepdims=True), strict=True):
-            step = 1e-5 / max(own.std(), 1e-300)
-            extra = dict(zip(self.slabs, np.split(step * own, ends), strict=True))
-            for bundle in self.bundles:
-                tilted = bundle.sums(x, partial(Sheet.tilted, extra=extra)).parts
-                row += (tilted - bundle.sums(x).parts).sum(axis=(0, 1)) / step
-        return jacobian, scores
+        return scores
+
+    def covariances(self, x: Array, deviations: Any) -> Array:
+        total, first = np.zeros((deviations.shape[0], len(x))), 0
+        for bundle, sheets in zip(self.bundles, self.sheets, strict=True):
+            outer = bundle.sums(x).weights
+            for sheet in sheets:
+                last = first + sum(len(each.batch.points.unit) for each in sheet.slabs)
+                _add_covariances(total, sheet, x, outer[:, sheet.span], deviations[:, first:last])
+                first = last
+        return total
 
 
-def completed(units: Unobserved, x: Array, draws: int, seed: int) -> Completed:
-    if isinstance(units, Units) and units.chain.has_random:
-        return CompletedBlocks(units, x, draws, seed)
-    return CompletedRows(units, x, draws, seed)
+def _add_covariances(total: Array, sheet: Sheet, x: Array, outer: Array, deviations: Any) -> None:
+    """A sheet's part of `covariances`, given its outer points' weights (copies, K).
+
+    The score is a sum of three: a case's less its row's mean, an inner point's less its group's
+    mean, and the outer point's.
+    """
+    copies, found, p = sheet.copies, sheet.weigh(x, 1), len(x)
+    motion, count = sheet.placement.motion.reshape(-1, p), sheet.v.shape[1]
+    groups, by_slab = sheet.point_weights(found, outer)
+    by_point, by_group = sheet.through_motion(sheet.prior_terms(found, outer, groups)[1])
+    masses, first = [], 0  # the weighted deviations, summed at each inner group's points
+    for densities, shares, weights in zip(found.densities, found.row_shares, by_slab, strict=True):
+        slab, size = densities.slab, len(densities.slab.batch.points.unit)
+        source = first + np.arange(size).repeat(weights.size // size)
+        own = deviations @ summing(source, deviations.shape[1], weights.ravel())
+        first += size
+        partial = densities.scores().transpose(1, 2, 0)
+        scores = partial[:, :, p:] @ motion[slab.variables.T]  # (cases, P, p)
+        scores = (scores + partial[:, :, :p]).reshape(len(scores), -1)
+        if isinstance(shares, np.ndarray):
+            means = slab.by_unit @ (scores * shares.repeat(p, axis=1))
+            _add_product(total, own, (scores - means.repeat(slab.sizes, axis=0)).reshape(-1, p))
+            scores = means
+        by_group += (slab.by_group @ scores).reshape(by_group.shape)
+        places = count * copies.group[slab.unit, None] + np.arange(count)
+        masses.append(own @ summing(places.ravel(), groups.size).T)
+    by_group = by_group.reshape(*found.inner_shares.shape, p)
+    means = np.einsum("gkj,gkjp->gkp", found.inner_shares, by_group)
+    by_point = by_point[:, :: sheet.inner]
+    by_point += (sheet.by_copy @ means.reshape(len(means), -1)).reshape(by_point.shape)
+    by_group += (by_point[copies.group_copy] - means)[:, :, None]
+    _add_product(total, sum(masses[1:], masses[0]), by_group.reshape(-1, p))

@@ -140,6 +140,14 @@ def stack_rows(parts: Sequence[Array], length: int) -> Array:
     return result
 
 
+def block_diagonal(blocks: Array) -> sparse.csr_array:
+    count, size, _ = blocks.shape
+    if not size:
+        return sparse.csr_array((0, 0))
+    layout = blocks, np.arange(count), np.arange(count + 1)
+    return sparse.bsr_array(layout, shape=(count * size,) * 2).tocsr()
+
+
 def summing(codes: Array, count: int, weights: Array | float = 1.0) -> Any:
     """The sparse matrix (count, items) that adds each item, times its weight, to its code's sum."""
     layout = weights * np.ones(len(codes)), codes, np.arange(len(codes) + 1)

@@ -13,11 +13,12 @@ the outer ones, (blocks, d) flattened.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
-from smfi.numerics.arrays import Array, padded_runs, run_starts
+from smfi.numerics.arrays import Array, block_diagonal, padded_runs, run_starts
 from smfi.numerics.products import Shape, Sparse, products_for
 
 _LARGE = 24  # from this order up, LAPACK is called on one matrix at a time
@@ -240,6 +241,24 @@ class Factor:
         )
         outer = (self.outer_inverse_cholesky @ half).reshape(rest.shape)
         return np.concatenate([inner - self.multiplier_matrix @ outer, outer]).reshape(right.shape)
+
+    def variances(self, matrix: Any) -> Array:
+        """a' inv(H) a for each row a of a sparse matrix."""
+        pattern, total = self.pattern, np.zeros(matrix.shape[0])
+        by_group = np.arange(pattern.n_inner).reshape(pattern.q, -1).T.ravel()
+        inner = block_diagonal(self.inner_inverse_cholesky)
+        total += (matrix[:, by_group] @ inner).power(2).sum(axis=1)
+        if not pattern.d:
+            return total
+        outer = self.outer_inverse_cholesky
+        outer = outer[0] if len(outer) == 1 else block_diagonal(outer)  # dense is far quicker
+        multipliers = self.multiplier_matrix.T.T
+        met = np.flatnonzero(np.diff(matrix.indptr))
+        for some in np.array_split(met, 1 + len(met) * pattern.d // 2**22):  # to bound the memory
+            rows = matrix[some]
+            rest = rows[:, pattern.n_inner :] - rows[:, : pattern.n_inner] @ multipliers
+            total[some] += ((rest @ outer) ** 2).sum(axis=1)
+        return total
 
     @cached_property
     def log_det_sensitivity(self) -> Sensitivity:

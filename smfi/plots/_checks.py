@@ -8,7 +8,7 @@ from scipy import special
 
 from smfi import limits
 from smfi.analysis.margins.delta import regression_of
-from smfi.analysis.missing.fractional import completion_units, data_of
+from smfi.analysis.missing.fractional import data_of
 from smfi.api.results.base import BaseResults
 from smfi.api.results.likelihood import Results
 from smfi.data import patterns
@@ -85,7 +85,7 @@ def imputed(fit: Results, variable: str | None = None, *, seed: int = 0, ax: Any
     likelihood = plotted_likelihood(fit, "imputed")
     if likelihood.response is not None and likelihood.response.family.is_censored:
         raise SmfiError("plots.imputed is not available for a censored response. Use impute().")
-    long, data = fit.fractional_data(seed=seed), data_of(completion_units(likelihood))
+    long, data = fit.fractional_data(seed=seed), data_of(likelihood.posterior.units())
     source = long.iloc[:, 0].to_numpy()
     source = data.index.get_indexer(source) if data.index.is_unique else source.astype(int)
     weights, done = long.iloc[:, 1].to_numpy(), Table(long.iloc[:, 2:])

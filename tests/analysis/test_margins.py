@@ -147,13 +147,16 @@ def test_population_averages_match_quadrature(herd_fit):
 
 def test_a_missing_value_is_integrated_over(data):
     fit = smfi.lm("y ~ x + w", data.assign(x=data.x.mask(data.index % 5 == 0))).fit()
-    with pytest.warns(smfi.SmfiWarning, match="prediction interval is NaN"):
-        found = fit.get_prediction({"x": [None, 1], "w": [1, 1]}).summary_frame()
+    found = fit.get_prediction({"x": [None, 1], "w": [1, 1]}).summary_frame()
     wanted = fit.derive(
         lambda p: p["Intercept"] + p["w"] + p["x"] * (p["x ~ Intercept"] + p["x ~ w"]), "wald"
     )
     assert_allclose(found.iloc[0, :2], wanted.iloc[:2], 1e-5)
-    assert found.obs_ci_lower.isna().tolist() == [True, False]
+    p = fit.all_params
+    sds = np.sqrt(found.mean_se**2 + p["sigma"] ** 2 + [(p["x"] * p["x ~ sigma"]) ** 2, 0])
+    assert_allclose(
+        found.obs_ci_upper - found["mean"], stats.t.ppf(0.975, len(data) - 3) * sds, 2e-3
+    )
     with pytest.raises(smfi.SmfiError, match="missing value in row 0"):
         fit.marginal_effects(new={"x": [None, 1], "w": [1, 1]})
     for new in (None, data):

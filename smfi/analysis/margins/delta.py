@@ -10,6 +10,7 @@ from smfi.families.base import Family
 from smfi.families.links import LINKS, Link
 from smfi.fitting.likelihood import Likelihood
 from smfi.model.chain import Chain
+from smfi.model.predictor import ModelMatrix
 from smfi.model.regression import Regression
 from smfi.numerics.arrays import Array
 
@@ -93,18 +94,25 @@ class Values:
         return found
 
 
-def linear_predictor(likelihood: Likelihood, table: Table) -> tuple[Values, Values]:
-    """Each row's fixed part, and the variance of its random part. NaN if it is not estimable."""
-    main, x = likelihood.chain.main, likelihood.x
-    matrix = main.predictors[0].on(table)
-    eta = np.where(main.basis.spans(matrix.columns), matrix.eta(x), np.nan)
-    in_eta, in_variance = np.zeros((2, len(table), len(x)))
+def predictor_values(matrix: ModelMatrix, x: Array) -> tuple[Values, Values]:
+    """Each row's fixed part, and the variance of its random part."""
+    unmarked = np.zeros(len(matrix.columns), bool)
+    in_eta, in_variance = np.zeros((2, len(unmarked), len(x)))
     in_eta[:, matrix.coefficients] = matrix.jacobian.T
     for part in matrix.random:
         i, j = np.tril_indices(part.cholesky.q)
         in_variance[:, part.cholesky.positions] = 2 * (part.columns[i] * part.loadings(x)[j]).T
-    variance = Values(matrix.random_variance(x), in_variance, np.zeros(len(table), bool))
-    return Values.of(likelihood, eta, in_eta), variance
+    variance = Values(matrix.random_variance(x), in_variance, unmarked)
+    return Values(matrix.eta(x), in_eta, unmarked), variance
+
+
+def linear_predictor(likelihood: Likelihood, table: Table) -> tuple[Values, Values]:
+    """The same for the response on these rows. NaN if it is not estimable."""
+    main = likelihood.chain.main
+    matrix = main.predictors[0].on(table)
+    eta, variance = predictor_values(matrix, likelihood.x)
+    value = np.where(main.basis.spans(matrix.columns), eta.value, np.nan)
+    return Values.of(likelihood, value, eta.gradient), variance
 
 
 def averaged(link: Link, eta: Values, variance: Values) -> Values:

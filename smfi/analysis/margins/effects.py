@@ -18,12 +18,12 @@ from smfi.analysis.margins.covariates import (
     with_ends,
 )
 from smfi.analysis.margins.delta import Values
-from smfi.analysis.missing.fractional import completion_units, stacked
+from smfi.analysis.missing.fractional import stacked
 from smfi.data.table import Table, is_label
 from smfi.errors import SmfiError, listing, warn
 from smfi.fitting.likelihood import Likelihood
 from smfi.inference.wald import critical_value
-from smfi.integration.completed import Completed, completed
+from smfi.integration.completed import Completed
 from smfi.integration.missing.completion import enough_draws
 from smfi.integration.missing.units import Units
 from smfi.numerics.arrays import Array
@@ -59,8 +59,9 @@ class _Effects:
 
     def _complete(self, needed: list[str]) -> tuple[Table, Array]:
         """Several imputations of the fitted rows, and the weight of each."""
-        x, units = self.likelihood.x, completion_units(self.likelihood)
-        found = self.completed = completed(units, x, enough_draws(units, 5e4, 512, 32), 0)
+        x, posterior = self.likelihood.x, self.likelihood.posterior
+        units = posterior.units()
+        found = self.completed = posterior.completed(units, enough_draws(units, 5e4, 512, 32), 0)
         assert isinstance(found.units, Units)
         source = found.units.rows[found.points.unit]
         self.kept = found.is_row[found.points.unit] & self.chain.rows[source]
@@ -74,7 +75,7 @@ class _Effects:
             return mean
         values = np.zeros((1, len(self.kept)))
         values[0, self.kept] = each.value / over - mean.value[0]
-        gradient = self.completed.linearised(self.likelihood.x, values)[0] / self.total
+        gradient = self.completed.jacobian(self.likelihood.x, values) / self.total
         return Values(mean.value, mean.gradient + gradient, mean.separated)
 
     def _means(self, name: str, column: Any) -> Values:

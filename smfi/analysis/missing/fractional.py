@@ -6,25 +6,16 @@ import pandas as pd
 from smfi.data.table import Table
 from smfi.errors import SmfiError, counted, warn
 from smfi.fitting.likelihood import Likelihood
-from smfi.integration.completed import Completed, completed
+from smfi.integration.completed import Completed
 from smfi.integration.latent import LatentUnits
 from smfi.integration.missing.completion import thinned
 from smfi.integration.missing.stratum import MANY
 from smfi.integration.missing.units import Units
+from smfi.integration.posterior import RowUnits
 from smfi.model.chain import Chain
-from smfi.model.latent import Latent
 from smfi.model.spec import RESPONSE
 from smfi.model.step import Step
 from smfi.numerics.arrays import Array
-
-RowUnits = Units | LatentUnits
-
-
-def completion_units(likelihood: Likelihood) -> RowUnits:
-    joint = likelihood.joint
-    return (
-        LatentUnits(joint) if isinstance(joint, Latent) else Units.of_completion(likelihood.chain)
-    )
 
 
 def data_of(units: RowUnits) -> Table:
@@ -108,12 +99,12 @@ def row_names(index: pd.Index, positions: Array) -> Array:
 
 
 def fractional_data(likelihood: Likelihood, draws: int, seed: int) -> pd.DataFrame:
-    units = completion_units(likelihood)
+    units = likelihood.posterior.units()
     if taken := {".row", ".weight"}.intersection(data_of(units).names):
         raise SmfiError(f"The data already has a column called {taken.pop()!r}. Rename it.")
     if (left := rows_left_out(units)).any():
         warn_of_rows(units, left, "To keep them, add a column observed in them to auxiliary.")
-    found = completed(units, likelihood.x, draws, seed)
+    found = likelihood.posterior.completed(units, draws, seed)
     assert isinstance(found.units, RowUnits)
     smooth = (found.filled & ~units.is_discrete[:, None]).any(axis=0)
     most = np.where(smooth, draws, np.where(found.filled.any(axis=0), max(draws, MANY), 1))

@@ -5,41 +5,48 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import ndtri
 
 from smfi.analysis.groups import group_effects, place_in_groups
 from smfi.analysis.missing.fractional import (
-    RowUnits,
     column_of,
     completed_frame,
-    completion_units,
     data_of,
     row_names,
 )
 from smfi.fitting.likelihood import Likelihood
-from smfi.integration.completed import Completed, CompletedBlocks, completed
+from smfi.integration.completed import Completed
 from smfi.integration.missing.batch import Points
 from smfi.integration.missing.cases import Search
 from smfi.integration.missing.completion import enough_draws
 from smfi.integration.missing.proposal import find_modes
 from smfi.integration.missing.stratum import sort_units
 from smfi.integration.missing.units import Units
+from smfi.integration.posterior import RowUnits
 from smfi.model.spec import RESPONSE
 from smfi.numerics import points as rules
-from smfi.numerics.arrays import Array, run_starts
+from smfi.numerics.arrays import Array, run_starts, summing
 
 _FEWEST = 32  # draws for one cell
+_WORK = 2e7  # points times pairs of parameter draws
+_MANY_ROWS = 500  # from which imputations are close to linear in the parameters, over their error
+
+
+def _error_factor(covariance: Array) -> Array:
+    """A square root of the covariance of x, cut off where a parameter is all but unknown."""
+    variances, axes = np.linalg.eigh(covariance)
+    return np.asarray(axes * np.sqrt(np.clip(variances, 0, 1)))
 
 
 def _parameter_draws(likelihood: Likelihood, work: float, seed: int) -> Array:
     """Points that have the estimate's mean, and its covariance if they are enough for that."""
     size = len(likelihood.x)
-    pairs = int(np.clip(2e7 / work, min(size, 32), max(32, min(size, 128))))
+    pairs = int(np.clip(_WORK / work, min(size, 32), max(32, min(size, 128))))
     z = ndtri(rules.to_uniform(rules.sobol_net(pairs, size, seed)))
     if pairs >= size:
         z = np.linalg.qr(z)[0] * np.sqrt(pairs)
-    variances, axes = np.linalg.eigh(likelihood.covariance.matrix)
-    steps = z @ (axes * np.sqrt(np.clip(variances, 0, 1))).T  # a wider one is all but unknown
+    steps = z @ _error_factor(likelihood.covariance.matrix).T
     return likelihood.x + np.r_[steps, -steps]
 
 
@@ -72,14 +79,14 @@ def _quantiles(
 
 class Imputation:
     def __init__(self, likelihood: Likelihood, draws: int | None, seed: int) -> None:
-        units = completion_units(likelihood)
+        units = likelihood.posterior.units()
         budget = 2e5 if likelihood.joint.groups else 1e6
         self.likelihood, self.seed = likelihood, seed
         self.given, self.draws = (
             units,
             max(draws or enough_draws(units, budget, 4096, 128), _FEWEST),
         )
-        self.found = completed(units, likelihood.x, self.draws, seed)
+        self.found = likelihood.posterior.completed(units, self.draws, seed)
         assert isinstance(self.found.units, RowUnits)
         self.units, self.weights = self.found.units, self.found.weights(likelihood.x)
         self.y, self.chances = self._modes(self.found)
@@ -96,11 +103,9 @@ class Imputation:
                 y[j], chances[j] = _best_values(points.unit, points.y[j], self.weights, len(units))
             else:
                 y[j] = np.bincount(points.unit, self.weights * points.y[j], len(units))
-        if isinstance(found, CompletedBlocks):  # effects and group-level values stay fixed
-            units, group_level = (
-                found.units.take(np.arange(len(units))),
-                found.units.chain.ties_rows[:, None],
-            )
+        if units.joint.groups:  # effects and group-level values stay fixed
+            assert isinstance(units, Units)
+            units, group_level = units.take(np.arange(len(units))), units.chain.ties_rows[:, None]
             units.y, units.missing = np.where(group_level, y, units.y), units.missing & ~group_level
             fitted = self.likelihood.fitted
             place_in_groups(units, fitted, group_effects(fitted, units.table))
@@ -150,7 +155,7 @@ class Imputation:
         units, which = self.given, np.arange(len(marked))
         if isinstance(units, Units) and not units.chain.has_random:
             units, which = units.take(which[marked]), which[marked]
-        found = completed(units, x, max(self.draws // 32, _FEWEST), seed)
+        found = self.likelihood.posterior.completed(units, max(self.draws // 32, _FEWEST), seed, x)
         points = replace(found.points, unit=which[found.points.unit])
         return points.take(marked[points.unit]), found.weights(x)[marked[points.unit]]
 
@@ -158,18 +163,49 @@ class Imputation:
         return self._column(j, points.y[j], points.unit)[1].astype(float)
 
     def _predictive(self, slots: list[int]) -> tuple[Points, Array, dict[int, Array]]:
-        """The predictive distribution over draws of the parameters, as weighted points.
+        """The predictive distribution, with the parameters' error, as weighted points.
 
         Also each slot's prediction variance: that at the estimate, plus how far its mean moves.
         """
         found, unit, count = self.found, self.found.points.unit, len(self.units)
         values = {j: self._numbers(j, found.points) for j in slots}
         means = {j: np.bincount(unit, self.weights * values[j], count) for j in slots}
+        deviations = {j: values[j] - means[j][unit] for j in slots}
         variances: dict[int, Array] = {
-            j: np.bincount(unit, self.weights * (values[j] - means[j][unit]) ** 2, count)
-            for j in slots
+            j: np.bincount(unit, self.weights * deviations[j] ** 2, count) for j in slots
         }
-        draws = _parameter_draws(self.likelihood, found.work, self.seed)[: None if slots else 0]
+        if not slots:
+            return found.points, self.weights, variances
+        if found.work * len(self.likelihood.x) > _WORK and found.units.joint.nobs >= _MANY_ROWS:
+            return self._linearised(deviations, variances)
+        return self._over_draws(values, means, variances)
+
+    def _linearised(
+        self, deviations: dict[int, Array], variances: dict[int, Array]
+    ) -> tuple[Points, Array, dict[int, Array]]:
+        """By the delta method. A cell's points are spread about their mean to the new variance."""
+        found, units, count = self.found, self.units, len(self.units)
+        unit, y, covariance = found.points.unit, found.points.y.copy(), self.likelihood.covariance
+        cells = {j: np.flatnonzero(found.filled[j]) for j in deviations}
+        parts = [summing(unit, count, deviations[j])[own] for j, own in cells.items()]
+        gradients = found.covariances(self.likelihood.x, sparse.vstack(parts, format="csc"))
+        errors = ((gradients @ _error_factor(covariance.matrix)) ** 2).sum(axis=1)
+        for j, own in cells.items():
+            added, errors = np.bincount(own, errors[: len(own)], count), errors[len(own) :]
+            growth = np.sqrt(1 + added / np.maximum(variances[j], 1e-300)) - 1
+            moves = growth[unit] * (y[j] - np.bincount(unit, self.weights * y[j], count)[unit])
+            trials = units.trials[j, unit]
+            moves = np.round(moves * trials) / trials if units.is_discrete[j] else moves
+            y[j] = np.clip(y[j] + moves, units.low[j, unit], units.high[j, unit] / trials)
+            variances[j] += added
+        return replace(found.points, y=y), self.weights, variances
+
+    def _over_draws(
+        self, values: dict[int, Array], means: dict[int, Array], variances: dict[int, Array]
+    ) -> tuple[Points, Array, dict[int, Array]]:
+        """By reweighting for draws of the parameters, which also gives heavier tails."""
+        found, unit, count, slots = self.found, self.found.points.unit, len(self.units), [*values]
+        draws = _parameter_draws(self.likelihood, found.work, self.seed)
         wanted = found.filled[slots].any(axis=0) & found.is_row
         parts, masses = [found.points], [np.zeros(len(unit))]
         for k, x in enumerate(draws, 1):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ import pandas as pd
 from scipy.special import ndtri
 
 from smfi.analysis.missing.fractional import (
-    completion_units,
     data_of,
     rows_left_out,
     stacked,
@@ -19,7 +19,6 @@ from smfi.analysis.missing.fractional import (
 from smfi.data.rowwise import values_on
 from smfi.errors import SmfiError, check_alpha, counted, warn
 from smfi.fitting.likelihood import Likelihood
-from smfi.integration.completed import completed
 from smfi.integration.missing.completion import enough_draws
 from smfi.numerics.arrays import Array
 from smfi.report.table import Table, number
@@ -66,15 +65,19 @@ class Evaluated:
 
     def __init__(self, likelihood: Likelihood, draws: int | None, seed: int) -> None:
         self.likelihood = likelihood
-        self.units = units = completion_units(likelihood)
+        self.units = units = likelihood.posterior.units()
         draws = draws or enough_draws(units, 1e5 if likelihood.joint.groups else 5e5, 4096)
-        self.found = found = completed(units, likelihood.x, draws, seed)
+        self.found = found = likelihood.posterior.completed(units, draws, seed)
         self.kept = np.flatnonzero(found.is_row[found.points.unit])
         self.frame, self.unit = stacked(found, self.kept), found.points.unit[self.kept]
         self.counts = found.units.counts * found.is_row
         self.shares = (
             found.weights(likelihood.x)[self.kept] * self.counts[self.unit] / self.counts.sum()
         )
+
+    @cached_property
+    def scores(self) -> Array:
+        return self.found.scores(self.likelihood.x)
 
     def values(self, *call: Any) -> tuple[Array, Any]:
         """The user's function on the completed rows, as from `values_on`."""
@@ -141,7 +144,7 @@ class Evaluated:
         found, covariance, total = self.found, self.likelihood.observed, self.counts.sum()
         whole = np.zeros((len(values), len(found.points.unit)))
         whole[:, self.kept] = deviations = values - (values @ self.shares)[:, None]
-        jacobian, scores = found.linearised(self.likelihood.x, whole)
+        jacobian, scores = found.jacobian(self.likelihood.x, whole), self.scores
         if any(covariance.is_flat(each) for each in jacobian):
             warn("The quantity depends on parameters that the data do not determine.")
             return np.full((len(values), len(values)), np.nan)

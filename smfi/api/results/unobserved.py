@@ -8,7 +8,7 @@ import pandas as pd
 
 from smfi import limits
 from smfi.analysis import prediction
-from smfi.analysis.groups import effect_frames, prediction_errors
+from smfi.analysis.groups import effect_frames
 from smfi.analysis.missing import fractional
 from smfi.analysis.missing.imputation import Imputation
 from smfi.analysis.missing.quantities import Quantity, estimate_quantity
@@ -46,8 +46,10 @@ class UnobservedMembers(BaseResults):
     @numerical_work()
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """Their prediction errors, which also count the error in the parameters."""
-        main = self._fitted().chain.main
-        return effect_frames(main, prediction_errors(self._fit.estimate()))
+        main, likelihood = self._fitted().chain.main, self._fit.estimate()
+        groups = likelihood.fitted.posterior
+        effects = groups.effects(likelihood.covariance.matrix) if groups else []
+        return effect_frames(main, [np.sqrt(each) for _, each in effects])
 
     @numerical_work()
     def predict(

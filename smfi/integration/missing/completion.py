@@ -80,8 +80,13 @@ def complete(
             members, pool = np.concatenate(again), 4 * pool
 
 
-def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Array:
-    """Each unit's mean (outputs, units) of a smooth function (outputs, points) of its points."""
+def expect(
+    units: Units, x: Array, function: Callable[[RowBatch], Array], tolerance: float = 2e-7
+) -> Array:
+    """Each unit's mean (outputs, units) of a smooth function (outputs, points) of its points.
+
+    Nodes are added until the means change by no more than `tolerance` of the function's size.
+    """
 
     def both(batch: RowBatch) -> Array:
         weighted = function(batch) * batch.weigh(x, 0)[1]
@@ -105,7 +110,7 @@ def expect(units: Units, x: Array, function: Callable[[RowBatch], Array]) -> Arr
                 break
             stratum, last = stratum.with_nodes(nodes), values
             values, sizes = means(stratum)
-            if ((change := np.abs(values - last)) <= 2e-7 * sizes).all():
+            if ((change := np.abs(values - last)) <= tolerance * sizes).all():
                 break
         # A mean that grows with the extent of the grid is infinite.
         stable = (change <= 0.05 * sizes) & (sizes <= 1e3 * first)

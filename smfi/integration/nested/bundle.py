@@ -157,15 +157,14 @@ class Bundle(Level):
         values, weights = run_shares(logs.ravel(), self._starts * logs.shape[1])
         return values, weights.reshape(logs.shape)
 
-    def sums(self, x: Array, changed: Callable[[Sheet], Sheet] | None = None) -> _Sums:
-        """With `changed`, on the sheets that it makes of this bundle's."""
-        if changed is None and self._last is not None and np.array_equal(self._last.x, x):
+    def sums(self, x: Array) -> _Sums:
+        if self._last is not None and np.array_equal(self._last.x, x):
             return self._last
         each = self.outer_count if self.rule.nodes else self.rule.replicate_size
 
         def work(sheet: Sheet) -> tuple[Array, Array, Array]:
             firsts = np.arange(sheet.span.start, sheet.span.stop, each)
-            return firsts, *(changed(sheet) if changed else sheet).evaluate(x, len(firsts))
+            return firsts, *sheet.evaluate(x, len(firsts))
 
         firsts, logs, scores = zip(*self.each_sheet(work), strict=True)
         values, weights = self.outer_weights(np.hstack(logs))
@@ -175,8 +174,7 @@ class Bundle(Level):
             np.add.reduceat(np.add.reduceat(own, self._starts), run_starts(starts // each), axis=1)
             for own in (shares, parts)
         )
-        found = _Sums(x.copy(), values, weights, shares, parts)
-        self._last = found if changed is None else self._last
+        self._last = found = _Sums(x.copy(), values, weights, shares, parts)
         return found
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:

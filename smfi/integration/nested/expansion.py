@@ -15,10 +15,9 @@ from scipy.special import ndtri
 from smfi.integration.missing.proposal import Cases
 from smfi.integration.missing.stratum import Shape
 from smfi.integration.nested.copies import STEP, Copies
-from smfi.integration.nested.factor import block_diagonal
 from smfi.integration.nested.slab import Densities, Slab, whole_units
 from smfi.numerics import points as rules
-from smfi.numerics.arrays import Array, run_shares, summing
+from smfi.numerics.arrays import Array, block_diagonal, run_shares, summing
 
 _CELLS = 2**21  # in the largest array of one slab
 

@@ -8,17 +8,9 @@ from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from smfi.integration.nested.copies import Copies
-from smfi.numerics.arrays import Array
+from smfi.numerics.arrays import Array, block_diagonal
 
 _LEAST_PRECISION = 0.1  # of a standardised variable, where the integrand is flat or convex
-
-
-def block_diagonal(blocks: Array) -> sparse.csr_array:
-    count, size, _ = blocks.shape
-    if not size:
-        return sparse.csr_array((0, 0))
-    layout = blocks, np.arange(count), np.arange(count + 1)
-    return sparse.bsr_array(layout, shape=(count * size,) * 2).tocsr()
 
 
 def _diagonal_blocks(matrix: sparse.csr_array, count: int, size: int) -> Array:

@@ -12,29 +12,25 @@ from scipy import sparse
 from smfi.integration.missing.units import Units
 from smfi.integration.nested.blocks import Blocks
 from smfi.integration.nested.bundle import Bundle
+from smfi.integration.nested.copies import STEP
 from smfi.integration.nested.integral import NestedIntegral
 from smfi.integration.nested.placement import Effort, Placement
 from smfi.integration.options import Options
-from smfi.integration.random.effects import Effects
+from smfi.integration.posterior import GroupPosterior
 from smfi.model.chain import Chain
-from smfi.numerics.arrays import Array, run_shares, run_starts, summing
-from smfi.numerics.objective import SLIGHT
+from smfi.numerics.arrays import Array, summing
 
 _EXACT = 1e-12  # on a mode's squared error, in posterior standard deviations
 
 
 @dataclass(frozen=True)
-class GroupLevelImputations:
-    """Copies of blocks, with their group-level missing values filled. Frames: by copy and group."""
+class _Entries:
+    """What the copies of one bundle hold of one kind, at their modes."""
 
-    shares: Array  # (copies,): they sum to one in a block
-    values: dict[int, pd.Series]  # y, for each group-level step
-    effects: list[pd.DataFrame]  # for each random term, its modes on the internal scale
-
-
-def _by_copy(copies: Array, groups: Array, values: Array) -> pd.DataFrame:
-    index = pd.MultiIndex.from_arrays([copies, groups], names=["copy", "group"])
-    return pd.DataFrame(values, index)[~index.duplicated()]
+    copy: Array  # (entries,), within the bundle
+    group: Array
+    values: Array  # (entries * q,)
+    derivatives: Any  # of those in the upper variables, sparse
 
 
 @dataclass(frozen=True)
@@ -43,46 +39,55 @@ class _Mixture:
 
     placement: Placement
     shares: Array  # (copies,)
-    picking: Any  # sparse (all the chain's effects, size): one where a variable is that effect
+    copy: Array  # (values,): that of each value of its `_Entries`
+    values: Array
+    derivatives: Any
+    to_copies: Any  # sparse (size, values): puts each in its copy's entry
+    to_groups: Any  # the same for its group's entry
 
-    def at(self, x: Array) -> tuple[Array, Array]:
-        """The shares and the modes, to first order about the placement."""
-        placement, move = self.placement, x - self.placement.x
-        logs = np.log(self.shares) + placement.expansion.scores @ move
-        shares = run_shares(logs, run_starts(placement.copies.block))[1]
-        return shares, placement.mode + placement.jacobian @ move
+    def averaged(self, values: Array) -> Array:
+        """(size, k), from figures (values, k) for the copies."""
+        weighted = self.shares[self.copy, None] * values
+        return np.asarray(self.to_copies @ values + self.to_groups @ weighted)
+
+    @property
+    def deviations(self) -> Array:
+        """Of the values from their means over the copies."""
+        means = self.to_groups @ (self.shares[self.copy] * self.values)
+        return np.nan_to_num(self.values - self.to_groups.T @ means)
+
+    def jacobian(self) -> Array:
+        """The values move with x, and so do the copies' shares."""
+        scores = self.placement.expansion.scores[self.copy]
+        by_shares = self.to_groups @ ((self.shares[self.copy] * self.deviations)[:, None] * scores)
+        return np.asarray(self.averaged(self.derivatives @ self.placement.jacobian) + by_shares)
 
     def variances(self, matrix: Any) -> Array:
-        """Of each entry of `matrix` times the chain's standard effects."""
-        placement, copies = self.placement, self.placement.copies
-        shares, picking = self.shares[copies.owner], self.picking
-        deviations = placement.mode - picking.T @ (picking @ (shares * placement.mode))
-        by_copy = summing(copies.owner, len(copies.block), deviations * np.sqrt(shares)).T
-        total = (matrix @ (picking @ by_copy)).power(2).sum(axis=1)
-        ordinal = np.arange(len(copies.block)) - np.searchsorted(copies.block, copies.block)
+        factor, block = self.placement.factor, self.placement.copies.block
+        roots = np.sqrt(self.shares[self.copy])
+        by_copy = summing(self.copy, len(block), self.deviations * roots).T
+        total = (matrix @ (self.to_groups @ by_copy)).power(2).sum(axis=1)
+        total += factor.variances((matrix @ (self.to_copies @ self.derivatives)).tocsr())
+        ordinal = (np.arange(len(block)) - np.searchsorted(block, block))[self.copy]
         for k in range(ordinal.max() + 1):  # one copy of each block at a time
-            own = picking @ sparse.diags_array(np.sqrt(shares) * (ordinal[copies.owner] == k))
-            total += placement.factor.variances((matrix @ own).tocsr())
+            own = self.to_groups @ sparse.diags_array(roots * (ordinal == k))
+            total += factor.variances((matrix @ (own @ self.derivatives)).tocsr())
         return np.asarray(total)
 
 
-class NestedPosterior:
+class NestedPosterior(GroupPosterior):
     """Modes with the rows' missing values integrated out, averaged over the listed values.
 
-    One vector holds all the chain's effects: by term, then by group, then by column.
+    Where a block misses too many continuous tied values to list, they are at their mode too.
     """
 
-    def __init__(self, chain: Chain, x: Array, seed: int) -> None:
-        self.chain, self.x, self.seed = chain, x, seed
-        self._shapes = [(len(term.design.grouping), term.cholesky.q) for term in chain.terms]
-        self._firsts = np.cumsum([0, *(levels * q for levels, q in self._shapes)])
+    def __init__(self, chain: Chain, seed: int, x: Array) -> None:
+        super().__init__(chain, x)
+        self.chain, self.seed = chain, seed
 
     def __getstate__(self) -> dict[str, object]:
-        return {k: each for k, each in self.__dict__.items() if k not in ("_bundles", "_mixtures")}
-
-    def _near(self, x: Array) -> "NestedPosterior":
-        is_near = np.abs(x - self.x).max() <= 10 * SLIGHT
-        return self if is_near else NestedPosterior(self.chain, x, self.seed)
+        large = "_bundles", "_entries", "_mixtures"
+        return {name: each for name, each in self.__dict__.items() if name not in large}
 
     @cached_property
     def _bundles(self) -> list[Bundle]:
@@ -92,65 +97,91 @@ class NestedPosterior:
             each.moderate() for each in NestedIntegral.first(blocks, self.x, options, effort).levels
         ]
 
+    def _kinds(self, placement: Placement) -> Iterator[_Entries]:
+        copies, mode = placement.copies, placement.mode
+        local, jacobian = copies.local(mode[:, None]), copies.local_jacobian(mode)
+        units, moved = (copies.units_at(self.x, local + each) for each in (0, STEP))
+        # For each kind: its local variables, its values (q, units), and their rates in those.
+        every = np.arange(copies.n_local)
+        kinds = [(every[s], local[s, :, 0], np.ones(local[s, :, 0].shape)) for s in copies.spans]
+        n_means, tied = len(self.chain.means), every[len(copies.effect_index) :]
+        # The tied local variables, by their place among the group means and then the steps.
+        places = np.r_[n_means + copies.value_steps, copies.moving_means]
+        values, ahead = (np.vstack([each.means, each.y]) for each in (units, moved))
+        for k in (*range(n_means), *(n_means + j for j in self.steps)):
+            own = np.r_[tied[places == k], 0][:1]  # a listed value has no variable, and no rate
+            kinds.append((own, values[[k]], np.nan_to_num(ahead - values)[[k]] / STEP))
+        codes = [each[copies.source] for each in copies.blocks.codes]
+        codes += [level.codes[units.rows] for level in self.levels]
+        for (own, values, rates), group, levels in zip(kinds, codes, self.groupings, strict=True):
+            met = np.flatnonzero((group >= 0) & (group < len(levels)))
+            unit = met[np.unique((copies.copy * len(levels) + group)[met], return_index=True)[1]]
+            rows = jacobian[(copies.n_local * unit[:, None] + own).ravel()]
+            derivatives = sparse.diags_array(rates[:, unit].T.ravel()) @ rows
+            yield _Entries(copies.copy[unit], group[unit], values[:, unit].T.ravel(), derivatives)
+
     @cached_property
-    def _mixtures(self) -> list[_Mixture]:
+    def _entries(self) -> list[list[_Entries]]:
+        """By bundle and kind."""
+        return [list(self._kinds(each.placement)) for each in self._bundles]
+
+    @property
+    def _first_copies(self) -> Array:
+        return np.cumsum([0, *(len(each.copies.block) for each in self._bundles)])
+
+    @cached_property
+    def copies(self) -> list[pd.MultiIndex]:
         found = []
-        for bundle in self._bundles:
-            copies = bundle.copies
-            is_copied = len(copies.block) > len(bundle.members)
-            shares = bundle.sums(self.x).weights.sum(1) if is_copied else np.ones(len(copies.block))
-            places = np.full(copies.size, -1)
-            for k, (span, (levels, q)) in enumerate(zip(copies.spans, self._shapes, strict=True)):
-                codes = copies.blocks.codes[k][copies.source]
-                own = self._firsts[k] + q * codes + np.arange(q)[:, None]
-                places[copies.effect_index[span]] = np.where(codes < levels, own, -1)
-            picking = summing(np.maximum(places, 0), self._firsts[-1], 1.0 * (places >= 0))
-            found.append(_Mixture(bundle.placement, shares, picking))
+        for kind in zip(*self._entries, strict=True):
+            pairs = zip(self._first_copies, kind, strict=False)
+            both = np.hstack([[first + each.copy, each.group] for first, each in pairs])
+            found.append(pd.MultiIndex.from_arrays(list(both), names=["copy", "group"]))
         return found
 
-    def _to_internal(self, x: Array, transformed: bool = False) -> Any:
-        """From standard effects to the internal scale, or to that of the user's columns."""
-        parts = []
-        for term, (levels, q) in zip(self.chain.terms, self._shapes, strict=True):
-            factor = (term.transform if transformed else np.eye(q)) @ term.cholesky.matrix(x)
-            parts.append(sparse.kron(sparse.eye_array(levels), factor))
-        return sparse.block_diag(parts, format="csr")
+    def _mixture(self, bundle: Bundle, kinds: list[_Entries], first: int) -> _Mixture:
+        def placing(given: bool) -> Any:
+            places = [
+                self.positions(k, each.group, first + each.copy if given else None).T.ravel()
+                for k, each in enumerate(kinds)
+            ]
+            return summing(np.concatenate(places), self.firsts[-1])
+
+        count = len(bundle.copies.block)
+        is_copied = count > len(bundle.members)
+        return _Mixture(
+            bundle.placement,
+            bundle.sums(self.x).weights.sum(axis=1) if is_copied else np.ones(count),
+            np.concatenate([e.copy.repeat(q) for e, q in zip(kinds, self.widths, strict=True)]),
+            np.concatenate([each.values for each in kinds]),
+            sparse.vstack([each.derivatives for each in kinds], format="csr"),
+            placing(True),
+            placing(False),
+        )
+
+    @cached_property
+    def _mixtures(self) -> list[_Mixture]:
+        return list(map(self._mixture, self._bundles, self._entries, self._first_copies))
+
+    @property
+    def shares(self) -> Array:
+        return np.concatenate([each.shares for each in self._mixtures])
+
+    @property
+    def scores(self) -> Array:
+        return np.vstack([each.placement.expansion.scores for each in self._mixtures])
+
+    @cached_property
+    def _mode(self) -> Array:
+        return np.sum([each.averaged(each.values[:, None])[:, 0] for each in self._mixtures], 0)
+
+    def _jacobian(self) -> Array:
+        return sum((each.jacobian() for each in self._mixtures), np.zeros(1))
 
     def _variances(self, matrix: Any) -> Array:
-        """Of `matrix` times the standard effects. One that no row meets keeps its prior's."""
-        unmet = sum(each.picking.sum(axis=1) for each in self._mixtures) == 0
+        """An effect that no row meets keeps its prior's."""
+        unmet = sum((each.to_groups + each.to_copies).sum(axis=1) for each in self._mixtures) == 0
+        unmet &= np.arange(self.firsts[-1]) < self.firsts[len(self.chain.terms)]
         return sum((each.variances(matrix) for each in self._mixtures), matrix.power(2) @ unmet)
-
-    def variances(self, matrix: Any) -> Array:
-        """Of each entry of a sparse matrix times the first effects, on the internal scale."""
-        return self._variances(matrix @ self._to_internal(self.x)[: matrix.shape[1]])
-
-    def __call__(self, x: Array, spread: bool = True) -> Effects:
-        near, standard = self._near(x), np.zeros(self._firsts[-1])
-        for each in near._mixtures:
-            shares, mode = each.at(x)
-            standard += each.picking @ (shares[each.placement.copies.owner] * mode)
-        matrix = self._to_internal(x, transformed=True)
-        both = np.array([matrix @ standard, near._variances(matrix) if spread else 0 * standard])
-        parts = zip(np.split(both, self._firsts[1:-1], axis=1), self._shapes, strict=True)
-        return [(each[0].reshape(shape), each[1].reshape(shape)) for each, shape in parts]
-
-    def imputations(self, x: Array) -> GroupLevelImputations:
-        """Where a block misses too many continuous values to list, they are at their mode."""
-        levels = {j: step.level for j, step in enumerate(self.chain.steps) if step.level}
-        parts, every = [], list[Array]()
-        for each in self._near(x)._mixtures:
-            copies, (shares, mode) = each.placement.copies, each.at(x)
-            units = copies.units_at(x, copies.local(mode[:, None]))
-            number = sum(map(len, every)) + copies.copy
-            frames = [_by_copy(number, e.codes[units.rows], units.y[j]) for j, e in levels.items()]
-            for codes, effects in zip(copies.blocks.codes, units.effects or (), strict=True):
-                frames.append(_by_copy(number, codes[copies.source], effects[:, 0].T))
-            parts.append(frames)
-            every.append(shares)
-        frames = [pd.concat(each) for each in zip(*parts, strict=True)]
-        values = {j: each[0] for j, each in zip(levels, frames, strict=False)}
-        return GroupLevelImputations(np.concatenate(every), values, frames[len(levels) :])
 
     def _weighted_means(self, bundle: Bundle) -> Iterator[Array]:
         """For each sheet: its units' weights, and then those times each group mean."""
@@ -166,9 +197,8 @@ class NestedPosterior:
         return bundle.each_sheet(work)
 
     def means(self) -> list[Array]:
-        """For each group mean that missing values enter, its expected value in each group."""
         sums = [np.zeros((2, len(each.level.grouping))) for each in self.chain.means]
-        for bundle in self._bundles:
+        for bundle in self._bundles if sums else ():
             weights, *found = np.sum(list(self._weighted_means(bundle)), axis=0)
             for total, mean, values in zip(sums, self.chain.means, found, strict=True):
                 np.add.at(

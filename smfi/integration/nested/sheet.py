@@ -4,8 +4,7 @@ The missing values' points stay where they were placed, and the effects' move wi
 `Placement.motion`). So the sum is a smooth function of x, with an exact gradient and Hessian.
 """
 
-import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -92,14 +91,6 @@ class Sheet:
             own = own if copies.n_local == len(copies.effect_index) else own[:, item]
             t, logs = t.reshape(shape.d, len(item), points), logs.reshape(len(item), -1)
             yield Slab(copies, cases.take(item), t, logs, own)
-
-    def tilted(self, extra: Mapping[Slab, Array]) -> "Sheet":
-        """With these added to the log-weights of the slabs' completed rows."""
-        other = copy.copy(self)
-        other.slabs = [copy.copy(each) for each in self.slabs]
-        for old, new in zip(self.slabs, other.slabs, strict=True):
-            new.log_weights = old.log_weights + extra[old].reshape(old.shape[0], -1)
-        return other
 
     def by_owner(self, values: Array) -> tuple[Array, Array]:
         """The variables' (size, ...) as (copies, d, ...) and (groups, q, ...)."""

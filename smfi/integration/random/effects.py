@@ -1,53 +1,60 @@
-"""What a fitted mixed model says about its random effects and its coefficients' precision."""
+"""The random effects of a single regression, given the data: a normal density at their mode."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy import sparse
 
-from smfi.integration.random.blocks import Layout
+from smfi.integration.posterior import GroupPosterior
 from smfi.integration.random.mixed import PIECE_ROWS
 from smfi.integration.random.mode import Mode, ModeFinder
+from smfi.model.chain import Chain
+from smfi.model.predictor import fill_scores
 from smfi.numerics.arrays import Array
 
-# For each random term, its groups' modes and their conditional variances, each (levels, q).
-Effects = list[tuple[Array, Array]]
 
+class MixedPosterior(GroupPosterior):
+    def __init__(self, chain: Chain, modes: ModeFinder, x: Array) -> None:
+        super().__init__(chain, x)
+        self._finder = modes
 
-def row_effects(mode: Mode, layout: Layout, x: Array, spread: bool) -> tuple[Array, Array]:
-    """The effects (width, rows) that each row meets, on the internal scale and in the terms' order.
+    def _pieces(self) -> Iterator[tuple[Mode, Array]]:
+        """Each one's mode, and where its effects are in the vector."""
+        layout = self._finder.layout
+        kinds = {id(term): k for k, term in enumerate(layout.rows.random)}
+        for piece in layout.pieces(PIECE_ROWS):
+            mode = self._finder.find(piece, self.x)
+            places = np.empty(len(mode.effects), int)
+            places[piece.pattern.index] = np.vstack(
+                [self.positions(kinds[id(term)], term.codes[piece.rows]) for term in layout.terms]
+            )
+            yield mode, places
 
-    With `spread`, also their covariance (rows, width, width), from the Hessian at the mode.
-    """
-    spans = {id(term): span for term, span in zip(layout.terms, layout.spans, strict=True)}
-    cholesky = np.vstack([layout.cholesky(x)[spans[id(term)]] for term in layout.rows.random])
-    pickers = [
-        np.broadcast_to(row[:, None], mode.loadings.shape)
-        for row in cholesky[: len(cholesky) * spread]
-    ]
-    covariance = [-cholesky @ mode.factor.log_det_sensitivity.times(each) for each in pickers]
-    return cholesky @ mode.effects[mode.piece.pattern.index], np.transpose(covariance)
+    @cached_property
+    def _mode(self) -> Array:
+        found = np.zeros(self.firsts[-1])
+        for mode, places in self._pieces():
+            found[places] = mode.effects
+        return found
 
+    def _jacobian(self) -> Array:
+        """The mode moves so that the integrand's gradient in the effects stays zero."""
+        found = np.zeros((self.firsts[-1], len(self.x)))
+        for mode, places in self._pieces():
+            piece, (_, score, second, _) = mode.piece, mode.kernel.eta
+            index, mixed = piece.pattern.index, np.zeros((len(self.x), len(places)))
+            by_row = np.zeros((len(self.x), len(piece.rows)))  # how each row's score moves
+            derivatives = [second, *(each[1] for each in mode.kernel.phi)]
+            fill_scores(by_row, [piece.mean, *piece.ancillary], derivatives)
+            for position, i, j in self._finder.layout.entries:
+                by_row[position] += second * piece.random[i] * mode.effects[index[j]]
+                mixed[position] = np.bincount(index[j], score * piece.random[i], len(places))
+            found[places] = mode.factor.solve(mixed.T + mode.matrix.T @ by_row.T)
+        return found
 
-def by_group(transforms: list[Array], modes: Array, covariance: Array) -> tuple[Array, Array]:
-    """`row_effects` on the user's columns: the modes and the variances, each (rows, width)."""
-    transform = block_diag(*transforms)
-    variances = (
-        np.einsum("ab,nbc,ac->na", transform, covariance, transform) if covariance.size else 0
-    )
-    return (transform @ modes).T, np.abs(variances) + 0 * modes.T
-
-
-def conditional_effects(modes: ModeFinder, x: Array, spread: bool = True) -> Effects:
-    """Given the data and the parameters."""
-    layout = modes.layout
-    terms = layout.rows.random
-    found = [np.empty((2, term.n_levels, term.cholesky.q)) for term in terms]
-    ends = np.cumsum([term.cholesky.q for term in terms])[:-1]
-    for piece in layout.pieces(PIECE_ROWS):
-        both = by_group(
-            [t.transform for t in terms], *row_effects(modes.find(piece, x), layout, x, spread)
-        )
-        for term, own, part in zip(
-            terms, found, np.split(np.array(both), ends, axis=2), strict=True
-        ):
-            own[:, term.codes[piece.rows]] = part
-    return [(each[0], each[1]) for each in found]
+    def _variances(self, matrix: Any) -> Array:
+        columns = sparse.csc_array(matrix)
+        parts = (mode.factor.variances(columns[:, own].tocsr()) for mode, own in self._pieces())
+        return sum(parts, np.zeros(matrix.shape[0]))
