@@ -83,7 +83,7 @@ class Linearised:
         return found
 
     def _scores(self, batch: RowBatch) -> Array:
-        """Of the points' log-weights: in x, and then in the kinds."""
+        """Of the covariates' densities at the points: in x, and then in the kinds."""
         x, effects, count = self.x, batch.own_effects, len(batch.points.unit)
         total, densities = batch.given(x, 1, effects)
         shares = log_sum_exp(np.atleast_2d(total))[1]  # of the points that average over effects
@@ -94,13 +94,7 @@ class Linearised:
         for step, own in zip(batch.parts, gradients, strict=True):
             for matrix, gradient in zip(batch.matrices(step.index, True), own, strict=True):
                 for part in matrix.random:
-                    assert effects is not None
                     columns, k = part.columns, part.term
-                    if part.coefficient is not None:
-                        in_x[part.coefficient] += np.einsum(
-                            "qn,qsn,sn->n", columns, effects[k], gradient
-                        )
-                        columns = x[part.coefficient] * columns
                     if z is not None:
                         i, j = np.tril_indices(part.cholesky.q)
                         in_x[part.cholesky.positions] += columns[i] * (z[k] @ gradient)[j]
