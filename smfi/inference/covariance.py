@@ -13,6 +13,8 @@ from smfi.numerics.objective import Objective
 
 def touches(gradient: Array, directions: Array, tolerance: float) -> bool:
     """Whether a function changes along any of these unit directions."""
+    if not directions.size:
+        return False
     return bool(np.linalg.norm(gradient @ directions) > tolerance * np.linalg.norm(gradient))
 
 

@@ -59,7 +59,8 @@ class BaseResults(ABC):
             return self._fit.estimates.tests(self._fit.df())
 
     def _places(self, which: str) -> Array:
-        return self._points.index.get_indexer(self._fit.names(which))
+        places = {name: k for k, name in enumerate(self._fit.estimates.names)}
+        return np.array([places[name] for name in self._fit.names(which)], int)
 
     def _series(self, table: pd.DataFrame, column: str, which: str) -> pd.Series:
         places = self._places(which)
