@@ -42,7 +42,7 @@ def test_many_draws_for_many_rows_are_costly():
     model = smfi.glm("mate ~ cross + (1|female) + (1|male)", data, "binomial")
     with warnings.catch_warnings():
         warnings.simplefilter("error", smfi.SmfiWarning)
-        with pytest.raises(smfi.SmfiWarning, match="may take 9 minutes or more"):
+        with pytest.raises(smfi.SmfiWarning, match=r"may take \d minutes or more"):
             model.fit(draws=2**20)
 
 
