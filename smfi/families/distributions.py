@@ -292,15 +292,3 @@ class Exponential(_Positive):
 
     def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         return rng.exponential(mean)
-
-
-class Working(Gaussian):
-    """A normal density of known precision and no constant, for rows that stand for others."""
-
-    parameters = (MEAN,)  # type: ignore[assignment]
-
-    def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
-        return Kernel(super()._kernel(data, eta, [0.0], order).eta)
-
-    def constant(self, data: Observations, phi: Phi) -> Constant:
-        return np.zeros(len(data.y)), []

@@ -149,7 +149,24 @@ class Features:
             for k in range(p.span.start, p.span.stop)
             if any(s.reads for s, _ in p.parts)
         ]
-        self.has_incomplete_slopes = any(set(varying) & set(own) for each in random for own in each)
+        # For each of the chain's effects, in the order of its terms: whether imputing changes it.
+        by_term = {
+            t.index: own
+            for r, each in zip(regressions, random, strict=True)
+            for t, own in zip(r.random, each, strict=True)
+        }
+        columns = [k for index in sorted(by_term) for k in by_term[index]]
+        self.incomplete_slopes = np.flatnonzero(np.isin(columns, varying))
+        self.slope_reads = sorted(
+            {
+                j
+                for p in self.products
+                if set(range(self.size)[p.span]) & set(columns)
+                for s, _ in p.parts
+                for j in s.reads
+                if j < len(self.steps)
+            }
+        )
 
         rows = np.flatnonzero(chain.rows)
         self.typical = np.array([step.typical for step in self.steps])

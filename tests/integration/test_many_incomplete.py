@@ -199,3 +199,38 @@ def test_compared_fits_share_their_draws():
     ]
     statistics = [smfi.lrt(*pair).statistic for pair in pairs]
     assert np.std(statistics, ddof=1) < 2 * np.sqrt(2) * pairs[0][0].llf_mc_error / 3
+
+
+def unsigned_slopes():
+    """Two groups lack x altogether, and the mean slope is near zero."""
+    rng, g = np.random.default_rng(0), np.arange(16).repeat(12)
+    x, slopes = rng.normal(size=len(g)), np.tile([1.5, -1.5, 0.5, -0.5], 4)
+    y = rng.normal(0.5 * rng.normal(size=16)[g] + slopes[g] * x, 0.5)
+    return pd.DataFrame({"g": g, "top": g // 4, "x": np.where(g < 2, np.nan, x), "y": y})
+
+
+def test_a_slope_of_unknown_sign_has_both_its_modes_counted():
+    data = unsigned_slopes()
+    fit = smfi.lm("y ~ x + (x||g)", data, covariate_models=["x ~ 1"]).fit(draws=256)
+    a, b, intercepts, slopes, sigma, mean, spread = fit.all_params
+    (z, logs), exact = brute.normal_grid(241, 6), 0.0
+    own = intercepts**2 + sigma**2 * np.eye(12)
+    for x, y in zip(*data[["x", "y"]].to_numpy().T.reshape(2, 16, 12), strict=True):
+        rest, extra = (
+            y - a - np.outer(b + slopes * z, np.nan_to_num(x, nan=mean)),
+            np.isnan(x).all(),
+        )
+        covariance = own + extra * np.multiply.outer(((b + slopes * z) * spread) ** 2, np.eye(12))
+        squares = (rest[:, None] @ np.linalg.inv(covariance) @ rest[:, :, None]).ravel()
+        exact += special.logsumexp(
+            logs - (squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+        )
+        exact += np.nansum(stats.norm.logpdf(x, mean, spread))
+    assert fit.llf_mc_error < 0.1  # where one mode in each group would lose 1.4
+    assert fit.llf == pytest.approx(exact, abs=4 * fit.llf_mc_error)
+
+
+def test_a_second_mode_that_is_not_covered_is_named():
+    model = smfi.lm("y ~ x + (0 + x|g) + (1|top)", unsigned_slopes(), covariate_models=["x ~ 1"])
+    with pytest.warns(smfi.SmfiWarning, match="the slope may have either sign"):
+        model.fit(draws=16)

@@ -35,7 +35,7 @@ def is_linear_chain(units: Units) -> bool:
     features = units.features
     incomplete = np.array([[step.has_missing] for step in units.steps])
     is_curved = features.shapes(incomplete)[0].any()
-    if units.chain.means or features.has_incomplete_slopes or is_curved:
+    if units.chain.means or len(features.incomplete_slopes) or is_curved:
         return False
     return all(step.regression.family.is_linear for step in units.steps)
 

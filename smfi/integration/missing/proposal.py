@@ -134,13 +134,6 @@ def _moments(units: Unobserved, cases: Cases, logs: Array) -> tuple[Array, Array
     return mean, covariance, evidence
 
 
-def gradients_at_centres(units: Unobserved, cases: Cases, x: Array) -> Array:
-    """The log-integrand's gradients (cases, d) in standard coordinates."""
-    axes = np.eye(len(cases.slots))
-    above, below = np.split(_log_integrand(units, cases, x, np.r_[axes, -axes], None), 2, axis=1)
-    return (above - below) / 2
-
-
 def _iterated(
     units: Unobserved,
     cases: Cases,

@@ -66,7 +66,6 @@ class Units(Unobserved):
         self.means = np.zeros((len(chain.means), len(rows)))
         # For each random term, values (q, points, units) that stand for its effects' spread.
         self.effects: list[Array] | None = None
-        self.effect_weights: Array | None = None
         self.is_discrete = np.array(
             [step.regression.family.support.is_discrete for step in self.steps]
         )

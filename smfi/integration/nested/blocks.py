@@ -91,6 +91,11 @@ class Blocks(Unobserved):
         self.joint_steps = np.flatnonzero(tied & ~listed).tolist()
         self._lay_out_slots(np.flatnonzero(listed))
         self._lay_out_upper()
+        # Whether a block has a group whose rows mostly lack the variable of a random slope.
+        reads = [j for j in units.features.slope_reads if not units.is_discrete[j]]
+        lacking = 1.0 * self.units.missing[reads].any(axis=0)
+        shares = [np.bincount(each, lacking)[each] / np.bincount(each)[each] for each in self.codes]
+        self.lacks_slope = np.maximum.reduceat(np.max(shares, axis=0), self.starts) > 0.5
 
     def _inner_groups(self, codes: list[Array], block: Array) -> Array:
         def effects(own: Array) -> int:

@@ -16,6 +16,7 @@ from smfi.integration.missing.stratum import MOST_DRAWS, Stratum
 from smfi.integration.nested.blocks import Blocks
 from smfi.integration.nested.copies import Copies
 from smfi.integration.nested.louis import sheet_information
+from smfi.integration.nested.modes import with_second_modes
 from smfi.integration.nested.placement import Effort, Placement
 from smfi.integration.nested.rule import NestedRule
 from smfi.integration.nested.sheet import Sheet, is_curved
@@ -37,11 +38,12 @@ LEAST_DRAWS = 64  # fewer may steer a search, but cannot show their own error
 
 def place(listing: Stratum, x: Array, effort: Effort, near: Placement | None = None) -> Placement:
     """The copies that a listing of the blocks' values gives, placed for x."""
-    if near is not None:
-        return Placement(near.copies, x, effort, near)
     assert isinstance(listing.units, Blocks)
+    if near is not None and not listing.units.lacks_slope[listing.members].any():
+        return Placement(near.copies, x, effort, near)
     points = Points.joined(list(listing.points()))
-    return Placement(Copies(listing.units, points.unit, points.y, points.log_weights), x, effort)
+    copies = Copies(listing.units, points.unit, points.y, points.log_weights)
+    return with_second_modes(Placement(copies, x, effort))
 
 
 @dataclass(frozen=True)
@@ -209,7 +211,7 @@ class Bundle(Level):
     def is_affordable_grid(self) -> bool:
         """Whether this grid is cheap, or costs no more than draws of a like accuracy would."""
         drawn = self.under(nodes=0, row_level=None, draws=512)
-        return self.n_points <= max(drawn.n_points, 4 * _CHEAP_POINTS * self._share)
+        return self.n_points <= max(drawn.n_points, _CHEAP_POINTS * max(4 * self._share, 2))
 
     @cached_property
     def _finer_grids(self) -> list["Bundle"]:
@@ -280,8 +282,9 @@ class Bundle(Level):
             deeper = self.under(inner_draws=2 * rule.inner_draws, row_draws=2 * rule.row_draws)
             if self.placement.is_thinned:
                 effort = replace(self.placement.effort, width=2 * self.placement.effort.width)
-                placement = Placement(self.copies, self.placement.x, effort)
-                deeper = Bundle(self.listing, placement, deeper.rule, self.skew)
+                deeper = Bundle(
+                    self.listing, place(self.listing, self.placement.x, effort), deeper.rule
+                )
             if deeper.n_points > self.n_points:
                 return deeper
         return self.under(draws=rule.draws * factor)
@@ -335,6 +338,8 @@ def first_bundle(listing: Stratum, x: Array, options: Options, effort: Effort) -
     small = upper <= _GRID_DIMENSIONS and in_rows <= _ROW_DIMENSIONS
     if options.engine == "auto" and smooth and small:
         likely = drawn.under(nodes=7, row_level=1)  # about what the accuracy will ask for
-        if likely.n_points <= max(drawn.under(draws=256).n_points, _CHEAP_POINTS * drawn._share):
+        if likely.n_points <= max(
+            drawn.under(draws=256).n_points, _CHEAP_POINTS * max(drawn._share, 0.2)
+        ):
             return drawn.under(nodes=3, row_level=0)
     return drawn

@@ -26,7 +26,7 @@ class Copies:
     def __init__(self, blocks: Blocks, block: Array, y: Array, log_weights: Array) -> None:
         """A copy of each of these blocks, which are sorted, with the listed y (slots, copies)."""
         self.blocks, self.block, self.chain = blocks, block, blocks.chain
-        self.log_weights = log_weights
+        self.y, self.log_weights = y, log_weights
         blocks.check_memory(block)
         self.copy, place = spread_out(blocks.sizes[block])  # each unit's
         self.source = source = blocks.starts[block][self.copy] + place

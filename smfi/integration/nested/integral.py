@@ -17,7 +17,7 @@ from smfi.integration.nested.placement import Effort
 from smfi.integration.options import Options
 from smfi.integration.targets import SHARE_OF_SE, draw_bound
 from smfi.numerics.arrays import Array, cuts
-from smfi.numerics.objective import SLIGHT, Objective
+from smfi.numerics.objective import SLIGHT, Accuracy, Objective
 from smfi.numerics.threads import in_threads
 
 T = TypeVar("T")
@@ -48,6 +48,7 @@ def listings(blocks: Blocks, x: Array, seed: int) -> Iterator[Stratum]:
     """The blocks by kind, a few at a time, with the values that copy them."""
     most = _bundle_units(blocks.units)
     classes = 1000 * _size_class(blocks.outer_sizes) + _size_class(blocks.inner_sizes)
+    classes = 2 * classes + blocks.lacks_slope
     for shape, alike in sort_units(blocks, np.arange(len(blocks))):
         rule = first_rule(shape, len(alike), Options(seed=seed), blocks.cost * LEAST_DRAWS)
         for members in (alike[classes[alike] == each] for each in np.unique(classes[alike])):
@@ -161,6 +162,18 @@ class NestedIntegral(PlacedIntegral[Bundle]):
             if any(each.is_skewed for each in peers):
                 levels[k] = levels[k].with_skew()
         return self.with_levels(levels)
+
+    def accuracy(self, x: Array, covariance: Array) -> Accuracy:
+        found = super().accuracy(x, covariance)
+        if not any(each.placement.misses_modes for each in self.levels):
+            return found
+        text = (
+            "In a group that mostly lacks the variable of a random slope, the slope may have "
+            "either sign, and with nested or crossed factors the integral covers only one. The "
+            "log-likelihood and the slope's estimates may be off by more than their stated errors. "
+            "Remove that slope or those groups, or keep to one grouping factor."
+        )
+        return replace(found, shortfall=f"{text} {found.shortfall}".strip())
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         scores = np.empty((len(self.units), len(x)))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.special import log_expit
 
 from smfi.integration.missing.batch import SHARED, Batch, Points, make_batch
 from smfi.integration.missing.cases import Search
@@ -20,6 +21,7 @@ from smfi.numerics.arrays import Array
 _QUICK_STEPS, _MOST_STEPS = 6, 30
 _REFITS = 4  # steps for a row's proposal, which starts from the last
 _NEAR_MODE = 1.0  # in squared posterior standard deviations
+_STEEPNESS = 24.0  # of a window, in logits from one mode to the other
 _LONGEST = 10.0  # of a step, in prior standard deviations
 _LOSS = 0.05  # in log-integrand: refitting the rows' proposals can cost this much by itself
 
@@ -38,11 +40,22 @@ class Effort:
 
 class Placement:
     def __init__(
-        self, copies: Copies, x: Array, effort: Effort, near: "Placement | None" = None
+        self,
+        copies: Copies,
+        x: Array,
+        effort: Effort,
+        near: "Placement | None" = None,
+        start: Array | None = None,
     ) -> None:
         """`near` is a placement of the same copies at another x, to start from."""
         self.copies, self.x, self.effort = copies, x, effort
-        self.mode, proposals, is_close = np.zeros(copies.size), None, False
+        self.partner: Array | None = None  # each copy's twin at a second mode, or itself
+        self.misses_modes = False
+        self.mode, proposals, is_close = (
+            np.zeros(copies.size) if start is None else start,
+            None,
+            False,
+        )
         if near is not None:
             self.mode = near.mode + np.clip(near.jacobian @ (x - near.x), -1, 1)
             proposals, is_close = near.proposals, bool(np.abs(x - near.x).max() < 0.05)
@@ -96,6 +109,24 @@ class Placement:
         outer, inner = self.factor.log_volumes
         volumes = outer + np.bincount(copies.group_copy, inner)
         self.evidence = found.values + gains / 2 + volumes  # by Laplace's method
+
+    def log_windows(self, outer: Array) -> Array | float:
+        """At outer points (copies, d, K): each copy's share of the integrand, beside its twin's.
+
+        The two are parted by Fisher's discriminant, so little falls where a copy has no points.
+        """
+        if self.partner is None:
+            return 0.0
+        own = self.mode.reshape(*outer.shape[:2], 1)
+        apart, covariance = (
+            own - own[self.partner],
+            self.factor.outer @ self.factor.outer.swapaxes(1, 2),
+        )
+        direction = np.linalg.solve(covariance + covariance[self.partner], apart)
+        squares = np.maximum((direction * apart).sum(axis=1), 1e-300)
+        side = ((outer - own + apart / 2) * direction).sum(axis=1) / squares
+        is_twin = self.partner != np.arange(len(own))
+        return log_expit(_STEEPNESS * side) * is_twin[:, None]
 
     @property
     def is_thinned(self) -> bool:

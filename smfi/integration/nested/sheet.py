@@ -23,7 +23,7 @@ from smfi.numerics.arrays import Array, run_shares, spread_out, summing
 
 def is_curved(copies: Copies, shape: Shape) -> bool:
     """Whether rows of this shape need more points, and heavier tails, than normal ones."""
-    return shape.curved or shape.jumps or copies.units.features.has_incomplete_slopes
+    return shape.curved or shape.jumps or len(copies.units.features.incomplete_slopes) > 0
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ class Sheet:
         outer = bend(skew.outer, outer[0][:, :, span], outer[1][:, span])
         self.v = placement.mode[:, None] + factor.deviations(outer[0], z)
         volumes = factor.log_volumes
-        self._outer_logs = outer[1] + volumes[0][:, None]
+        self._outer_logs = (
+            outer[1] + volumes[0][:, None] + placement.log_windows(self.by_owner(self.v)[0])
+        )
         self._inner_logs = log_weights + volumes[1][:, None]
         self.by_copy = summing(copies.group_copy, len(copies.block))  # of groups
         local = copies.local(self.v)
