@@ -14,7 +14,7 @@ from smfi.integration.missing.louis import RowIntegral
 from smfi.integration.missing.patterns import Patterns, is_linear_gaussian
 from smfi.integration.missing.units import Units
 from smfi.integration.nested.blocks import Blocks
-from smfi.integration.nested.integral import NestedIntegral
+from smfi.integration.nested.integral import NestedIntegral, warn_if_listing_is_costly
 from smfi.integration.nested.laplace import NestedLaplace
 from smfi.integration.nested.posterior import NestedPosterior
 from smfi.integration.options import Options
@@ -87,11 +87,14 @@ def solve_chain(
         optimum = find_maximum(objective, space, start, None, maxiter)
     else:
         first: Placed
+        warned = False
         if chain.has_random:
-            first = NestedIntegral.first(Blocks(units), start, options)
+            warned = warn_if_listing_is_costly(blocks := Blocks(units))
+            first = NestedIntegral.first(blocks, start, options)
         else:
             first = RowIntegral.first(Units.of_likelihood(chain, merge=True), start, options)
-        first.warn_if_costly(quicker_remedy(chain, options))
+        if not warned:
+            first.warn_if_costly(quicker_remedy(chain, options))
         objective, rough, notes = best_start(chain, first, start, maxiter, surface)
         objective, optimum = finish(objective, rough, maxiter, surface)
     posterior = partial(NestedPosterior, chain, options.seed) if chain.has_random else None

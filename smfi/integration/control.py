@@ -26,6 +26,14 @@ _VERY_COSTLY = 3 * _WORK_PER_MINUTE
 _MISLED = 10  # times the bound on the error: a value that was this much too high has misled
 
 
+def warn_of_work(work: float, cause: str, remedy: str) -> bool:
+    """Whether it is very costly. The estimate is in counted work, so it is the same anywhere."""
+    if work > _VERY_COSTLY:
+        minutes = f"{work / _WORK_PER_MINUTE:,.0f} minutes or more"
+        warn(f"This fit is large, and may take {minutes}: {cause}. {remedy}")
+    return work > _VERY_COSTLY
+
+
 def distance_from(joint: Joint, centre: Array, x: Array) -> float:
     """How far x has moved, but for what is already far out."""
     return float(np.abs(x - centre).max(initial=0, where=~joint.runaways(centre)))
@@ -95,15 +103,11 @@ class Integral(Objective, Generic[L]):
         return not all(e.value_noise(x).effective >= self.fewest_effective for e in self.levels)
 
     def warn_if_costly(self, remedy: str) -> bool:
-        """Before a search starts. The estimate is in counted work, so it is the same anywhere."""
+        """Before a search starts."""
         size = self.joint.size
         work = sum(each.work * (_PASSES + size**2 / _SQUARES) for each in self.likely_levels())
-        if work > _VERY_COSTLY:
-            warn(
-                f"This fit is large, and may take {work / _WORK_PER_MINUTE:,.0f} minutes or more: "
-                f"it integrates over {self.rows:,} rows for {size:,} parameters. {remedy}"
-            )
-        return work > _VERY_COSTLY
+        cause = f"it integrates over {self.rows:,} rows for {size:,} parameters"
+        return warn_of_work(work, cause, remedy)
 
     def likely_levels(self) -> Sequence[L]:
         """The least that the search will end with."""

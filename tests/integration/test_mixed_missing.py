@@ -527,3 +527,34 @@ def test_laplace_for_three_levels():
         return (counts * logs).sum() - ((u**2).sum() + np.linalg.slogdet(precision)[1].sum()) / 2
 
     brute.assert_is_maximum(loglike, fit)
+
+
+def test_a_positive_covariate_beside_a_random_intercept():
+    data = schools(incomplete="x").assign(x=lambda d: np.exp(d.x / 2))
+    models = [smfi.Regression("x ~ 1", "gamma")]
+    model = smfi.glm("y ~ x + (1|g)", data, "binomial", covariate_models=models)
+    y, grid = columns(data, "y")[0][:, :, None], np.linspace(-6, 3, 91)
+    logs, weights = over(np.log(data.x), grid, 0.1)
+    x, weights = np.exp(logs), weights + logs * data.x.isna().to_numpy()[:, None]
+    for fit in (model.fit(), model.fit(draws=64)):
+        a, b, sd, level, shape = fit.all_params
+        own = response("binomial", y, a + b * x[:, :, None] + sd * Z)
+        prior = stats.gamma.logpdf(x, shape, scale=np.exp(level) / shape) + weights
+        rows = special.logsumexp(own + prior[:, :, None], axis=1)
+        exact = total(brute.group_sums(rows, data.g) + LOGS)
+        assert fit.llf == pytest.approx(exact, abs=1e-3 + 4 * fit.llf_mc_error)
+
+
+def test_narrow_modes_that_the_most_nodes_cannot_resolve_are_not_passed_as_exact():
+    data = schools("gaussian", "identity", groups=10, size=4, incomplete="")
+    data["y"] = data.x**2 + np.random.default_rng(0).normal(0, 0.15, 40) + data.v
+    model = smfi.lm("y ~ x + I(x**2) + (1|g)", punched(data, "x", 0.3), covariate_models=["x ~ 1"])
+    with pytest.warns(smfi.SmfiWarning, match="stable only to"):
+        model.fit("quadrature")
+
+
+def test_many_listed_values_in_one_block_are_announced_before_any_work():
+    data = schools(groups=200, size=10, incomplete="c")
+    model = smfi.glm("y ~ c + (1|g) + (1|h)", data[data.g < 150], "binomial")
+    with pytest.raises(smfi.SmfiWarning, match="each imputation of c needs its own integral"):
+        model.fit()

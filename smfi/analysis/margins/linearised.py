@@ -213,7 +213,7 @@ class Linearised:
                 both = np.vstack([eta, self._columns(matrix)])
                 both -= batch.unit_sums(both * weights).repeat(batch.sizes, axis=1)
                 variance = self.variance[own] + averages * matrix.random_variance(x)
-                if self.kind == "group" and units.features.has_incomplete_slopes:
+                if self.kind == "group" and len(units.features.incomplete_slopes) > 0:
                     variance = self._variances(self.loadings[:, own] + both[1:], own)
                 shares = scenarios.shares[own] * weights
                 found.append(

@@ -215,14 +215,18 @@ class Bundle(Level):
 
     @cached_property
     def _finer_grids(self) -> list["Bundle"]:
-        """With more nodes for the upper variables, and with more in the rows."""
+        """With more nodes for the upper variables, and in the rows; with fewer past the last."""
         rule = self.rule
         if not rule.nodes:
             return []
         more = [n for n in NODE_SEQUENCE if n >= 1.25 * rule.nodes]
         found = [self.under(nodes=min(more, default=NODE_SEQUENCE[-2]))]
-        if rule.row_level is not None and any(each.shape.d for each in self.placement.proposals):
-            found.append(self.under(row_level=rule.row_level + 1))
+        shapes = [each.shape for each in self.placement.proposals if each.shape.d]
+        if rule.row_level is not None and shapes:
+            most = max(rule.row_nodes(each, is_curved(self.copies, each)) for each in shapes)
+            found.append(
+                self.under(row_level=rule.row_level + (1 if most < NODE_SEQUENCE[-1] else -1))
+            )
         return found
 
     def _node_errors(self, x: Array) -> list[tuple[float, Array]]:
@@ -317,7 +321,9 @@ def first_bundle(listing: Stratum, x: Array, options: Options, effort: Effort) -
     assert isinstance(blocks, Blocks)
     blocks.check_memory(listing.members, options.draws or 0)
     # Many like blocks show the error with few replicates each, and larger ones are more even.
-    count = np.sum(blocks.sizes >= blocks.sizes[listing.members].max() / 4)
+    own = listing.members
+    is_large = blocks.sizes >= blocks.sizes[own].max() / 4
+    count = np.sum(is_large & (blocks.dimensions >= blocks.dimensions[own].min()))
     effort = replace(effort, replicates=2 if count >= 40 else 4 if count >= 12 else REPLICATES)
     if options.engine == "quadrature":
         effort = replace(effort, width=MOST_DRAWS)

@@ -6,8 +6,8 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from smfi.errors import counted
-from smfi.integration.control import PlacedIntegral, distance_from
+from smfi.errors import counted, listing
+from smfi.integration.control import PlacedIntegral, distance_from, warn_of_work
 from smfi.integration.missing.integral import first_rule
 from smfi.integration.missing.stratum import MANY, Stratum, sort_units
 from smfi.integration.missing.units import Units
@@ -26,6 +26,7 @@ _INFORMATION_WORK = 5e9  # points times their cost, past which it takes fewer dr
 _OVERHEAD = 5000  # a point's cost, besides the square of the number of parameters
 _TRUSTED = 0.6  # the farthest move in x, and the largest relative one in a standard deviation
 _EFFICIENT = 0.8  # the effective share of the draws, from which new points would gain little
+_MODE_POINTS = 400  # for each row, in all the searches for one copy's mode during a fit
 _COSTLY = 1e6  # work, past which a search ends once its steps are well under the draws' error
 
 
@@ -56,6 +57,22 @@ def listings(blocks: Blocks, x: Array, seed: int) -> Iterator[Stratum]:
             even = np.ceil(sizes.sum() / np.ceil(sizes.sum() / most)) + sizes.max() - 1
             for some in cuts(sizes, int(even)):
                 yield Stratum(blocks, members[some], shape, rule, x)
+
+
+def warn_if_listing_is_costly(blocks: Blocks) -> bool:
+    """Each value that is tried takes a search for the mode of its whole block."""
+    discrete = blocks.integrated & blocks.is_discrete[:, None]
+    levels = np.where(discrete, np.minimum(blocks.high + 1, MANY), 1.0)
+    combinations, smooth = levels.prod(axis=0), (blocks.integrated & ~discrete).sum(axis=0)
+    tried = np.where(combinations > MANY, MANY * (levels * discrete).sum(axis=0), combinations)
+    tried *= np.where(smooth > 0, 256 * 2.0 ** np.minimum(smooth, 4), 1)
+    work = _MODE_POINTS * blocks.units.point_cells * float((blocks.sizes * (tried - 1)).sum())
+    names = listing(dict.fromkeys(blocks.chain.steps[j].name for j in blocks.steps))
+    return warn_of_work(
+        work,
+        f"each imputation of {names} needs its own integral over all the groups connected to it",
+        "To make it quicker, leave out the groups that lack those values, or a crossed factor.",
+    )
 
 
 class NestedIntegral(PlacedIntegral[Bundle]):

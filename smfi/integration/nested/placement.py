@@ -16,12 +16,13 @@ from smfi.integration.nested.copies import Copies
 from smfi.integration.nested.expansion import Expansion, RowProposals
 from smfi.integration.nested.factor import Factor
 from smfi.integration.targets import REPLICATES
-from smfi.numerics.arrays import Array
+from smfi.numerics.arrays import Array, cuts
 
 _QUICK_STEPS, _MOST_STEPS = 6, 30
 _REFITS = 4  # steps for a row's proposal, which starts from the last
 _NEAR_MODE = 1.0  # in squared posterior standard deviations
 _STEEPNESS = 24.0  # of a window, in logits from one mode to the other
+_MOST_UNITS = 2**14  # whose copies are tried at once
 _LONGEST = 10.0  # of a step, in prior standard deviations
 _LOSS = 0.05  # in log-integrand: refitting the rows' proposals can cost this much by itself
 
@@ -174,9 +175,13 @@ class Evidence(Batch):
     units: Blocks
 
     def densities(self, x: Array, order: int) -> tuple[Array, Array]:
-        copies = Copies(self.units, self.points.unit, self.points.y, self.points.log_weights)
-        found = Placement(copies, x, Effort(1e-6, in_x=order > 0))
-        return copies.log_weights + found.evidence, found.expansion.scores.T
+        values, scores = [], []
+        for some in map(self.points.take, cuts(self.units.sizes[self.points.unit], _MOST_UNITS)):
+            copies = Copies(self.units, some.unit, some.y, some.log_weights)
+            found = Placement(copies, x, Effort(1e-6, in_x=order > 0))
+            values.append(some.log_weights + found.evidence)
+            scores.append(found.expansion.scores.T)
+        return np.concatenate(values), np.hstack(scores)
 
 
 @make_batch.register

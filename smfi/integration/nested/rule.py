@@ -86,8 +86,7 @@ class NestedRule:
 
     def row_nodes(self, shape: Shape, curved: bool) -> int:
         first = (16, 9, 7, 5)[min(shape.d, 4) - 1] if shape.curved else 5 if curved else 3
-        place = NODE_SEQUENCE.index(first) + (self.row_level or 0)
-        return NODE_SEQUENCE[min(place, len(NODE_SEQUENCE) - 1)]
+        return NODE_SEQUENCE[NODE_SEQUENCE.index(first) + (self.row_level or 0)]
 
     def row_count(self, shape: Shape, curved: bool) -> int:
         if self.row_level is not None or not shape.d:

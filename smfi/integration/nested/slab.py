@@ -46,7 +46,8 @@ class Slab:
             values, stretch = units.from_line(cases.slots[:, :, None], cases.unit[:, None], t)
             y[cases.slots, np.arange(len(cases.unit))] = values
             log_det = np.log(np.einsum("aac->ac", cases.cholesky) * np.sqrt(2 * np.pi)).sum(axis=0)
-            self.log_weights += log_det[:, None] + (0 if units.is_unbounded else np.sum(stretch, 0))
+            jacobian = 0 if units.is_unbounded else np.sum(stretch, axis=0)
+            self.log_weights = self.log_weights + log_det[:, None] + jacobian
         unit, y = cases.unit.repeat(count), y.reshape(len(y), -1)
         features = units.features_at(unit, y, means.reshape(len(means), len(unit)))
         self.batch = RowBatch(units, Points(unit, y, np.zeros(1), np.zeros(1)), None, features)
