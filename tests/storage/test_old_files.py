@@ -5,6 +5,7 @@ import json
 import pickle
 import re
 import zipfile
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -144,7 +145,10 @@ def test_a_file_of_format_1_profiles_as_lme4_does():
 
 def test_a_file_of_format_1_keeps_its_types():
     loaded = smfi.load(SAVED / "format1" / "types.smfi")
-    pd.testing.assert_frame_equal(data_of(loaded), typed(), check_exact=True)
+    is_old = pd.__version__.startswith("2.")  # pandas 3 wrote the file, and it infers a text type
+    with pd.option_context("future.infer_string", True) if is_old else nullcontext():
+        expected = typed()
+    pd.testing.assert_frame_equal(data_of(loaded), expected, check_exact=True)
 
 
 def test_where_a_file_and_its_refit_differ_the_user_is_told_and_the_refit_is_right():
