@@ -4,13 +4,14 @@ import numpy as np
 from scipy import special
 
 from smfi.families import support
-from smfi.families.base import MEAN, FamilyParameter, Kernel, UnivariateFamily
+from smfi.families.base import MEAN, FamilyParameter, UnivariateFamily
 from smfi.families.distributions import Gaussian
+from smfi.families.kernel import Kernel
 from smfi.numerics.scales import LOG
 
 
 class RenamedGaussian(Gaussian):
-    name = "normal"
+    name = "bell_curve"
 
 
 class StudentT(UnivariateFamily):
@@ -46,45 +47,9 @@ class StudentT(UnivariateFamily):
         in_nu = nu * (special.digamma((nu + 1) / 2) - special.digamma(nu / 2)) / 2 - 0.5
         return data.counts * value, [-data.counts, data.counts * in_nu]
 
-    def draw(self, mean, weights, phi, rng):
+    def draw(self, eta, weights, phi, rng):
+        mean = self.link.mean(eta[0])[0]
         return mean + np.exp(phi[0]) * rng.standard_t(np.exp(phi[1]), np.shape(mean))
 
     def initial_phi(self, data, mean):
         return [np.log(np.std(data.y - mean)), np.log(6)]
-
-
-class Beta(UnivariateFamily):
-    """Its support is bounded, and its precision is a spread that stays in the mean's score."""
-
-    name, support, default_link = "test_beta", support.UNIT_INTERVAL, "logit"
-    links = ("logit", "probit", "cloglog")
-    parameters = (MEAN, FamilyParameter("precision", LOG, is_spread=True))
-
-    def _kernel(self, data, eta, phi, order):
-        mean, p = self.link.mean(eta, order), np.exp(phi[0])
-        a, b = p * mean[0], p * (1 - mean[0])
-        log_y, log_rest = np.log(data.y), np.log1p(-data.y)
-        (a0, a1, a2), (b0, b1, b2) = ([special.polygamma(k, v) for k in range(3)] for v in (a, b))
-        own = [
-            a * log_y + b * log_rest - special.gammaln(a) - special.gammaln(b),
-            p * (log_y - log_rest - a0 + b0),
-            -(p**2) * (a1 + b1),
-            -(p**3) * (a2 - b2),
-        ]
-        in_phi = [
-            a * (log_y - a0) + b * (log_rest - b0),
-            own[1] - p * (a * a1 - b * b1),
-            2 * own[2] - p**2 * (a * a2 + b * b2),
-        ]
-        return Kernel(
-            [data.counts * each for each in own[: order + 1]],
-            [[data.counts * each for each in in_phi[:order]]],
-        ).through(mean)
-
-    def constant(self, data, phi):
-        p = np.exp(phi[0])
-        value = special.gammaln(p) - np.log(data.y) - np.log1p(-data.y)
-        return data.counts * value, [data.counts * p * special.digamma(p)]
-
-    def draw(self, mean, weights, phi, rng):
-        return rng.beta(mean * np.exp(phi[0]), (1 - mean) * np.exp(phi[0]))

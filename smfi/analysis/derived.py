@@ -20,6 +20,7 @@ from smfi.inference.profile_tables import profile_intervals
 from smfi.inference.wald import Estimates, critical_value, degrees_of_freedom
 from smfi.model.grouping import determines
 from smfi.model.parameters import Length, Parameter, Smooth
+from smfi.model.reported import reported_parameters
 from smfi.numerics.arrays import Array
 from smfi.numerics.scales import NonNegative
 
@@ -198,13 +199,18 @@ class _Share(Length):
 def _shares(likelihood: Likelihood) -> list[Parameter]:
     main = delta.regression_of(likelihood, "icc")
     family, size = main.family, len(likelihood.x)
-    own = main.parameters(0, size, False)
+    own = reported_parameters(main, 0, size, True)
     if not main.random:
         raise SmfiError("icc needs a random intercept. Add one, such as (1|group).")
     if any(term.design.names != ("Intercept",) for term in main.random):
         raise SmfiError(
             "With random slopes the intraclass correlation changes from row to row. Fit random "
             "intercepts alone, or write it for chosen covariates and pass it to derive."
+        )
+    if "dispersion" in main.design.ancillary:
+        raise SmfiError(
+            "With a dispersion formula the intraclass correlation changes from row to row. Write "
+            "it for chosen covariates and pass it to derive."
         )
     if family.has_normal_errors and family.link.name == "identity":
         if likelihood.chain.spec.var_weights is not None:

@@ -107,7 +107,7 @@ def means(
             return eta
         if kind == "average" and main.random:
             return main.family.link.average(eta, np.sqrt(matrices[0].random_variance(x)))
-        return main.family.means(eta)
+        return main.family.means(eta, main.phi(x, table))
 
     result = outputs(predictors.matrices, slice(None))
     if (units := predictors.units) is not None:
@@ -139,7 +139,7 @@ def predict_complete(fitted: FittedModel, table: Table, scale: str) -> Array:
     if table is not fitted.chain.table and aliased.any():
         warn(f"{table.first(aliased)} needs a coefficient that is NaN, and so is NaN too.")
         known &= ~aliased
-    return np.where(known, eta if scale == "link" else main.family.means(eta), np.nan)
+    return np.where(known, eta if scale == "link" else main.family.means(eta, ()), np.nan)
 
 
 def labelled(main: Regression, values: Array, table: Table) -> pd.Series | pd.DataFrame:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from smfi.empirical.fit import EmpiricalFit
 from smfi.fitting.fit import LikelihoodFit
+from smfi.model.parameters import TESTED
 from smfi.report.table import Summary, Table, number
 
 _METHODS = {
@@ -56,15 +57,15 @@ def _numerical_error(fit: LikelihoodFit, tidy: pd.DataFrame) -> str:
 def _tables(fit: LikelihoodFit, tidy: pd.DataFrame, alpha: float) -> list[Table]:
     about, kinds = fit.description, dict(zip(fit.estimates.names, fit.estimates.kinds, strict=True))
     is_regression, letter = about.response is not None, "t" if about.has_t_tests else "z"
-    with_df = about.has_t_tests and about.is_mixed
+    with_df = about.has_t_tests and (about.is_mixed or about.is_heteroscedastic)
     with_fmi, with_mc = "fmi" in tidy and not with_df, "sampling_error" in tidy
-    parts: dict[str, list[list[str]]] = {"coef": [], "variance": [], "other": []}
+    parts: dict[str, list[list[str]]] = {k: [] for k in (*TESTED, "threshold", "variance", "other")}
     for name, row in zip(tidy.index, tidy.itertuples(), strict=True):
         kind = kinds[name] if is_regression and kinds[name] in parts else "variance"
         cells = [name, number(row.estimate), number(row.std_error)]
         cells += [number(row.mc_error)] * with_mc
-        if kind == "coef":
-            cells += [_short(row.df, 1)] * with_df
+        if kind in TESTED:
+            cells += [_short(row.df, 1)] * (with_df and kind == "coef")
             cells += [_short(row.statistic, 3), _pvalue_text(row.pvalue)]
         cells += [number(row.lower), number(row.upper)]
         parts[kind].append([*cells, _short(row.fmi, 2)] if with_fmi else cells)
@@ -74,6 +75,9 @@ def _tables(fit: LikelihoodFit, tidy: pd.DataFrame, alpha: float) -> list[Table]
     heading = "Variance components" if has_sd else about.ancillary_heading
     tables = [
         Table(["", "coef", *errors, *tests, *ends], parts["coef"]),
+        Table(["Zeros", "coef", *errors, "z", "P>|z|", *ends], parts["zero_coef"]),
+        Table(["Dispersion", "coef", *errors, "z", "P>|z|", *ends], parts["dispersion_coef"]),
+        Table(["Thresholds", "estimate", *errors, *ends], parts["threshold"]),
         Table([heading, "estimate", *errors, *ends], parts["variance"]),
         Table(["Missingness", "estimate", *errors, *ends], parts["other"]),
     ]
@@ -83,7 +87,8 @@ def _tables(fit: LikelihoodFit, tidy: pd.DataFrame, alpha: float) -> list[Table]
 def _notes(fit: LikelihoodFit, tidy: pd.DataFrame, ci: str) -> list[str]:
     about, notes = fit.description, [note.text for note in fit.notes]
     if fit.reml:
-        tests = " t tests use Satterthwaite's degrees of freedom." if about.groups else ""
+        is_approximate = about.groups or about.is_heteroscedastic
+        tests = " t tests use Satterthwaite's degrees of freedom." if is_approximate else ""
         rest = ", BIC and profile intervals" if ci == "profile" else " and BIC"
         notes.append(f"The log-likelihood, AIC{rest} come from the ML fit.{tests}")
     if about.missing_at_random and all(note.code != "missing_response" for note in fit.notes):

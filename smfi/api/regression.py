@@ -38,6 +38,7 @@ def lm(
     auxiliary: Any = None,
     missingness: Any = None,
     dropout: str | None = None,
+    dispersion: str | None = None,
 ) -> Model:
     """A linear model, with or without random terms.
 
@@ -61,6 +62,7 @@ def lm(
         auxiliary=auxiliary,
         missingness=missingness,
         dropout=dropout,
+        dispersion=dispersion,
     )
 
 
@@ -77,6 +79,9 @@ def glm(
     auxiliary: Any = None,
     missingness: Any = None,
     dropout: str | None = None,
+    dispersion: str | None = None,
+    zero_inflation: str | None = None,
+    hurdle: str | None = None,
 ) -> Model:
     """A generalised linear model, with or without random terms.
 
@@ -87,15 +92,17 @@ def glm(
     data : pandas or polars frame, Arrow table, dict of columns, or path of a file
         It is never changed.
     family : str or statsmodels family
-        "gaussian", "binomial", "poisson", "negative_binomial", "gamma", "exponential" or
-        "multinomial".
+        For measurements "gaussian", "student_t", "gamma" or "lognormal"; for counts "poisson" or
+        "negative_binomial"; for successes and proportions "binomial", "beta_binomial" or "beta";
+        for labels "ordinal" or "multinomial"; for survival times "weibull", "lognormal",
+        "exponential" or "proportional_hazards". R's names, such as "nbinom2", are understood.
     link : {"identity", "log", "logit", "probit", "cloglog", "inverse"}, optional
-        By default identity for the Gaussian family, logit for the binomial and log for the
-        others. A statsmodels family keeps its own.
+        By default identity for "gaussian" and "student_t", logit for successes, proportions and
+        labels, and log for the others. A statsmodels family keeps its own.
     freq_weights : str or array, optional
         How often each row is repeated.
     var_weights : str or array, optional
-        The trials of a binomial proportion, or a Gaussian or gamma precision.
+        The trials of a binomial proportion, or a Gaussian, Student or gamma precision.
     missing : {"model", "drop", "raise"}
         "model" integrates over missing values in the response and the covariates, "drop" leaves
         out every incomplete row, and "raise" refuses missing values.
@@ -108,6 +115,12 @@ def glm(
         hold the response itself, or its random effects: ``"~ week + ranef(id)"``.
     dropout : str, optional
         The column that orders a subject's visits. `missingness` then models staying in the study.
+    dispersion : str, optional
+        A formula such as ``"~ x"`` for the log of the family's sigma, theta, shape, precision or
+        scale. Its coefficients are named ``dispersion ~ x``.
+    zero_inflation, hurdle : str, optional
+        For counts, a formula for the log odds of a zero: of an extra one under `zero_inflation`,
+        and of any under `hurdle`. Its coefficients are named ``zero ~ x``.
 
     Returns
     -------
@@ -135,4 +148,7 @@ def glm(
         auxiliary=auxiliary,
         missingness=missingness,
         dropout=dropout,
+        dispersion=dispersion,
+        zero_inflation=zero_inflation,
+        hurdle=hurdle,
     )

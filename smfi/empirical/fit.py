@@ -15,6 +15,7 @@ from smfi.model.chain import Chain
 from smfi.model.definition import Definition
 from smfi.model.description import Description, Facts, regression_title, response_facts
 from smfi.model.parameters import Linear
+from smfi.model.reported import reported_parameters
 from smfi.numerics.lazy import Lazy
 
 _MOST_KERNELS = 6  # that a summary lists
@@ -35,10 +36,10 @@ def _check_plain(chain: Chain, method: str) -> None:
     if chain.response is None:
         raise SmfiError(f"method={method!r} is for regressions. Use smfi.correlation, or lm.")
     roles = {step.role for step in chain.steps}
-    if "missingness" in roles or not chain.main.family.is_glm:
+    if "missingness" in roles or not chain.main.family.is_glm or not chain.main.has_constant_phi:
         raise SmfiError(
             f"method={method!r} takes a plain regression: a GLM with no censoring and no model "
-            "for missingness. Fit this one by likelihood."
+            "for the dispersion, the zeros or missingness. Fit this one by likelihood."
         )
     if not chain.main.n_coef:
         raise SmfiError("The formula has no coefficient to estimate. Add a term.")
@@ -53,7 +54,9 @@ def solve_regression(chain: Chain, settings: Settings) -> EmpiricalEstimate:
         text = f"method={settings.method!r} does not use covariate_models."
         notes.append(Note("unused_model", text, warns=False))
     solution = solve(Scores(main), complete(regression_rows(chain), settings), settings.maxiter)
-    names = [each.name for each in main.parameters(0, main.size, False) if each.kind == "coef"]
+    names = [
+        each.name for each in reported_parameters(main, 0, main.size, True) if each.kind == "coef"
+    ]
     parameters = [Linear(*pair) for pair in zip(names, main.transform, strict=True)]
     return empirical_estimate(parameters, solution, settings, notes)
 

@@ -11,7 +11,8 @@ from smfi.empirical.completion import Stack
 from smfi.empirical.equations import Equations, Moments
 from smfi.empirical.rows import EmpiricalSample
 from smfi.errors import SmfiError
-from smfi.families.base import Family, Observations, Phi, UnivariateFamily
+from smfi.families.base import Family, Phi, UnivariateFamily
+from smfi.families.observations import Observations
 from smfi.formula import algebra
 from smfi.formula.expression import walk
 from smfi.model.chain import Chain
@@ -109,9 +110,13 @@ class Scores(Equations):
         x, self.phi = x[: regression.n_coef], filled.phi_at(x)
         eta = np.array([each.eta(x) for each in matrices])
         if isinstance(family, UnivariateFamily):
-            separated = separated_directions(family, data, matrices[0].columns, eta[0]).shape[1] > 0
+            columns = matrices[0].columns
+            separated = (
+                separated_directions(family, data, columns, eta[0], self.phi, regression.unit).size
+                > 0
+            )
         else:
-            separated = family.means(eta).min() < 1e-11
+            separated = family.means(eta, ()).min() < 1e-11
         if separated:
             raise SmfiError(
                 f"Separation: some rows of {regression.response.name} are predicted perfectly, so "

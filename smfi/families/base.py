@@ -10,13 +10,14 @@ Code outside this package asks a family for the facts that are declared here, ne
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from smfi.errors import SmfiError
-from smfi.families.links import LINKS, Derivatives, Link, compose
+from smfi.families.kernel import Kernel
+from smfi.families.links import LINKS, Link
+from smfi.families.observations import Observations
 from smfi.families.support import Support
 from smfi.numerics.arrays import Array
 from smfi.numerics.scales import IDENTITY, Scale
@@ -39,55 +40,38 @@ class FamilyParameter:
     is_spread: bool = False
     # It only rescales the score of the mean, as sigma does, so estimating equations omit it.
     cancels_from_score: bool = False
-    at_boundary: str = ""  # what an estimate on the scale's bound says about the data
+    # What it says about the data if the estimate lies on the scale's bound, or runs to infinity.
+    at_boundary: str = ""
     level: str | None = None  # the response's level that it belongs to, if it has one
+    formula: str = ""  # the name of the formula that it may be given: "dispersion", "zero", ...
+    kind: str = "dispersion"  # of its `Parameter`, where it has no formula
 
 
 MEAN = FamilyParameter("mean")
 
 
 @dataclass(frozen=True)
-class Observations:
-    """Responses and their weights, each (rows,)."""
+class AbsorbedIntercept:
+    """The intercept of a family whose ancillary parameters can all shift by as much, as thresholds.
 
-    y: Array  # a proportion, for the binomial
-    weights: Array  # trials or precisions
-    counts: Array  # how often each row is repeated
-    side: Array | int = 0  # 1 or -1 where the response is known only to lie above or below y
+    It stays in eta, so that the first of them can be held at zero. That one is reported as `sign`
+    times the intercept, and each of the others as its phi plus the same.
+    """
 
-    @cached_property
-    def mass(self) -> Array:
-        """The factor on the part of a row's log-density that depends on eta."""
-        return self.weights * self.counts
-
-    @cached_property
-    def constants(self) -> dict[type, Constant]:
-        """Where a family with no ancillary parameter keeps its slowly computed constant."""
-        return {}
-
-    def take(self, rows: Array | slice) -> "Observations":
-        """These rows. An array of one value stands for all rows, and stays so."""
-        parts = (self.weights, self.counts, self.side)
-        own: list[Any] = [
-            each if np.size(each) < len(self.y) else np.ravel(each)[rows] for each in parts
-        ]
-        return Observations(self.y[rows], *own)
+    first: FamilyParameter
+    sign: int
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """The part of the log-density that depends on eta, and its derivatives.
+class Quantity:
+    """Something to predict from eta and phi. Its intervals are symmetric on its link's scale."""
 
-    `eta[k]` is the k-th derivative in eta, up to the order asked for. `phi[j][k]`, for k below
-    that order, is the derivative of `eta[k]` in the j-th ancillary predictor.
-    """
+    link: Link
+    function: Callable[[Array, Phi], Array] | None = None  # by default the inverse link of eta
+    is_relative: bool = False  # its eta leaves out the absorbed intercept
 
-    eta: Derivatives
-    phi: Sequence[Derivatives] = ()
-
-    def through(self, inner: Derivatives) -> "Kernel":
-        """Change the variable, from a function of eta with these derivatives to eta."""
-        return Kernel(compose(self.eta, inner), [compose(each, inner) for each in self.phi])
+    def value(self, eta: Array, phi: Phi) -> Array:
+        return self.link.mean(eta)[0] if self.function is None else self.function(eta, phi)
 
 
 @dataclass(frozen=True)
@@ -124,12 +108,23 @@ class Family(ABC):
     # What a summary without random terms prints above the ancillary parameters.
     ancillary_heading = "Distribution"
 
+    absorbed_intercept: AbsorbedIntercept | None = None
+    has_heavy_tails = False  # on the whole line, its density falls only as a power
+    is_survival_only = False  # its response must be a Surv()
+
+    # These three are set by the classes that wrap a family.
+    zeros: str | None = None  # "zero_inflation" or "hurdle"
     is_censored = False
     is_approximate = False  # the density itself is a Laplace approximation
     width = 1  # the number of parameters that the model's formula is for
 
     def __init__(self, link: Link) -> None:
         self.link = link
+
+    @property
+    def plain(self) -> "Family":
+        """Without censoring, a part for zeros or any other wrapping."""
+        return self
 
     def __str__(self) -> str:
         """For messages and summaries."""
@@ -141,8 +136,18 @@ class Family(ABC):
         return self.name, self.link.name
 
     @property
+    def state(self) -> dict[str, Any]:
+        """The further arguments of its constructor that `learnt` chose, for a saved fit to keep."""
+        return {}
+
+    @property
     def ancillary(self) -> tuple[FamilyParameter, ...]:
         return self.parameters[self.width :]
+
+    @property
+    def has_dispersion(self) -> bool:
+        """If it has one, that is its first ancillary parameter."""
+        return any(each.formula == "dispersion" for each in self.ancillary[:1])
 
     @property
     def has_free_spread(self) -> bool:
@@ -179,11 +184,19 @@ class Family(ABC):
 
     def boundaries_within(self, larger: "Family") -> int | None:
         """The parameters that `larger` puts on a bound to become this family; None if it cannot."""
-        return 0 if self.name == larger.name else larger.special_cases.get(self.name)
+        inflates = self.zeros is None and larger.zeros == "zero_inflation"
+        count = 0 if self.name == larger.name else larger.plain.special_cases.get(self.name)
+        if count is None or not (inflates or self.zeros == larger.zeros):
+            return None
+        return count + inflates
 
-    def with_levels(self, levels: tuple[object, ...]) -> "Family":
-        """For a response with these labels, on whose number the parameters may depend."""
+    def learnt(self, data: Observations, levels: tuple[object, ...]) -> "Family":
+        """For these responses with these labels, on which the parameters may depend."""
         return self
+
+    def fault(self, data: Observations) -> str:
+        """Why these responses cannot identify the parameters, to follow their name; or nothing."""
+        return ""
 
     def approximated(self, laplace: bool) -> "Family":
         """For method="laplace", or for any other. Only a density that holds an integral differs."""
@@ -194,12 +207,24 @@ class Family(ABC):
         """At each eta (..., rows), with derivatives up to `order`, which is at most 2."""
 
     @abstractmethod
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
-        """Random responses."""
+    def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        """Random responses for eta (width, ...), which is inside the domain."""
 
-    def means(self, eta: Array) -> Array:
-        """(outputs, ...) from eta (width, ...)."""
-        return self.link.mean(eta)[0]
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        """What can be predicted, by the name that `which` takes. The first is the default."""
+
+        def dispersion(eta: Array, phi: Phi) -> Array:
+            return np.exp(self.ancillary[0].scale.log_value(phi[0])) + 0 * eta
+
+        found = {"mean": Quantity(self.link)}
+        if self.has_dispersion:
+            found["dispersion"] = Quantity(LINKS["log"], dispersion)
+        return found
+
+    def means(self, eta: Array, phi: Phi) -> Array:
+        """(outputs, ...) from eta (width, ...): the mean, or the probability of each level."""
+        return next(iter(self.quantities.values())).value(eta[0], phi)[None]
 
     def sample(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         """Random responses for eta (width, ...)."""
@@ -208,8 +233,7 @@ class Family(ABC):
                 f"Under the {self.link.name} link some simulated means are impossible for a "
                 f"{self} response. Fit with link='{self.default_link}' to simulate."
             )
-        means = self.means(eta)
-        return self.draw(means if len(means) > 1 else means[0], weights, phi, rng)
+        return self.draw(eta, weights, phi, rng)
 
     def initial_means(self, data: Observations, overall: float) -> Array:
         """Possible means near the responses, to start from. `overall` is the responses' mean."""
@@ -237,10 +261,6 @@ class UnivariateFamily(Family):
 
     The two are apart because an integral over random effects computes the constant only once.
     """
-
-    # The `Kernel` of log P(Y > y) where `side` is 1, and of log P(Y < y) where it is -1, from
-    # (link, data, eta, phi, order, approximate). A family that has one can be censored.
-    log_tail: Callable[[Link, Observations, Array, Phi, int, bool], Kernel] | None = None
 
     @property
     def cumulant(self) -> str | None:
@@ -273,9 +293,14 @@ class UnivariateFamily(Family):
         """`constant`, computed once if there is no ancillary parameter."""
         if len(phi):
             return self.constant(data, phi)
-        if type(self) not in data.constants:
-            data.constants[type(self)] = self.constant(data, phi)
-        return data.constants[type(self)]
+        return data.kept((type(self), self.name), lambda: self.constant(data, phi))
+
+    def initial_eta(self, data: Observations) -> tuple[float, Array]:
+        """To start from: one eta that suits all of the responses, and one that suits each."""
+        overall = float(data.mass @ data.y / data.mass.sum())
+        with np.errstate(all="ignore"):
+            typical = float(self.link.predictor(np.array(overall)))
+            return typical, self.link.predictor(self.initial_means(data, overall))
 
     def density(self, data: Observations, eta: Sequence[Array], phi: Phi, order: int) -> Density:
         kernel = self.kernel(data, eta[0], phi, order)
@@ -285,17 +310,43 @@ class UnivariateFamily(Family):
             gradient = [kernel.eta[1]]
             gradient += [own[0] + rest for own, rest in zip(kernel.phi, in_phi, strict=True)]
         if order > 1:
-            information = [[-kernel.eta[2]]]
-            for j, own in enumerate(kernel.phi):
-                information.append([-own[1], *self._phi_information(data, eta, phi, j)])
+            rows = zip(kernel.phi, self._phi_information(data, eta[0], phi), strict=True)
+            information = [[-kernel.eta[2]], *([-own[1], *row] for own, row in rows)]
         return Density(kernel.eta[0] + constant, gradient, information)
 
-    def _phi_information(
-        self, data: Observations, eta: Sequence[Array], phi: Phi, j: int
-    ) -> list[Array]:
-        """The negative second derivatives in phi[j] and each phi up to it, by differences."""
-        below, above = (
-            self.density(data, eta, [*phi[:j], phi[j] + step, *phi[j + 1 :]], 1).gradient
-            for step in (-_STEP, _STEP)
-        )
-        return [(below[k] - above[k]) / (2 * _STEP) for k in range(1, j + 2)]
+    def _phi_information(self, data: Observations, eta: Array, phi: Phi) -> list[list[Array]]:
+        """The lower triangle of the negative Hessian in phi, by differences."""
+        rows = []
+        for j in range(len(phi)):
+            below, above = (
+                self.density(data, [eta], [*phi[:j], phi[j] + step, *phi[j + 1 :]], 1).gradient
+                for step in (-_STEP, _STEP)
+            )
+            rows.append([(below[k] - above[k]) / (2 * _STEP) for k in range(1, j + 2)])
+        return rows
+
+
+class Censorable(UnivariateFamily):
+    """A continuous family that knows its tails, so that it can be censored and truncated."""
+
+    has_laplace_tail = False  # whether `log_tail` heeds `approximate`
+    direction = 1  # -1 if the response falls as eta rises, as a time does with its hazard
+
+    @abstractmethod
+    def log_tail(
+        self, data: Observations, eta: Array, phi: Phi, order: int, approximate: bool = False
+    ) -> Kernel:
+        """Of log P(Y > y) where `side` is 1, and log P(Y < y) where it is -1; without counts."""
+
+    @abstractmethod
+    def quantile(self, log_survival: Array, eta: Array, weights: Array, phi: Phi) -> Array:
+        """The y with this log P(Y > y)."""
+
+    def log_survival(self, y: Array, eta: Array, weights: Array, phi: Phi) -> Array:
+        """log P(Y > y), for y (rows,) and eta (..., rows). y may lie under the support."""
+        inside = y > self.support.lower
+        data = Observations(np.where(inside, y, 1.0), weights, np.ones(1), 1)
+        return np.where(inside, self.log_tail(data, eta, phi, 0).eta[0], 0.0)
+
+    def median(self, eta: Array, phi: Phi) -> Array:
+        return self.quantile(np.array(-np.log(2)), eta, np.ones(1), phi)

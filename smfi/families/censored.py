@@ -1,86 +1,98 @@
-"""A response that in some rows is known only to lie past a bound."""
+"""A response that is censored in some rows, or truncated."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from smfi.errors import SmfiError
-from smfi.families.base import Constant, Family, Kernel, Observations, Phi, UnivariateFamily
-from smfi.families.links import Derivatives
-from smfi.families.lookup import FAMILIES
+from smfi.families.base import Censorable, Constant, Family, Phi, Quantity
+from smfi.families.kernel import Kernel, log_between
+from smfi.families.observations import Observations
+from smfi.families.wrapper import Wrapper
 from smfi.numerics.arrays import Array
 
 
-class Censored(UnivariateFamily):
-    """Where `side` is 1 or -1, y is a bound, and the density is the chance of lying past it."""
+@dataclass(frozen=True)
+class _Part:
+    """Some rows, with their responses set to bounds."""
 
+    rows: Array
+    bounds: dict[tuple[int, int], Observations]  # by the end of an interval, and its side
+
+
+class Censored(Wrapper):
+    """A censored row's density is the chance of its range. A truncated row's is given its entry.
+
+    Laplace's approximation of the tails is for responses that are censored on one side alone.
+    """
+
+    base: Censorable
     is_censored = True
 
-    def __init__(self, base: Family, approximate: bool = False) -> None:
-        if not isinstance(base, UnivariateFamily) or base.log_tail is None:
-            able = [name for name, kind in FAMILIES.items() if getattr(kind, "log_tail", None)]
-            raise SmfiError(
-                f"A censored response must be {', '.join(able[:-1])} or {able[-1]}, not {base}."
-            )
-        super().__init__(base.link)
-        self.base, self.is_approximate, self._tail = base, approximate, base.log_tail
-        self.name, self.support, self.parameters = base.name, base.support, base.parameters
-        self.default_link, self.takes_weights = base.default_link, base.takes_weights
-        self.has_normal_errors = base.has_normal_errors
-        self.ancillary_heading = base.ancillary_heading
-
-    @property
-    def domain(self) -> tuple[float, float]:
-        return self.base.domain
-
-    @property
-    def is_log_concave(self) -> bool:
-        return self.base.is_log_concave
-
-    @property
-    def ratio_name(self) -> str | None:
-        return self.base.ratio_name
-
-    def boundaries_within(self, larger: Family) -> int | None:
-        return self.base.boundaries_within(larger.base if isinstance(larger, Censored) else larger)
+    def __init__(self, base: Censorable, one_sided: bool = True, approximate: bool = False) -> None:
+        super().__init__(base)
+        self.is_one_sided, self.is_approximate = one_sided, approximate
 
     def approximated(self, laplace: bool) -> Family:
-        return self if laplace == self.is_approximate else Censored(self.base, laplace)
+        laplace &= self.is_one_sided and self.base.has_laplace_tail
+        return self if laplace == self.is_approximate else Censored(self.base, True, laplace)
+
+    def learnt(self, data: Observations, levels: tuple[object, ...]) -> Family:
+        base = self.base.learnt(data, levels)
+        assert isinstance(base, Censorable)
+        return self if base is self.base else Censored(base, self.is_one_sided)
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        found = self.base.quantities
+        return found | {"median": found.get("median", Quantity(self.link, self.base.median))}
+
+    @staticmethod
+    def _exact(data: Observations) -> Observations:
+        """With no weight on the censored rows."""
+        exact = np.equal(data.side, 0)
+        return data.kept("exact", lambda: replace(data, counts=data.counts * exact))
+
+    def _parts(self, data: Observations) -> tuple[_Part, _Part, _Part]:
+        """The rows that are censored on one side, on both, and truncated."""
+
+        def where(marks: Array) -> tuple[Array, Observations]:
+            rows = np.flatnonzero(np.broadcast_to(marks, data.y.shape))
+            return rows, data.take(rows)
+
+        has_end = np.greater(data.side, 0) & np.isfinite(data.end)
+        rows, some = where(np.not_equal(data.side, 0) & ~has_end)
+        one_sided = _Part(rows, {(0, 0): some})
+        rows, some = where(has_end)
+        ends = enumerate((some.y, some.end + 0 * some.y))
+        intervals = _Part(
+            rows, {(k, side): replace(some, y=y, side=side) for k, y in ends for side in (1, -1)}
+        )
+        rows, some = where(np.greater(data.entry, self.support.lower))
+        truncated = _Part(rows, {(0, 0): replace(some, y=some.entry + 0 * some.y, side=1)})
+        return one_sided, intervals, truncated
 
     def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
-        exact = self.base._kernel(data, eta, phi, order)
-        if not len(rows := np.flatnonzero(data.side)):
-            return exact
-        some = data.take(rows)
-        tail = self._tail(self.link, some, eta[..., rows], phi, order, self.is_approximate)
+        one_sided, intervals, truncated = data.kept("censored", lambda: self._parts(data))
 
-        def merged(whole: Derivatives, parts: Derivatives) -> Derivatives:
-            result = [each + np.zeros(eta.shape) for each in whole]
-            for each, part in zip(result, parts, strict=True):
-                each[..., rows] = some.counts * part
-            return result
+        def tail(part: _Part, end: int = 0, side: int = 0) -> Kernel:
+            own = [data.on_rows(each, part.rows) for each in phi]
+            bounds = part.bounds[end, side]
+            return self.base.log_tail(bounds, eta[..., part.rows], own, order, self.is_approximate)
 
-        return Kernel(merged(exact.eta, tail.eta), list(map(merged, exact.phi, tail.phi)))
+        found = self.base._kernel(self._exact(data), eta, phi, order)
+        for part, sign in ((one_sided, 1), (intervals, 1), (truncated, -1)):
+            if len(part.rows):
+                own = log_between(partial(tail, part)) if part is intervals else tail(part)
+                found = found.plus_on(
+                    part.rows, own * (sign * data.on_rows(data.counts, part.rows))
+                )
+        return found
 
     def constant(self, data: Observations, phi: Phi) -> Constant:
-        return self.base.constant(replace(data, counts=data.counts * np.equal(data.side, 0)), phi)
-
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
-        return self.base.draw(mean, weights, phi, rng)
-
-    def initial_means(self, data: Observations, overall: float) -> Array:
-        return self.base.initial_means(data, overall)
-
-    def initial_phi(self, data: Observations, mean: Array) -> list[float]:
-        return self.base.initial_phi(data, mean)
-
-    def phi_beside_effects(self, phi: Phi) -> list[float]:
-        return self.base.phi_beside_effects(phi)
-
-    def residual_sd(self, phi: Phi) -> Any:
-        return self.base.residual_sd(phi)
+        return self.base.constant(self._exact(data), phi)
 
     def edge(self, data: Observations) -> Array:
         unbounded = self.link.name == "log" or self.base.is_linear
-        return data.side * unbounded * np.ones(len(data.y))
+        is_open = np.less(data.side, 0) | np.isinf(data.end)
+        return self.base.direction * data.side * unbounded * is_open * np.ones(len(data.y))

@@ -1,4 +1,4 @@
-"""The families whose formula is for the mean."""
+"""The families of generalised linear models."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar
@@ -7,36 +7,32 @@ import numpy as np
 from scipy import special
 
 from smfi.families import support
-from smfi.families.base import (
-    MEAN,
-    Constant,
-    FamilyParameter,
-    Kernel,
-    Observations,
-    Phi,
-    UnivariateFamily,
-)
-from smfi.families.links import safe_exp
+from smfi.families.base import MEAN, Censorable, Constant, FamilyParameter, Phi, UnivariateFamily
+from smfi.families.gammas import log_ratio, log_rising, stirling
+from smfi.families.kernel import Kernel
+from smfi.families.links import LATENT_VARIANCES, safe_exp
+from smfi.families.observations import Observations
 from smfi.families.tails import gamma_tail, normal_tail
 from smfi.numerics import scales
 from smfi.numerics.arrays import Array
 
-_HALF_THE_VARIANCE = 0.3  # about log(2) / 2: a search starts with half of it in the random effects
+HALF_THE_VARIANCE = 0.3  # about log(2) / 2: a search starts with half of it in the random effects
 
 
-def _mean_square(data: Observations, residuals: Array) -> float:
+def mean_square(data: Observations, residuals: Array) -> float:
     return float(data.mass @ residuals**2 / data.counts.sum())
 
 
-class Gaussian(UnivariateFamily):
+class Gaussian(Censorable):
     name, support, default_link = "gaussian", support.REAL, "identity"
     parameters = (
         MEAN,
-        FamilyParameter("sigma", scales.LOG, is_spread=True, cancels_from_score=True),
+        FamilyParameter(
+            "sigma", scales.LOG, is_spread=True, cancels_from_score=True, formula="dispersion"
+        ),
     )
     ancillary_heading = "Variance components"
-    takes_weights = is_glm = has_normal_errors = True
-    log_tail = staticmethod(normal_tail)
+    takes_weights = is_glm = has_normal_errors = has_laplace_tail = True
 
     @property
     def is_log_concave(self) -> bool:
@@ -53,14 +49,24 @@ class Gaussian(UnivariateFamily):
     def constant(self, data: Observations, phi: Phi) -> Constant:
         return data.counts * (0.5 * np.log(data.weights / (2 * np.pi)) - phi[0]), [-data.counts]
 
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+    def log_tail(
+        self, data: Observations, eta: Array, phi: Phi, order: int, approximate: bool = False
+    ) -> Kernel:
+        return normal_tail(self.link, data, eta, phi, order, approximate)
+
+    def quantile(self, log_survival: Array, eta: Array, weights: Array, phi: Phi) -> Array:
+        sd = np.exp(phi[0]) / np.sqrt(weights)
+        return self.link.mean(eta)[0] - sd * special.ndtri_exp(log_survival)
+
+    def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        mean = self.link.mean(eta[0])[0]
         return rng.normal(mean, np.exp(phi[0]) / np.sqrt(weights))
 
     def initial_phi(self, data: Observations, mean: Array) -> list[float]:
-        return [0.5 * np.log(_mean_square(data, data.y - mean))]
+        return [0.5 * np.log(mean_square(data, data.y - mean))]
 
     def phi_beside_effects(self, phi: Phi) -> list[float]:
-        return [phi[0] - _HALF_THE_VARIANCE]
+        return [phi[0] - HALF_THE_VARIANCE]
 
     def residual_sd(self, phi: Phi) -> Any:
         return np.exp(phi[0])
@@ -77,7 +83,7 @@ class Binomial(UnivariateFamily):
 
     @property
     def latent_variance(self) -> float | None:
-        return {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}.get(self.link.name)
+        return LATENT_VARIANCES.get(self.link.name)
 
     def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
         failures = data.mass * (1 - data.y)
@@ -98,7 +104,8 @@ class Binomial(UnivariateFamily):
         ways = special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
         return data.counts * ways, []
 
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+    def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        mean = self.link.mean(eta[0])[0]
         return rng.binomial(np.round(weights).astype(np.int64), mean) / np.maximum(weights, 1)
 
     def initial_means(self, data: Observations, overall: float) -> Array:
@@ -147,24 +154,9 @@ class Poisson(_Counts):
     def constant(self, data: Observations, phi: Phi) -> Constant:
         return -data.counts * special.gammaln(data.y + 1), []
 
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+    def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        mean = self.link.mean(eta[0])[0]
         return rng.poisson(mean).astype(float)
-
-
-def _log_ratio(z: Array) -> tuple[Array, Array]:
-    """log1p(z) / z and its derivative, accurate down to z = 0."""
-    small = z < 1e-4
-    large, tiny = np.where(small, 1.0, z), np.where(small, z, 0.0)
-    ratio = np.log1p(large) / large
-    return (
-        np.where(small, 1 - tiny * (1 / 2 - tiny * (1 / 3 - tiny / 4)), ratio),
-        np.where(small, tiny * (2 / 3 - tiny * 3 / 4) - 1 / 2, (1 / (1 + large) - ratio) / large),
-    )
-
-
-def _stirling(r: Array | float) -> tuple[Array | float, Array | float]:
-    """The remainder of Stirling's series for log gamma(1 / r), and its derivative in r."""
-    return r / 12 - r**3 / 360 + r**5 / 1260, 1 / 12 - r**2 / 120 + r**4 / 252
 
 
 class NegativeBinomial(_Counts):
@@ -174,7 +166,10 @@ class NegativeBinomial(_Counts):
     parameters = (
         MEAN,
         FamilyParameter(
-            "theta", scales.INVERSE_SQUARE, at_boundary="The counts vary no more than Poisson ones"
+            "theta",
+            scales.INVERSE_SQUARE,
+            at_boundary="The counts vary no more than Poisson ones",
+            formula="dispersion",
         ),
     )
     ancillary_heading = "Variance components"
@@ -184,7 +179,7 @@ class NegativeBinomial(_Counts):
         y, alpha = data.y, phi[0] ** 2
         mean = safe_exp(t)
         z = alpha * mean
-        ratio, ratio_derivative = _log_ratio(z)
+        ratio, ratio_derivative = log_ratio(z)
         damped = mean / (1 + z)
         terms, by_alpha = [y * t - (alpha * y + 1) * mean * ratio], []
         if order:
@@ -202,24 +197,15 @@ class NegativeBinomial(_Counts):
         )
 
     def constant(self, data: Observations, phi: Phi) -> Constant:
-        y, alpha = data.y, phi[0] ** 2
-        if alpha > 0.01:
-            theta = 1 / alpha
-            value = special.gammaln(y + theta) - special.gammaln(theta) - y * np.log(theta)
-            score = y * theta - theta**2 * (special.digamma(y + theta) - special.digamma(theta))
-        else:  # the same by Stirling's series, since the log-gammas above would cancel
-            z = y * alpha
-            ratio, ratio_derivative = _log_ratio(z)
-            upper, upper_derivative = _stirling(alpha / (1 + z))
-            lower, lower_derivative = _stirling(alpha)
-            value = y * (ratio - 1) + (y - 0.5) * np.log1p(z) + upper - lower
-            score = y**2 * ratio_derivative + (y - 0.5) * y / (1 + z)
-            score = score + upper_derivative / (1 + z) ** 2 - lower_derivative
-        return data.counts * (value - special.gammaln(y + 1)), [2 * phi[0] * data.counts * score]
+        value, in_alpha = log_rising(data.y, phi[0] ** 2, 1)
+        value = value - data.kept("log factorials", lambda: special.gammaln(data.y + 1))
+        return data.counts * value, [2 * phi[0] * data.counts * in_alpha]
 
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
-        if phi[0]:
-            mean = rng.gamma(1 / phi[0] ** 2, mean * phi[0] ** 2)
+    def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        mean = self.link.mean(eta[0])[0]
+        if np.any(phi[0]):
+            alpha = np.maximum(phi[0] ** 2, 1e-300)
+            mean = rng.gamma(1 / alpha, mean * alpha)
         return rng.poisson(mean).astype(float)
 
     def initial_phi(self, data: Observations, mean: Array) -> list[float]:
@@ -230,15 +216,31 @@ class NegativeBinomial(_Counts):
         return [max(0.7 * abs(phi[0]), 0.1)]  # off zero, where the gradient vanishes
 
 
-class Gamma(_Positive):
+class _GammaTailed(_Positive, Censorable):
+    """phi is log(shape), or is empty where the shape is one."""
+
+    has_laplace_tail = True
+
+    def log_tail(
+        self, data: Observations, eta: Array, phi: Phi, order: int, approximate: bool = False
+    ) -> Kernel:
+        return gamma_tail(self.link, data, eta, phi, order, approximate)
+
+    def quantile(self, log_survival: Array, eta: Array, weights: Array, phi: Phi) -> Array:
+        shape = weights * np.exp(phi[0] if len(phi) else 0.0)
+        return self.link.mean(eta)[0] * special.gammainccinv(shape, np.exp(log_survival)) / shape
+
+
+class Gamma(_GammaTailed):
     name, support, takes_weights = "gamma", support.POSITIVE, True
     parameters = (
         MEAN,
-        FamilyParameter("shape", scales.LOG, is_spread=True, cancels_from_score=True),
+        FamilyParameter(
+            "shape", scales.LOG, is_spread=True, cancels_from_score=True, formula="dispersion"
+        ),
     )
     ancillary_heading = "Variance components"
     special_cases: ClassVar = {"exponential": False}
-    log_tail = staticmethod(gamma_tail)
 
     def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
         shape = data.mass * np.exp(phi[0])
@@ -253,7 +255,7 @@ class Gamma(_Positive):
     def constant(self, data: Observations, phi: Phi) -> Constant:
         shape = data.weights * np.exp(phi[0])
         logs, large = np.log(shape), shape > 100  # where the direct form would cancel
-        rest, rest_derivative = _stirling(1 / shape)
+        rest, rest_derivative = stirling(1 / shape)
         value = np.where(
             large,
             (logs - np.log(2 * np.pi)) / 2 - rest,
@@ -264,23 +266,23 @@ class Gamma(_Positive):
         )
         return data.counts * (value - np.log(data.y)), [data.counts * score]
 
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+    def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        mean = self.link.mean(eta[0])[0]
         shape = weights * np.exp(phi[0])
         return rng.gamma(shape, mean / shape)
 
     def initial_phi(self, data: Observations, mean: Array) -> list[float]:
-        return [-np.log(_mean_square(data, data.y / mean - 1))]
+        return [-np.log(mean_square(data, data.y / mean - 1))]
 
     def phi_beside_effects(self, phi: Phi) -> list[float]:
-        return [phi[0] + _HALF_THE_VARIANCE]
+        return [phi[0] + HALF_THE_VARIANCE]
 
     def residual_sd(self, phi: Phi) -> Any:
         return np.exp(-phi[0] / 2)
 
 
-class Exponential(_Positive):
+class Exponential(_GammaTailed):
     name, support = "exponential", support.NON_NEGATIVE
-    log_tail = staticmethod(gamma_tail)
 
     def _in_logs(self, data: Observations, t: Array, phi: Phi, order: int) -> Kernel:
         ratio = data.counts * data.y * safe_exp(-t)
@@ -290,5 +292,6 @@ class Exponential(_Positive):
     def constant(self, data: Observations, phi: Phi) -> Constant:
         return np.zeros(len(data.y)), []
 
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+    def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        mean = self.link.mean(eta[0])[0]
         return rng.exponential(mean)

@@ -1,14 +1,15 @@
 """Links. Each method returns a function of eta and its derivatives up to `order` (at most 3)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from smfi.errors import SmfiError
+from smfi.families.kernel import Derivatives, compose, mirrored
 from smfi.numerics.arrays import Array
 
-Derivatives = list[Array]
 _LARGEST_LOG = 300.0  # exp of twice this is still finite
 
 
@@ -17,25 +18,18 @@ def safe_exp(values: Array) -> Array:
     return np.exp(np.minimum(values, _LARGEST_LOG))
 
 
-def compose(outer: Derivatives, inner: Derivatives) -> Derivatives:
-    """The derivatives of f(g(eta)), from those of f at g and those of g."""
-    result = outer[:1]
-    if len(outer) > 1:
-        result.append(outer[1] * inner[1])
-    if len(outer) > 2:
-        result.append(outer[2] * inner[1] ** 2 + outer[1] * inner[2])
-    if len(outer) > 3:
-        cross = 3 * outer[2] * inner[1] * inner[2]
-        result.append(outer[3] * inner[1] ** 3 + cross + outer[1] * inner[3])
-    return result
+def normal_average(function: Callable[[Array], Array], eta: Array, sd: Array) -> Array:
+    """Of a function that changes on a scale of about one, over a normal eta."""
+    # The trapezoid rule converges geometrically once its step resolves the function's rise.
+    largest = float(np.nanmax(sd, initial=0))
+    step = 0.25 / max(1.0, largest)
+    points = np.arange(-10, 10 + largest, step)  # the weight of exp(eta) peaks at z = sd
+    total = sum(np.exp(-z * z / 2) * function(eta + sd * z) for z in points)
+    return np.asarray(total * step / np.sqrt(2 * np.pi))
 
 
 def _log(values: Array, order: int) -> Derivatives:
     return [np.log(values), *(c / values**k for k, c in enumerate((1, -1, 2)[:order], 1))]
-
-
-def _mirrored(derivatives: Derivatives) -> Derivatives:
-    return [-each if k % 2 else each for k, each in enumerate(derivatives)]
 
 
 class Link(ABC):
@@ -62,16 +56,11 @@ class Link(ABC):
     def log_complement(self, eta: Array, order: int) -> Derivatives:
         """log(1 - mean), accurate in the tails."""
         mean = self.mean(eta, order)
-        return compose(_mirrored(_log(1 - mean[0], order)), mean)
+        return compose(mirrored(_log(1 - mean[0], order)), mean)
 
     def average(self, eta: Array, sd: Array) -> Array:
         """The mean, averaged over a normal eta with the given standard deviation."""
-        # The trapezoid rule converges geometrically once its step resolves the link's rise.
-        step = 0.25 / max(1.0, float(np.nanmax(sd, initial=0)))
-        total = np.zeros_like(eta)
-        for z in np.arange(-10, 10, step):
-            total += np.exp(-z * z / 2) * self.mean(eta + sd * z)[0]
-        return total * step / np.sqrt(2 * np.pi)
+        return normal_average(lambda at: self.mean(at)[0], eta, sd)
 
 
 class Identity(Link):
@@ -148,7 +137,7 @@ class Logit(Link):
         return result[: order + 1]
 
     def log_complement(self, eta: Array, order: int) -> Derivatives:
-        return _mirrored(self.log_mean(-eta, order))
+        return mirrored(self.log_mean(-eta, order))
 
 
 class Probit(Link):
@@ -168,7 +157,7 @@ class Probit(Link):
         return result[: order + 1]
 
     def log_complement(self, eta: Array, order: int) -> Derivatives:
-        return _mirrored(self.log_mean(-eta, order))
+        return mirrored(self.log_mean(-eta, order))
 
     def average(self, eta: Array, sd: Array) -> Array:
         return special.ndtr(eta / np.sqrt(1 + sd**2))
@@ -199,3 +188,5 @@ class CLogLog(Link):
 LINKS: dict[str, Link] = {
     link.name: link for link in (Identity(), Log(), Logit(), Probit(), CLogLog(), Inverse())
 }
+# For a link that is a quantile function, the variance of that distribution.
+LATENT_VARIANCES = {"logit": np.pi**2 / 3, "probit": 1.0, "cloglog": np.pi**2 / 6}

@@ -5,8 +5,13 @@ from typing import Any
 from smfi.errors import SmfiError, check_choice, suggestion, warn
 from smfi.families import distributions
 from smfi.families.base import Family
+from smfi.families.hazards import ProportionalHazards
 from smfi.families.links import LINKS
 from smfi.families.multinomial import Multinomial
+from smfi.families.ordinal import Ordinal
+from smfi.families.proportions import Beta, BetaBinomial
+from smfi.families.student import StudentT
+from smfi.families.survival import LogNormal, Weibull
 
 FAMILIES: dict[str, type[Family]] = {
     each.name: each
@@ -18,14 +23,73 @@ FAMILIES: dict[str, type[Family]] = {
         distributions.Gamma,
         distributions.Exponential,
         Multinomial,
+        Ordinal,
+        Beta,
+        BetaBinomial,
+        StudentT,
+        Weibull,
+        LogNormal,
+        ProportionalHazards,
     )
 }
-# statsmodels' class names, in lower case, where they differ from ours.
-_RENAMED = {
-    "negativebinomial": "negative_binomial",
-    "inversepower": "inverse",
-    "inverse_power": "inverse",
+# Spellings of R and statsmodels, in lower case and with letters and digits alone.
+_SPELLINGS = {
+    "gaussian": ("normal",),
+    "binomial": ("bernoulli",),
+    "negative_binomial": ("nbinom2", "negbin", "negbinomial", "nb", "nb2"),
+    "multinomial": ("multinom", "mnlogit", "categorical"),
+    "ordinal": ("cumulative", "clm", "polr", "ordered", "orderedmodel", "proportionalodds"),
+    "beta": ("betafamily", "betareg", "betar", "betamodel"),
+    "student_t": ("t", "student", "tfamily"),
+    "lognormal": ("loggaussian",),
+    "proportional_hazards": ("cox", "coxph", "phreg"),
 }
+_ZEROS = "Use family='poisson' or 'negative_binomial' with"
+_LACKING = {
+    ("tweedie",): "For amounts with zeros, fit a binomial and a gamma model to the two parts.",
+    ("inversegaussian",): "For skewed positive values use 'gamma' or 'lognormal'.",
+    (
+        "nbinom1",
+        "nb1",
+        "nbinom12",
+        "negativebinomialp",
+        "compois",
+        "genpois",
+        "generalizedpoisson",
+        "bell",
+    ): ("For counts use 'negative_binomial', whose dispersion may have a formula."),
+    (
+        "truncatedpoisson",
+        "truncatednbinom1",
+        "truncatednbinom2",
+        "hurdlepoisson",
+        "hurdlenegbinomial",
+    ): (f"{_ZEROS} hurdle='~ 1'."),
+    (
+        "zip",
+        "zinb",
+        "zeroinflatedpoisson",
+        "zeroinflatednegbinomial",
+        "zeroinflatednegativebinomialp",
+    ): (f"{_ZEROS} zero_inflation='~ 1'."),
+    ("loglogistic", "gompertz", "gengamma", "rayleigh"): (
+        "For survival times use 'weibull', 'lognormal' or 'proportional_hazards'."
+    ),
+    (
+        "ordbeta",
+        "zeroinflatedbeta",
+        "zerooneinflatedbeta",
+    ): "Model the zeros and ones apart from 'beta'.",
+    ("skewnormal", "cauchy", "laplace"): "For heavy tails use 'student_t', and for skew 'gamma'.",
+    ("acat", "cratio", "sratio"): "For ordered levels use 'ordinal', the cumulative link model.",
+    ("geometric",): "Use 'negative_binomial', and lr_test('theta = 1') to test for it.",
+    (
+        "logistic",
+        "logit",
+        "probit",
+    ): "For logistic or probit regression use 'binomial' with its link.",
+}
+_LINK_CLASSES = {"inversepower": "inverse", "inverse_power": "inverse"}
 
 
 def _from_statsmodels(value: Any) -> bool:
@@ -33,38 +97,51 @@ def _from_statsmodels(value: Any) -> bool:
 
 
 def _name(value: Any) -> Any:
-    """Our name for a statsmodels family or link, which need not be imported to be read."""
+    """That of a statsmodels family or link, which need not be imported to be read."""
     if not _from_statsmodels(value):
         return value
     name = type(value).__name__.lower()
     if name == "power":
         return {1: "identity", -1: "inverse"}.get(value.power, f"power {value.power}")
-    return _RENAMED.get(name, name)
+    return _LINK_CLASSES.get(name, name)
 
 
-def find_family(family: Any, link: Any = None) -> Family:
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, name.lower()))
+
+
+def _kind(name: Any) -> type[Family]:
+    if isinstance(name, str):
+        letters = _letters(name)
+        for ours, kind in FAMILIES.items():
+            if letters in (_letters(ours), *_SPELLINGS.get(ours, ())):
+                return kind
+        if letters.startswith("quasi"):
+            raise SmfiError(
+                f"{name} has no likelihood. For overdispersion use family='negative_binomial' or "
+                "'beta_binomial', a random intercept for each row, or fit(cov_type='sandwich')."
+            )
+        for names, remedy in _LACKING.items():
+            if letters in names:
+                raise SmfiError(f"smfi has no {name} family. {remedy}")
+    raise SmfiError(f"Unknown family {name!r}. {suggestion(str(name), FAMILIES)}")
+
+
+def find_family(family: Any, link: Any = None, **state: Any) -> Family:
     """A family by name, or from a statsmodels object, which keeps its own link."""
     if isinstance(family, type) and family.__module__.startswith("statsmodels."):
         family = family()
-    name, link = _name(family), _name(link)
-    if isinstance(name, str) and name.lower().startswith("quasi"):
-        raise SmfiError(
-            f"{name} has no likelihood. For overdispersion use family='negative_binomial', a "
-            "random intercept for each row, or fit(cov_type='sandwich')."
-        )
-    if not isinstance(name, str) or name.lower() not in FAMILIES:
-        raise SmfiError(f"Unknown family {name!r}. {suggestion(str(name), FAMILIES)}")
+    kind, link = _kind(_name(family)), _name(link)
     if _from_statsmodels(family):
         own = _name(family.link)
         if link not in (None, own):
             raise SmfiError(f"The family has the {own} link, but link={link!r}. Give it once.")
         link = own
-        if name == "negative_binomial" and family.alpha != 1:
+        if kind is distributions.NegativeBinomial and family.alpha != 1:
             warn(
                 f"The family's alpha={family.alpha:g} is not used: theta = 1 / alpha is "
                 f"estimated. To test that value, use lr_test('theta = {1 / family.alpha:g}')."
             )
-    kind = FAMILIES[name.lower()]
     link = kind.default_link if link is None else link
     check_choice("link", link, kind.links)
-    return kind(LINKS[link])
+    return kind(LINKS[link], **state)

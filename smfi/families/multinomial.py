@@ -6,10 +6,16 @@ from typing import ClassVar
 import numpy as np
 
 from smfi.families import support
-from smfi.families.base import Density, Family, FamilyParameter, Observations, Phi
+from smfi.families.base import Density, Family, FamilyParameter, Phi
 from smfi.families.links import Link
+from smfi.families.observations import Observations
 from smfi.numerics.arrays import Array
 from smfi.numerics.points import log_sum_exp
+
+
+def draw_levels(chances: Array, rng: np.random.Generator) -> Array:
+    """From the probability of each level, (levels, ...)."""
+    return (rng.random(chances.shape[1:]) > np.cumsum(chances[:-1], axis=0)).sum(axis=0)
 
 
 class Multinomial(Family):
@@ -24,10 +30,10 @@ class Multinomial(Family):
         self.parameters = tuple(FamilyParameter("log odds", level=f"{e}") for e in levels[1:])
         self.width = len(self.parameters)
 
-    def with_levels(self, levels: tuple[object, ...]) -> Family:
+    def learnt(self, data: Observations, levels: tuple[object, ...]) -> Family:
         return type(self)(self.link, levels)
 
-    def means(self, eta: Array) -> Array:
+    def means(self, eta: Array, phi: Phi) -> Array:
         """The probability of each level."""
         return log_sum_exp(np.concatenate([np.zeros_like(eta[:1]), eta]))[1]
 
@@ -42,6 +48,5 @@ class Multinomial(Family):
         ]
         return Density(data.counts * value, gradient, information)
 
-    def draw(self, mean: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
-        """`mean` holds the probabilities."""
-        return (rng.random(mean.shape[1:]) > np.cumsum(mean[:-1], axis=0)).sum(axis=0)
+    def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
+        return draw_levels(self.means(eta, phi), rng)

@@ -1,7 +1,7 @@
 """The values that a response can take."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,9 @@ class Support:
     is_discrete: bool = False
     has_trials: bool = False  # y is a proportion of successes, and its weight is the trials
     has_levels: bool = False  # y is the position of a label: 0, 1, ...
+    is_ordered: bool = False  # the labels' order has a meaning
+    ends_at_trials: bool = False  # y is a number of successes, and its weight is the trials
+    remedy: str = ""  # for a response outside it
 
     @property
     def is_categorical(self) -> bool:
@@ -38,10 +41,18 @@ class Support:
 
 REAL = Support("a finite number")
 POSITIVE = Support("positive", 0.0)
+TIMES = replace(POSITIVE, remedy="For a time of zero, give half of the smallest unit of time")
 NON_NEGATIVE = Support("zero or positive", 0.0, is_closed=True)
-UNIT_INTERVAL = Support("strictly between 0 and 1", 0.0, 1.0)
+UNIT_INTERVAL = Support(
+    "strictly between 0 and 1",
+    0.0,
+    1.0,
+    remedy="For successes out of trials use family='beta_binomial'. Otherwise model the zeros and "
+    "ones apart, or move all values inwards, to (y * (n - 1) + 0.5) / n for n rows",
+)
 COUNTS = Support("a count: 0, 1, 2, ...", 0.0, is_closed=True, is_discrete=True)
 LEVELS = Support("a label", 0.0, is_closed=True, is_discrete=True, has_levels=True)
+ORDERED_LEVELS = replace(LEVELS, is_ordered=True)
 SUCCESSES = Support(
     "0 or 1, two labels, cbind(successes, failures), or a proportion with var_weights",
     0.0,

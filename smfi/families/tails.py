@@ -8,8 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from smfi.families.base import Kernel, Observations, Phi
-from smfi.families.links import LINKS, Derivatives, Link, compose
+from smfi.families.base import Phi
+from smfi.families.kernel import Derivatives, Kernel, compose
+from smfi.families.links import LINKS, Link
+from smfi.families.observations import Observations
 from smfi.numerics.arrays import Array
 
 _TINY = 1e-250  # a tail probability under which scipy's incomplete gamma loses its digits
@@ -107,7 +109,7 @@ def gamma_tail(
     """phi is log(shape), or is empty for the exponential distribution."""
     logs = link.log_mean(eta, order)
 
-    def at(log_shape: float, order: int) -> Derivatives:
+    def at(log_shape: Array | float, order: int) -> Derivatives:
         shape, above = data.weights * np.exp(log_shape), np.greater(data.side, 0)
         s = np.clip(np.log(shape * data.y) - logs[0], -700, 150)
         if approximate:

@@ -39,7 +39,7 @@ def with_least_spread(regression: Regression, objective: Objective, optimum: Opt
     if shortfall <= 1 or not regression.family.is_linear or not optimum.converged:
         return optimum
     x = optimum.x.copy()
-    x[regression.ancillary[0].coefficients] += np.log(shortfall)
+    x[regression.ancillary[0].coefficients] += np.log(shortfall) * regression.ancillary[0].constant
     value, gradient = objective.evaluate(x)
     if not value > optimum.value - _LEVEL:
         return optimum

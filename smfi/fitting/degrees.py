@@ -6,7 +6,8 @@ import numpy as np
 
 from smfi.fitting.restricted import complete_design
 from smfi.inference.degrees import Degrees, Satterthwaite
-from smfi.integration.random.gaussian import LinearMixedModel, cross_products
+from smfi.integration.random.cross_products import Precision
+from smfi.integration.random.gaussian import LinearMixedModel, precision_at
 from smfi.model.chain import Chain
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Objective
@@ -21,7 +22,7 @@ def degrees_for(
     main = chain.main
     if not main.family.has_normal_errors:
         return Degrees()
-    if not main.random:
+    if not main.random and main.has_constant_phi:
         return Degrees(chain.nobs - main.n_coef)
     own = slice(main.size)
     precision = partial(_precision, chain, objective, x)
@@ -30,7 +31,7 @@ def degrees_for(
 
 def _precision(chain: Chain, objective: Objective, x: Array) -> tuple[Array, Array]:
     if isinstance(objective, LinearMixedModel):  # it has read the complete design already
-        products = objective.products(x)
+        products: Precision = objective.products(x)
     else:
-        products = cross_products(complete_design(chain, x), x[: chain.main.size])
+        products = precision_at(complete_design(chain, x), x[: chain.main.size])
     return products.precision, products.precision_derivatives

@@ -16,6 +16,7 @@ from smfi.model.chain import Chain
 from smfi.model.grouping import determines
 from smfi.model.joint import Joint
 from smfi.model.regression import Regression
+from smfi.model.step import Step
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import contains, find_basis
 from smfi.numerics.newton import Optimum
@@ -64,12 +65,28 @@ def _identification(chain: Chain) -> list[Note]:
     ]
 
 
+def _limit_note(step: Step, names: list[str], meaning: str) -> Note:
+    return Note(
+        "infinite_estimate",
+        f"On the boundary: there is no finite estimate of {listing(names)}. {meaning}. The values "
+        "shown only mark where the search stopped, and the other estimates are those of the limit. "
+        "Give that formula fewer terms, or leave it out.",
+        warns=step.role == "response",
+    )
+
+
 def _by_step(chain: Chain, x: Array, separated: list[str], converged: bool) -> list[Note]:
     notes = _identification(chain)
     for step in chain.steps:
         regression = step.regression
         own = [each.name for each in chain.parameters_of(step) if each.name in separated]
         text = regression.design.formula.text
+        for predictor in (each for each in regression.unbounded if each.parameter.at_boundary):
+            span = np.arange(step.first, step.span.stop)[predictor.coefficients]
+            theirs = [p.name for p in chain.parameters_of(step) if p.working(x)[1][span].any()]
+            if away := [name for name in own if name in theirs]:
+                notes.append(_limit_note(step, away, predictor.parameter.at_boundary))
+                own = [name for name in own if name not in away]
         if own and step.role in ("response", "missingness"):
             notes.append(
                 Note(

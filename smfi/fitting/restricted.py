@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from smfi.families.base import Observations
 from smfi.families.distributions import Gaussian
 from smfi.families.links import LINKS
+from smfi.families.observations import Observations
 from smfi.fitting.search import Solution, find_maximum
 from smfi.integration.random.blocks import Layout
-from smfi.integration.random.gaussian import Restricted
+from smfi.integration.random.cross_products import WeightedPrecision
+from smfi.integration.random.gaussian import Restricted, precision_at
 from smfi.integration.random.rows import MixedRows
 from smfi.model.chain import Chain
 from smfi.model.effects import Effect
@@ -38,7 +39,7 @@ def complete_design(chain: Chain, x: Array) -> MixedRows:
         random.append(Effect(own, codes, term.cholesky, term.transform))
     data = Observations(0 * eta, weights, chain.counts[marked])
     mean = ModelMatrix(matrix.jacobian.T, matrix.coefficients)
-    family, log_sigma = Gaussian(LINKS["identity"]), main.ancillary[0].fitted
+    family, log_sigma = Gaussian(LINKS["identity"]), main.ancillary[0].on(table, marked)
     return MixedRows(family, data, mean, [log_sigma], random, main.size)
 
 
@@ -50,22 +51,29 @@ class Adjusted(Objective):
 
     def __init__(self, objective: Objective, chain: Chain, x: Array) -> None:
         self.objective, self.method, self.main = objective, objective.method, chain.main
-        self.complete = Restricted(Layout(complete_design(chain, x))) if self.main.random else None
+        self.rows = complete_design(chain, x)
+        self.mixed = Restricted(Layout(self.rows)) if self.main.random else None
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.objective.evaluate(x)
-        own, p = x[: self.main.size].copy(), self.main.n_coef
-        if self.complete is None:
-            gradient[len(own) - 1] += p
-            return value + p * own[-1], gradient
-        term, term_gradient = self.complete.adjustment(own)
+        own = x[: self.main.size].copy()
+        products = self.mixed.products(own) if self.mixed else precision_at(self.rows, own)
+        try:
+            term, term_gradient = products.adjustment
+        except np.linalg.LinAlgError:
+            return -np.inf, gradient
         gradient[: len(own)] += term_gradient
         return value + term, gradient
 
     def information(self, x: Array) -> Array:
         information, size = self.objective.information(x).copy(), self.main.size
-        if self.complete is not None:  # or else the term is linear in log(sigma)
-            information[:size, :size] += self.complete.adjustment_information(x[:size])
+        if self.mixed is not None:
+            information[:size, :size] += self.mixed.adjustment_information(x[:size])
+        elif not self.main.has_constant_phi:  # or else the term is linear in log(sigma)
+            p = self.main.n_coef
+            information[p:size, p:size] += WeightedPrecision(
+                self.rows, x[:size]
+            ).adjustment_information()
         return information
 
     def scores(self, x: Array) -> tuple[Array, Array]:
@@ -73,10 +81,10 @@ class Adjusted(Objective):
 
 
 def solve_reml(chain: Chain, solution: Solution, maxiter: int) -> Optimum:
-    """The REML fit of a joint model or a plain linear one, from its maximum likelihood fit."""
+    """The REML fit of a joint model or of one without random terms, from its ML fit."""
     optimum, objective, space = solution.optimum, solution.objective, chain.space
     start = space.off_boundary(optimum.x, optimum.information)
-    if chain.is_joint:
+    if chain.is_joint or not chain.main.has_constant_phi:
         for _ in range(2):  # the second time on points that suit the new estimate
             optimum = find_maximum(
                 Adjusted(objective, chain, start), space, start, optimum.information, maxiter

@@ -21,7 +21,7 @@ from smfi.fitting.search import (
     rough_covariance,
     snap_to_boundary,
 )
-from smfi.fitting.solve_chain import quicker_remedy, solve_chain
+from smfi.fitting.solve_chain import quicker_remedy, separated_in, solve_chain
 from smfi.fitting.start import chain_start, first_point, given_start
 from smfi.integration.independent import Independent
 from smfi.integration.options import Options
@@ -200,6 +200,14 @@ def highest_maximum(
     return highest([optimum, other]) if other.converged else optimum
 
 
+def _with_limits(chain: Chain, separated: Array, optimum: Optimum) -> Array:
+    """These directions, and any in which thresholds, zeros or a dispersion have run off."""
+    if not chain.main.unbounded:
+        return separated
+    found = separated_in(chain, optimum.information)
+    return found if found.shape[1] > separated.shape[1] else separated
+
+
 def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     """The maximum likelihood fit, or with `reml` the restricted fit of a linear mixed model."""
     regression = chain.response
@@ -224,11 +232,17 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
             raise _impossible(regression)
         start = first.x
     directions = separated_directions(
-        family, regression.data, regression.columns / regression.unit, plain.eta(start)[0]
+        family,
+        regression.data,
+        regression.columns / regression.unit,
+        plain.eta(start)[0],
+        plain.phi(start),
+        regression.unit,
     )
     separated = np.pad(directions, ((0, regression.size - regression.n_coef), (0, 0)))
     if layout is None or whole is None:
-        return Solution(plain, snap_to_boundary(plain, space, first), separated)
+        first = snap_to_boundary(plain, space, first)
+        return Solution(plain, first, _with_limits(chain, separated, first))
 
     modes, remedy = ModeFinder(layout), quicker_remedy(chain, options)
     has_points = not closed and options.engine != "laplace"
@@ -257,7 +271,9 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
     if not np.isfinite(optimum.value):
         raise _impossible(regression)
     posterior = partial(MixedPosterior, chain, modes if layout is whole else ModeFinder(whole))
-    return Solution(objective, optimum, separated, posterior, tuple(notes))
+    return Solution(
+        objective, optimum, _with_limits(chain, separated, optimum), posterior, tuple(notes)
+    )
 
 
 def _impossible(regression: Regression) -> SmfiError:

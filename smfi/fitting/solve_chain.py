@@ -23,18 +23,21 @@ from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Objective
 from smfi.numerics.surface import Surface
 
+# The information that a search leaves along such a direction is about the gain at which it ends.
+# An ancillary predictor's comes from differences, and may run off only in the last, rougher search.
+_NO_INFORMATION, _NO_LIMIT_INFORMATION = 1e-7, 1e-5
+
 
 def separated_in(chain: Chain, information: Array) -> Array:
     """Directions in which a regression has run to certainty about some of its rows."""
     found = [np.empty((chain.size, 0))]
     for step in chain.steps:
-        if (
-            step.regression.family.edge(step.regression.data).any()
-            or step.regression.family.support.is_discrete
-        ):
-            own = np.eye(chain.size)[:, step.first : step.first + step.regression.n_coef]
+        regression = step.regression
+        if regression.family.edge(regression.data).any() or regression.family.support.is_discrete:
+            own = np.eye(chain.size)[:, step.first + regression.unbounded_positions]
             eigenvalues, axes = np.linalg.eigh(own.T @ information @ own)
-            found.append(own @ axes[:, np.abs(eigenvalues) < 1e-7])
+            least = _NO_LIMIT_INFORMATION if regression.unbounded else _NO_INFORMATION
+            found.append(own @ axes[:, np.abs(eigenvalues) < least])
     return np.hstack(found)
 
 

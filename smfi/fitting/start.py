@@ -61,9 +61,12 @@ def first_point(regression: Regression, plain: Array) -> Array:
     width = sum(term.cholesky.q for term in regression.random) / regression.family.width
     for term in regression.random:
         x[term.cholesky.diagonal] = 0.7 / np.sqrt(width)
-    phi = regression.family.phi_beside_effects(list(plain[p:])) if width else plain[p:]
-    x[regression.size - len(phi) :] = phi
-    if regression.random and regression.family.is_linear:
+    x[regression.size - len(plain[p:]) :] = plain[p:]
+    levels = [each.level(x) for each in regression.ancillary]
+    wanted = regression.family.phi_beside_effects(levels) if width else levels
+    for each, old, new in zip(regression.ancillary, levels, wanted, strict=True):
+        x[each.coefficients] += (new - old) * each.constant
+    if regression.random and regression.is_homoscedastic_linear:
         _share_by_moments(regression, x, plain[p])
     return x
 
@@ -98,7 +101,7 @@ def _alone(chain: Chain, step: Step) -> Array:
     if step.role == "missingness" and (on_response := chain.reads_response(step)).any():
         surface = Surface.flat(regression.transform[on_response])  # start from missing at random
         start = np.zeros(len(start))
-    if not (regression.family.is_linear and (regression.data.weights == 1).all()):
+    if not (regression.is_homoscedastic_linear and (regression.data.weights == 1).all()):
         start = maximize(plain, start, surface=surface, tolerance=0.05, confirm=False).x
     x = first_point(regression, start)
     if (

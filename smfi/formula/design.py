@@ -1,7 +1,7 @@
 """The right-hand side of a formula, frozen on the training data."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -111,6 +111,7 @@ class Design:
     fixed: Terms
     offsets: tuple[Variable, ...]
     random: tuple[RandomDesign, ...]
+    ancillary: Mapping[str, "Design"] = field(default_factory=dict)  # by their formulas' names
 
     @classmethod
     def learn(cls, formula: Formula, training: Training) -> "Design":
@@ -141,20 +142,30 @@ class Design:
                     f"effects write (1|{grouping.name}) + (0 + x|{grouping.name})."
                 )
         offsets = (Variable.learn(e, training.table, training.counts) for e in formula.offsets)
-        return cls(formula, Terms.lay_out(formula.terms, factors), tuple(offsets), tuple(random))
+        ancillary = {
+            each.name: cls(formula, Terms.lay_out(each.terms, factors), (), ())
+            for each in formula.ancillary
+        }
+        fixed = Terms.lay_out(formula.terms, factors)
+        return cls(formula, fixed, tuple(offsets), tuple(random), ancillary)
+
+    @property
+    def all_terms(self) -> list[Terms]:
+        """The fixed ones, those of the ancillary formulas, and the random ones."""
+        ancillary = (each.fixed for each in self.ancillary.values())
+        return [self.fixed, *ancillary, *(each.terms for each in self.random)]
 
     @property
     def factors(self) -> dict[Expression, Factor]:
         """The variables of the fixed and the random terms."""
-        every = (self.fixed, *(each.terms for each in self.random))
-        return {key: factor for terms in every for key, factor in terms.factors.items()}
+        return {key: factor for terms in self.all_terms for key, factor in terms.factors.items()}
 
     def offset(self, table: Table, rows: Array) -> Array:
         return sum((each.numbers(table, rows) for each in self.offsets), np.zeros(len(table)))[rows]
 
     def variables(self) -> Iterator[Variable]:
         yield from self.offsets
-        for terms in (self.fixed, *(each.terms for each in self.random)):
+        for terms in self.all_terms:
             yield from (factor.variable for factor in terms.factors.values())
         for each in self.random:
             yield from each.grouping.variables

@@ -51,7 +51,11 @@ _INSTEAD = {
     "interaction": "Write a:b.",
     "as.character": "Write factor(x).",
     "seq": "Write the values out, as c(1, 2, 3).",
-    **dict.fromkeys(("ordered", "as.ordered"), "For R's coding write C(x, contr.poly)."),
+    **dict.fromkeys(
+        ("ordered", "as.ordered"),
+        "For an ordinal response write factor(y, levels=[...]), and for R's coding "
+        "C(x, contr.poly).",
+    ),
     "ave": "For the means of groups write group_mean(x, g).",
 }
 # A function that the caller has merely imported from one of these is not the caller's own.

@@ -6,6 +6,7 @@ is checked at each step and an error can quote the user's own words.
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from smfi import limits
 from smfi.errors import SmfiError
@@ -36,6 +37,23 @@ class RandomSpec:
 
 
 @dataclass(frozen=True)
+class AncillaryFormula:
+    """The terms for another of the family's parameters than the mean."""
+
+    option: str  # "dispersion", "zero_inflation", "hurdle" or "thresholds"
+    terms: tuple[Term, ...]
+
+    @property
+    def name(self) -> str:
+        """As in `FamilyParameter.formula`, and in the names of its coefficients."""
+        return "zero" if self.option in ("zero_inflation", "hurdle") else self.option
+
+    @property
+    def text(self) -> str:
+        return f"~ {_sum_text(self.terms)}"
+
+
+@dataclass(frozen=True)
 class Formula:
     text: str
     response_name: str
@@ -45,11 +63,35 @@ class Formula:
     random: tuple[RandomSpec, ...]
     censoring: Censoring | None = None
     shared: tuple[Shared, ...] = ()
+    ancillary: tuple[AncillaryFormula, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """The text, with that of the ancillary formulas."""
+        return ", ".join([self.text, *(f"{each.option} {each.text}" for each in self.ancillary)])
+
+    @property
+    def ancillary_terms(self) -> list[Term]:
+        return [term for each in self.ancillary for term in each.terms]
+
+    @property
+    def interval_ends(self) -> Term:
+        """Those of an interval-censored response, of which one may be empty in any row."""
+        end = self.censoring and self.censoring.end
+        return (self.response[0], end) if end else ()
+
+    @property
+    def response_columns(self) -> list[str]:
+        return columns_of([self.response, self.interval_ends])
 
     @property
     def expressions(self) -> list[Expression]:
         """The variables of the fixed and the random terms."""
-        terms = [*self.terms, *(term for spec in self.random for term in spec.terms)]
+        terms = [
+            *self.terms,
+            *self.ancillary_terms,
+            *(term for spec in self.random for term in spec.terms),
+        ]
         return list(dict.fromkeys(each for term in terms for each in term))
 
     @property
@@ -57,7 +99,14 @@ class Formula:
         """Also those of the response, its censoring, the offsets and the grouping factors."""
         censoring = self.censoring.expressions if self.censoring else ()
         groups = (each for spec in self.random for each in spec.group)
-        return [*self.response, *censoring, *self.expressions, *self.offsets, *groups]
+        return [
+            *self.response,
+            *self.interval_ends[1:],
+            *censoring,
+            *self.expressions,
+            *self.offsets,
+            *groups,
+        ]
 
     @property
     def covariates(self) -> list[str]:
@@ -81,7 +130,7 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        every = [*columns_of([self.response]), *self.covariates, *self.given]
+        every = [*self.response_columns, *self.covariates, *self.given]
         return list(dict.fromkeys([*every, *self.groups]))
 
     def text_with(self, terms: Iterable[Term]) -> str:
@@ -290,6 +339,33 @@ def parse_missingness(text: str, scope: Scope, indicator: Expression) -> Formula
         f"{indicator.name} ~ {spelling(sides[-1])}", indicator.name, (indicator,), (), (), ()
     )
     return _with_right_side(left, sides[-1], scope, (), sharing=True)
+
+
+def with_ancillary(formula: Formula, scope: Scope, **given: Any) -> Formula:
+    """With the formulas `~ terms` that are given for these options. None stands for no formula."""
+    given, found = {option: text for option, text in given.items() if text is not None}, []
+    if {"zero_inflation", "hurdle"} <= given.keys():
+        raise SmfiError("zero_inflation and hurdle are two models for the zeros. Give one of them.")
+    for option, text in given.items():
+        sides = (
+            [tokens for _, tokens in split(tokenize(text), ("~",))] if isinstance(text, str) else []
+        )
+        if len(sides) not in (1, 2) or not sides[-1] or any(sides[:-1]):
+            raise SmfiError(f"{option} must read '~ terms', as in '~ 1' or '~ x', not {text!r}.")
+        if any(token.text == "." for token in sides[-1]):
+            raise SmfiError(f"{option} does not take a dot for other terms. Write them out.")
+        own = _with_right_side(formula, sides[-1], scope, (), sharing=False)
+        if own.random or own.offsets:
+            raise SmfiError(
+                f"{option} takes fixed terms alone, with no random term and no offset. Those "
+                "belong in the main formula."
+            )
+        if not own.terms:
+            raise SmfiError(f"{option} has no term. Write '~ 1', or leave {option} out.")
+        if used := [c for c in columns_of(own.terms) if c in formula.response[0].columns]:
+            raise SmfiError(f"{option} cannot depend on the response {used[0]}. Remove that term.")
+        found.append(AncillaryFormula(option, own.terms))
+    return replace(formula, ancillary=tuple(found))
 
 
 def _with_right_side(

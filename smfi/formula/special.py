@@ -3,22 +3,44 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from smfi.errors import SmfiError
+from smfi.errors import SmfiError, check_choice
 from smfi.formula.expression import Expression, Scope, read_constant, read_expression
 from smfi.formula.tokens import Tokens, inside, spelling, split
 
 Bound = Expression | float | None
+_SURVIVAL_FORMS = {
+    "right": (2, "Surv(time, event)"),
+    "left": (2, "Surv(time, event, type='left')"),
+    "counting": (3, "Surv(start, stop, event)"),
+    "interval": (3, "Surv(time, time2, event, type='interval')"),
+    "interval2": (2, "Surv(lower, upper, type='interval2')"),
+}
 
 
 @dataclass(frozen=True)
 class Censoring:
+    """Of `censored()`, which has the first two fields, or of `Surv()`, which has the others."""
+
     lower: Bound = None
     upper: Bound = None
-    event: Expression | None = None  # where it is false, the response is a lower bound
+    event: Expression | None = None  # where it is false, the response is a bound
+    entry: Expression | None = None  # the time from which a row is at risk
+    end: Expression | None = None  # of an interval that starts at the response
+    kind: str = "right"  # the `type` of Surv()
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
-        return tuple(e for e in (self.lower, self.upper, self.event) if isinstance(e, Expression))
+        """Those that must be known wherever the response is."""
+        parts = self.lower, self.upper, self.event, self.entry
+        return tuple(each for each in parts if isinstance(each, Expression))
+
+    @property
+    def is_survival(self) -> bool:
+        return self.event is not None or self.end is not None
+
+    @property
+    def is_one_sided(self) -> bool:
+        return self.entry is None and self.end is None
 
 
 @dataclass(frozen=True)
@@ -42,15 +64,30 @@ def _arguments(content: Tokens, names: Sequence[str], text: str) -> dict[str, To
     return found
 
 
+def _read_survival(content: Tokens, text: str, scope: Scope) -> tuple[Expression, Censoring]:
+    """With the arguments of R's Surv(), of which the second is the event if there are two."""
+    given = _arguments(content, ("time", "time2", "event", "type"), text)
+    named = spelling(given.pop("type", [])).strip("\"'")
+    kind = named or ("counting" if len(given) == 3 else "right")
+    check_choice(f"In {text}, type", kind, _SURVIVAL_FORMS)
+    count, form = _SURVIVAL_FORMS[kind]
+    if "time" not in given or len(given) != count:
+        wanted = f"to read {form}" if named else "a time and an event: Surv(time, event)"
+        raise SmfiError(f"{text} needs {wanted}.")
+    order = (name for name in ("time", "time2", "event") if name in given)
+    first, second, *third = (read_expression(given[name], scope) for name in order)
+    if kind == "counting":
+        return second, Censoring(event=third[0], entry=first, kind=kind)
+    if kind.startswith("interval"):
+        return first, Censoring(event=third[0] if third else None, end=second, kind=kind)
+    return first, Censoring(event=second, kind=kind)
+
+
 def read_censored(tokens: Tokens, scope: Scope) -> tuple[Expression, Censoring] | None:
     """The response and its censoring, if the tokens are censored(...) or Surv(...)."""
     text = spelling(tokens)
     if (content := inside(tokens, "Surv")) is not None:
-        given = _arguments(content, ("time", "event"), text)
-        if len(given) < 2:
-            raise SmfiError(f"{text} needs a time and an event: Surv(time, event).")
-        time, event = (read_expression(given[name], scope) for name in ("time", "event"))
-        return time, Censoring(event=event)
+        return _read_survival(content, text, scope)
     if (content := inside(tokens, "censored")) is None:
         return None
     given = _arguments(content, ("y", "lower", "upper"), text)

@@ -8,6 +8,7 @@ from smfi.model.chain import Chain
 from smfi.model.effects import RandomTerm
 from smfi.model.grouping import same_groups
 from smfi.model.parameters import squeeze
+from smfi.model.predictor import Predictor
 from smfi.model.regression import Regression
 from smfi.model.sharing import matching_rows
 from smfi.numerics.arrays import Array
@@ -39,6 +40,26 @@ def _homes(small: RandomTerm, large: list[RandomTerm], order: Array) -> list[tup
     return []
 
 
+def _columns(predictor: Predictor, rows: Array) -> Array:
+    return np.ones((len(rows), 1)) if predictor.design is None else predictor.fitted.columns[rows]
+
+
+def _ancillary_fault(small: Regression, large: Regression, order: Array) -> str:
+    """Why the formulas for the dispersion or the zeros are not nested, if they are not."""
+    own = {each.parameter.formula: each for each in small.ancillary}
+    for other in (each for each in large.ancillary if each.parameter.formula):
+        name, columns = other.parameter.formula, _columns(other, order[1])
+        smaller = _columns(own[name], order[0]) if name in own else np.ones((len(columns), 1))
+        if not contains(columns, smaller):
+            return f"the smaller has a {name} term that the larger lacks"
+        if name not in own and other.parameter.at_boundary and columns.shape[1] > 1:
+            return (
+                f"the {name} terms of the larger have no meaning in the smaller, so the statistic "
+                "has no chi-square distribution. Test each against the model with '~ 1'"
+            )
+    return ""
+
+
 def _within(small: Regression, large: Regression, order: Array) -> tuple[str, int]:
     """Why one regression is no special case of another; or else the variances that it zeroes."""
     by_family = small.family.boundaries_within(large.family)
@@ -53,6 +74,8 @@ def _within(small: Regression, large: Regression, order: Array) -> tuple[str, in
         return "their var_weights differ", 0
     if not contains(large.columns[order[1]], np.column_stack([small.columns[order[0]], shift])):
         return "the smaller has a fixed term or offset that the larger lacks", 0
+    if fault := _ancillary_fault(small, large, order):
+        return fault, 0
     homes = [_homes(term, large.random, order) for term in small.random]
     if not all(homes) or not shared[0] <= shared[1]:
         return "the smaller has a random term that the larger lacks", 0

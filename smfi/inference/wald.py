@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from smfi.inference.estimate import Estimate
-from smfi.model.parameters import Parameter
+from smfi.model.parameters import TESTED, Parameter
 from smfi.numerics.arrays import Array
 from smfi.numerics.scales import Scale
 
@@ -57,7 +57,7 @@ class Estimates:
 
     def tests(self, df: Array) -> pd.DataFrame:
         """Each coefficient against zero. Other parameters get no test."""
-        tested = np.array([kind == "coef" for kind in self.kinds], bool) & np.isfinite(self.errors)
+        tested = np.array([kind in TESTED for kind in self.kinds], bool) & np.isfinite(self.errors)
         statistic = np.where(tested, self.values / self.errors, np.nan)
         pvalue = 2 * special.stdtr(df, -np.abs(statistic))
         columns = {"statistic": statistic, "df": df, "pvalue": pvalue}
@@ -80,6 +80,8 @@ def degrees_of_freedom(estimate: Estimate, parameters: Sequence[Parameter]) -> A
         [
             estimate.degrees.of(each.working(estimate.x)[1][None])
             if each.kind == "coef" and each.is_estimated
+            else math.inf
+            if each.kind in TESTED and each.is_estimated
             else math.nan
             for each in parameters
         ]

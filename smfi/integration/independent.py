@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smfi.families.base import Density
+from smfi.families.base import Density, Phi
 from smfi.model.predictor import ModelMatrix, fill_information, fill_scores, gradient_of
 from smfi.model.regression import Regression
 from smfi.numerics.arrays import Array
@@ -32,11 +32,15 @@ class Independent(Objective):
         if not self.family.ancillary:
             return x
         mean = self.family.link.mean(self.eta(x)[0])[0]
-        return np.r_[x, self.family.initial_phi(self.regression.data, mean)]
+        levels = self.family.initial_phi(self.regression.data, mean)
+        pairs = zip(self.regression.ancillary, levels, strict=True)
+        return np.concatenate([x, *(each.constant * level for each, level in pairs)])
+
+    def phi(self, x: Array) -> Phi:
+        return [each.eta(x) for each in self.matrices[self.family.width :]]
 
     def _density(self, x: Array, order: int) -> Density:
-        phi = [each.eta(x) for each in self.matrices[self.family.width :]]
-        return self.family.density(self.regression.data, self.eta(x), phi, order)
+        return self.family.density(self.regression.data, self.eta(x), self.phi(x), order)
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         density = self._density(x, 1)

@@ -1,16 +1,16 @@
 """The arguments of `lm` and `glm`, checked against the data and read into a `Spec`."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from smfi.data.table import Table
 from smfi.errors import SmfiError
 from smfi.families.base import Family
-from smfi.families.censored import Censored
 from smfi.families.lookup import find_family
+from smfi.families.variants import censored
 from smfi.formula.expression import Column, Expression, Scope
-from smfi.formula.parse import Formula, parse_formula, parse_missingness
+from smfi.formula.parse import Formula, parse_formula, parse_missingness, with_ancillary
 from smfi.model.plan import determined_column
 from smfi.model.sample import read_weights
 from smfi.model.spec import OBSERVED, Spec, Submodel
@@ -25,10 +25,13 @@ class Regression:
     Parameters
     ----------
     formula : str
-        Its response is a column, or the column's log or square root.
+        Its response is a column, the column's log or square root, or ``cbind(k, n - k)`` for a
+        number of successes `k`.
     family, link : optional
         As in `glm`. By default the family is binomial for two values, multinomial for more
         labels, and Gaussian otherwise.
+    dispersion, zero_inflation, hurdle : str, optional
+        As in `glm`.
 
     Examples
     --------
@@ -43,6 +46,14 @@ class Regression:
     formula: str
     family: Any = None
     link: Any = None
+    _: KW_ONLY
+    dispersion: str | None = None
+    zero_inflation: str | None = None
+    hurdle: str | None = None
+
+
+def _ancillary_of(model: Regression) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in ("dispersion", "zero_inflation", "hurdle")}
 
 
 def _listed(option: str, given: Any, kinds: Any, wanted: str) -> list[Any]:
@@ -62,8 +73,12 @@ def _read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
     models: dict[str, Submodel] = {}
     for each in _list_models(given):
         each = Regression(each) if isinstance(each, str) else each
-        formula = parse_formula(each.formula, scope)
-        if (column := determined_column(formula)) is None:
+        formula = with_ancillary(parse_formula(each.formula, scope), scope, **_ancillary_of(each))
+        first = formula.response[0].root
+        is_pair = len(formula.response) == 2 and isinstance(first, Column)
+        if (
+            column := formula.response[0].columns[0] if is_pair else determined_column(formula)
+        ) is None:
             raise SmfiError(
                 f"The response of {formula.text!r} must be a column, or its log or square root, "
                 "so that its missing values can be imputed."
@@ -77,6 +92,11 @@ def _read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
         if each.family is None and each.link is not None:
             raise SmfiError(f"{formula.text!r} has a link but no family. Give both.")
         family = None if each.family is None else find_family(each.family, each.link)
+        if family is not None and family.is_survival_only:
+            raise SmfiError(
+                f"The {family} family is for a survival response alone, and cannot model {column}. "
+                "Use 'weibull', 'lognormal' or 'gamma'."
+            )
         models[column] = Submodel(formula, family)
     return tuple(models.values())
 
@@ -108,6 +128,9 @@ def _read_missingness(given: Any, dropout: Any, scope: Scope, formula: Formula) 
     family = find_family(given.family or "binomial", given.link)
     if not family.support.has_trials or family.ancillary or family.latent_variance is None:
         raise SmfiError("missingness is binomial, with the logit, probit or cloglog link.")
+    for option, text in _ancillary_of(given).items():
+        if text is not None:
+            raise SmfiError(f"missingness is binomial, so it takes no {option}. Leave that out.")
     parsed = parse_missingness(
         given.formula, scope, Expression(OBSERVED, "observed", Column(OBSERVED))
     )
@@ -132,10 +155,13 @@ def read_spec(
     auxiliary: Any,
     missingness: Any,
     dropout: str | None,
+    **ancillary: str | None,
 ) -> Spec:
     auxiliaries, models = read_auxiliary(auxiliary, scope), _read_models(covariate_models, scope)
     reserved = [each for each in (freq_weights, var_weights) if isinstance(each, str)]
-    formula = parse_formula(text, scope, [*reserved, *auxiliaries])
+    formula = with_ancillary(
+        parse_formula(text, scope, [*reserved, *auxiliaries]), scope, **ancillary
+    )
     _check_apart(auxiliaries, formula)
     observed = _read_missingness(missingness, dropout, scope, formula)
     if (auxiliaries or models or observed) and missing in ("drop", "raise"):
@@ -145,7 +171,7 @@ def read_spec(
         )
     return Spec(
         formula,
-        family if formula.censoring is None else Censored(family),
+        family if formula.censoring is None else censored(family, formula.censoring.is_one_sided),
         data,
         rule,
         freq_weights=read_weights("freq_weights", freq_weights, data),

@@ -16,6 +16,7 @@ from smfi.formula.expression import Column, Expression
 from smfi.formula.factors import Training
 from smfi.formula.special import Shared
 from smfi.formula.variable import Variable
+from smfi.model.censoring import split_subject_notes
 from smfi.model.chain import Chain
 from smfi.model.effects import SharedTerm
 from smfi.model.filling import Filling
@@ -25,7 +26,7 @@ from smfi.model.overlap import overlap_notes
 from smfi.model.parameters import squeeze
 from smfi.model.plan import Plan, Planned
 from smfi.model.regression import Regression
-from smfi.model.response import Response, read_response
+from smfi.model.response import Response, as_successes, read_response
 from smfi.model.sample import Sample, draw_sample
 from smfi.model.spec import OBSERVED, RESPONSE, Spec
 from smfi.model.step import GroupMean, Outcome, Step
@@ -102,7 +103,10 @@ class _Builder:
             sample = replace(sample, weights=None, fitted=observed, notes=())
         with _naming(planned):
             response, sample = read_response(planned.formula, sample, planned.family)
-        self.notes += sample.notes
+        is_main = planned.role == "response"
+        if response.paired and not is_main:
+            response = as_successes(response, planned.formula, sample)
+        self.notes += [n for n in sample.notes if is_main or n.code != "unused_level"]
         return response, sample
 
     def _design(self, planned: Planned, sample: Sample) -> Design:
@@ -207,13 +211,20 @@ class _Builder:
         steps, counts = self._steps(), self.sample.counts
         means = self._group_means(steps)
         self.notes += overlap_notes(steps, counts)
+        for own in (step.regression for step in steps[1:] if step.role == "response"):
+            self.notes += [] if own.random else split_subject_notes(own.data)
         if self.spec.dropout and (gone := counts[~self.rows].sum()):
             text = f"After dropping out, {counted(gone, 'row')} add nothing to the likelihood."
             self.notes.append(Note("after_dropout", text, warns=False))
-        designs = (step.regression.design for step in steps)
         resolved = tuple(
-            replace(planned, formula=design.formula, fallback=None, factors=design.factors)
-            for planned, design in zip(self.plan.steps, designs, strict=True)
+            replace(
+                planned,
+                formula=own.design.formula,
+                family=own.learnt_family,
+                fallback=None,
+                factors=own.design.factors,
+            )
+            for planned, own in zip(self.plan.steps, (s.regression for s in steps), strict=True)
         )
         return Chain(
             spec=self.spec,

@@ -1,6 +1,6 @@
 """The joint model: a chain of regressions, each on the variables before it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,12 +9,14 @@ import numpy as np
 from smfi.data.table import Table
 from smfi.errors import Note, SmfiError
 from smfi.formula import algebra
+from smfi.formula.parse import Formula, columns_of
 from smfi.model.filling import Filling
 from smfi.model.grouping import GroupLevel
 from smfi.model.joint import Joint
 from smfi.model.parameters import Parameter, Space
 from smfi.model.plan import Plan
 from smfi.model.regression import Regression
+from smfi.model.reported import reported_parameters, with_values
 from smfi.model.spec import Spec
 from smfi.model.step import GroupMean, Step
 from smfi.numerics.arrays import Array
@@ -56,11 +58,12 @@ class Chain(Joint):
         steps = sorted(self.steps, key=lambda step: step.first)
         own = {step: self.parameters_of(step) for step in steps}
         choleskys = [each.shifted(s.first) for s in steps for each in s.regression.choleskys]
-        printed = [p.name for s in steps if s.role in ("response", "missingness") for p in own[s]]
+        shown = (p for s in steps if s.role in ("response", "missingness") for p in own[s])
+        printed = [each.name for each in shown if each.kind != "baseline"]
         return Space(
             tuple(each for step in steps for each in own[step]),
             self.size,
-            np.arange(0 if self.response is None else self.response.n_coef),
+            np.arange(0) if self.response is None else self.response.unbounded_positions,
             tuple(choleskys),
             tuple(printed),
         )
@@ -103,14 +106,19 @@ class Chain(Joint):
         averaged = {j for each in self.means for j in each.reads}
         return np.array([s.level is not None or j in averaged for j, s in enumerate(self.steps)])
 
+    def _reading(self, columns: Callable[[Formula], list[str]]) -> Array:
+        reads = [self.filling.sources_of(columns(s.regression.design.formula)) for s in self.steps]
+        return np.array([[step.outcome.column in each for step in self.steps] for each in reads])
+
     @cached_property
     def parents(self) -> Array:
         """(steps, steps), bool: whether the row's regression reads the column's variable."""
-        reads = [
-            self.filling.sources_of(step.regression.design.formula.covariates)
-            for step in self.steps
-        ]
-        return np.array([[step.outcome.column in each for step in self.steps] for each in reads])
+        return self._reading(lambda formula: formula.covariates)
+
+    @cached_property
+    def ancillary_parents(self) -> Array:
+        """The same for its ancillary formulas alone."""
+        return self._reading(lambda formula: columns_of(formula.ancillary_terms))
 
     @cached_property
     def log_jacobian(self) -> float:
@@ -127,14 +135,14 @@ class Chain(Joint):
         return total
 
     def parameters_of(self, step: Step) -> list[Parameter]:
-        return step.regression.parameters(step.first, self.size, step.role != "response")
+        return reported_parameters(step.regression, step.first, self.size, step.role == "response")
 
     def with_values(self, x: Array, values: Mapping[Parameter, float]) -> Array:
         moved, named = x.copy(), {each.name: value for each, value in values.items()}
         for step in self.steps:
             own = enumerate(self.parameters_of(step))
             given = {k: named[each.name] for k, each in own if each.name in named}
-            moved[step.span] = step.regression.with_values(x[step.span], given)
+            moved[step.span] = with_values(step.regression, x[step.span], given)
         return moved
 
     def reads_response(self, step: Step) -> Array:
@@ -147,4 +155,7 @@ class Chain(Joint):
         for step in self.steps:
             if step.regression.family.support.is_categorical:
                 marks[step.span] = np.abs(x[step.span]) > _RUNAWAY
+            for each in step.regression.unbounded:
+                own = each.fitted.at(step.first + each.coefficients.start)
+                marks[own.coefficients] |= np.abs(own.eta(x)).max() > _RUNAWAY
         return marks

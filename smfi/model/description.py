@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from smfi.errors import counted
 from smfi.families.base import Family
+from smfi.formula.parse import AncillaryFormula
 from smfi.model.chain import Chain
 from smfi.model.joint import Joint
 from smfi.model.latent import Latent
 from smfi.model.normal import Normal
 from smfi.model.regression import Regression
 from smfi.model.step import Step
+from smfi.numerics.arrays import Array
 
 Facts = tuple[tuple[str, str], ...]  # a summary's labelled lines
 
@@ -34,6 +37,7 @@ class Description:
     ancillary_heading: str = ""
     has_t_tests: bool = False
     is_mixed: bool = False
+    is_heteroscedastic: bool = False  # it has a formula for the dispersion
 
 
 def _rows_used(chain: Chain) -> tuple[str, str]:
@@ -47,20 +51,50 @@ def _rows_used(chain: Chain) -> tuple[str, str]:
 
 def regression_title(regression: Regression) -> str:
     family, kind = regression.family, "mixed model" if regression.random else "regression"
-    return f"{str(family).replace('_', ' ').capitalize()} {kind}, {family.link.name} link"
+    name = str(family).replace("_", " ").replace("poisson", "Poisson")
+    return f"{name[0].upper()}{name[1:]} {kind}, {family.link.name} link"
+
+
+def _ancillary_text(formula: AncillaryFormula, regression: Regression) -> str:
+    name = next(p.name for p in regression.family.ancillary if p.formula == formula.name)
+    left = {"zero_inflation": "logit P(extra zero)", "hurdle": "logit P(zero)"}
+    return f"{left.get(formula.option, f'log({name})')} {formula.text}"
+
+
+def _censoring_facts(regression: Regression) -> list[tuple[str, str]]:
+    data, censoring = regression.data, regression.design.formula.censoring
+
+    def count(marks: Array) -> str:
+        return f"{np.sum(data.counts * marks):,.10g}"
+
+    side, has_end = data.censoring[0], np.isfinite(data.end)
+    text = f"{count(side < 0)} below, {count((side > 0) & ~has_end)} above"
+    facts = [("Censored", text + f", {count(has_end)} in an interval" * bool(has_end.any()))]
+    if censoring is not None and censoring.is_survival and (side == 0).any():
+        facts.insert(0, ("Events", count(side == 0)))
+    if (is_late := np.greater(data.entry, regression.family.support.lower)).any():
+        facts.append(("Late entry", f"{count(is_late)} rows"))
+    if knots := regression.family.state.get("knots"):
+        facts.append(("Baseline", f"log hazard by a natural spline, {counted(len(knots), 'knot')}"))
+    return facts
 
 
 def response_facts(chain: Chain) -> list[tuple[str, str]]:
     """The formula, and how its response is read."""
     family, response = chain.main.family, chain.main.response
     facts = [("Formula", chain.spec.formula.text)]
-    if family.support.has_levels:
+    facts += [
+        (each.option.replace("_", " ").capitalize(), _ancillary_text(each, chain.main))
+        for each in chain.spec.formula.ancillary
+    ]
+    if family.support.is_ordered:
+        facts.append(("Levels", " < ".join(map(str, response.levels))))
+    elif family.support.has_levels:
         facts.append(("Reference", f"{response.name} = {response.levels[0]}"))
     elif response.levels and family.support.has_trials:
         facts.append(("Event", f"{response.name} = {response.levels[1]}"))
     if family.is_censored:
-        below, above = (chain.counts[np.equal(response.side, k)].sum() for k in (-1, 1))
-        facts.append(("Censored", f"{below:,.10g} below, {above:,.10g} above"))
+        facts += _censoring_facts(chain.main)
     return facts
 
 
@@ -72,7 +106,7 @@ def _other_regression(step: Step, chain: Chain) -> tuple[str, str]:
     if step.level is not None:
         details.append(f"one for each {step.level.grouping.name}")
     label = "staying" if step.role == "missingness" and chain.spec.dropout else step.role
-    return label.capitalize(), f"{step.regression.design.formula.text} ({', '.join(details)})"
+    return label.capitalize(), f"{step.regression.design.formula.label} ({', '.join(details)})"
 
 
 def response_fields(name: str, family: Family, is_mixed: bool) -> dict[str, Any]:
@@ -103,10 +137,11 @@ def describe(joint: Joint) -> Description:
     else:
         assert isinstance(joint, Chain)
         main = joint.main
-        label, title = joint.spec.formula.text, regression_title(main)
+        label, title = joint.spec.formula.label, regression_title(main)
         others = [_other_regression(s, joint) for s in joint.steps if s.role != "response"]
         facts = [*response_facts(joint), *others, _rows_used(joint)]
         more = response_fields(main.response.name, main.family, bool(main.random))
+        more["is_heteroscedastic"] = "dispersion" in main.design.ancillary
     return Description(
         label=label,
         title=title,

@@ -136,7 +136,10 @@ class Features:
         self._sources: dict[Hashable, Source] = {}
         self._products: dict[Hashable, Product] = {(): Product((), slice(0, 1))}
         regressions = [step.regression for step in self.steps]
-        fixed = [self._add(each.design.fixed, chain) for each in regressions]
+        fixed = [
+            [[] if p.design is None else self._add(p.design.fixed, chain) for p in r.predictors]
+            for r in regressions
+        ]
         random = [
             [self._add(t.design.terms, chain)[t.design.columns] for t in r.random]
             for r in regressions
@@ -180,10 +183,15 @@ class Features:
         spare = basis.relations / np.where(basis.sizes > 0, basis.sizes, 1)[~basis.kept]
         self._transform = np.hstack([basis.transform, spare])
         inverse = np.linalg.inv(self._transform)
-        self.maps = [  # (features, rank): a regression's columns from the features
-            inverse[:, own] @ each.basis.transform * each.unit
-            for each, own in zip(regressions, fixed, strict=True)
+        # (features, rank), for each predictor of each regression: its columns from the features.
+        self._maps = [
+            [
+                inverse[:, own] @ p.transform[: len(own)]
+                for p, own in zip(r.predictors, each, strict=True)
+            ]
+            for r, each in zip(regressions, fixed, strict=True)
         ]
+        self.maps = [each[0] for each in self._maps]  # those of the means
         self.effect_maps = []
         for j, step in enumerate(self.steps):
             for term, own in zip(step.regression.random, random[j], strict=True):
@@ -247,8 +255,9 @@ class Features:
         for k, each in enumerate(step.regression.predictors):
             matrix = each.fitted
             if each.design is not None:
-                own = random[k] if random else ()
-                matrix = ModelMatrix(features.T, each.coefficients, offset, self.maps[j], own)
+                is_mean = k < step.regression.family.width
+                own, shift = random[k] if random and is_mean else (), offset if is_mean else None
+                matrix = ModelMatrix(features.T, each.coefficients, shift, self._maps[j][k], own)
             found.append(matrix.at(step.first + each.coefficients.start))
         return found
 

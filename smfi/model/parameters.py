@@ -20,10 +20,14 @@ from smfi.numerics.basis import qr_triangle
 from smfi.numerics.scales import Scale
 from smfi.numerics.surface import Surface
 
+TESTED = ("coef", "dispersion_coef", "zero_coef")  # the kinds that get a test against zero
+
 
 class Parameter(ABC):
     name: str
-    kind: str  # "coef", "sd", "cor", "dispersion", or "other" for another regression's coefficient
+    # "coef", "sd", "cor", "dispersion", "threshold" or "baseline"; "dispersion_coef" or "zero_coef"
+    # in an ancillary formula; or "other" for another regression's coefficient.
+    kind: str
     scale: Scale
     at_boundary: str = ""  # what it means for the estimate to lie on a bound
 
@@ -272,7 +276,7 @@ class Space:
 
     parameters: tuple[Parameter, ...]
     size: int  # of x, which is the number of free parameters
-    coefficients: Array  # the positions in x of regression coefficients
+    coefficients: Array  # the positions in x of the response's coefficients, which may run off
     choleskys: tuple[Cholesky, ...]  # parts of x in which zero is a boundary
     printed: tuple[str, ...]  # the parameters that a summary prints
 

@@ -46,6 +46,6 @@ def make_formula(
 def determined_column(formula: Formula) -> str | None:
     """The column whose value follows from a formula's response."""
     root = formula.response[0].root
-    if len(formula.response) > 1:
+    if len(formula.response) > 1 or formula.interval_ends:
         return None
     return algebra.coded_column(root) or algebra.inverted_column(root)

@@ -35,7 +35,7 @@ class MainEffects:
             for model in peer.models:
                 self.given.setdefault(model.column, []).append((peer, model))
         self.expressions = list(dict.fromkeys(e for f in spec.formulas for e in f.expressions))
-        self.responses = set(columns_of([spec.formula.response]))
+        self.responses = set(spec.formula.response_columns)
         self.notes: list[Note] = []
         helpers = dict.fromkeys(name for each in spec.company for name in each.auxiliary)
         self.auxiliary = self.fewest_missing_first(
@@ -52,7 +52,11 @@ class MainEffects:
             key=lambda c: len(self.level_of[c].grouping) if c in self.level_of else np.inf,
         )
         formulas = [*(each.formula for each in spec.company), *spec.missingness_formulas]
-        fixed = (name for formula in formulas for name in columns_of(formula.terms))
+        fixed = (
+            name
+            for formula in formulas
+            for name in columns_of([*formula.terms, *formula.ancillary_terms])
+        )
         barred = {*groups, *self.responses, *self.incomplete, *self.auxiliary}
         self.complete = [name for name in dict.fromkeys(fixed) if name not in barred]
 
@@ -208,12 +212,16 @@ class MainEffects:
                 f"{name} has only one observed value, so neither its distribution nor its effect "
                 "is identified. Remove it from the model."
             )
-        kind = "binomial" if distinct == 2 else "multinomial" if coded else "gaussian"
+        paired = any(len(model.formula.response) == 2 for _, model in given)
+        kind = "binomial" if distinct == 2 or paired else "multinomial" if coded else "gaussian"
         family = next((m.family for _, m in given if m.family), None) or find_family(kind)
         terms: list[Term] = [(), *((each,) for each in predictors)]
         response = self.main_effects(name)[0]
         if given:
-            shapes = {(m.formula.response, (m.family or family).key) for _, m in given}
+            shapes = {
+                (m.formula.response, m.formula.ancillary, (m.family or family).key)
+                for _, m in given
+            }
             if len(shapes) > 1:
                 raise SmfiError(
                     f"The fits model {name} with different families or scales, so they have no "
@@ -226,18 +234,24 @@ class MainEffects:
             response = given[0][1].formula.response[0]
         if not family.support.is_discrete:
             self.check_continuous(name)
-        labelled = family.support.is_categorical
+        labelled = family.support.is_categorical and not paired
         if labelled and algebra.coded_column(response.root) != name:
             response = Expression.of_column(name)
         formula = make_formula(response, terms, name if labelled else "")
-        if labelled and not is_label(self.table.column(name).dropna()):
+        has_own_order = family.support.is_ordered and not isinstance(response.root, Column)
+        if labelled and not has_own_order and not is_label(self.table.column(name).dropna()):
             coder = algebra.expression_of(Call("factor", (Column(name),)))
             formula = replace(formula, response=(coder,))
         if given:
             own = given[0][1].formula
+            if paired:
+                formula = replace(formula, response=own.response, response_name=own.response_name)
+                formula = replace(formula, text=formula.text_with(formula.terms))
             whole = set(own.terms) == set(terms)
             text = own.text if whole else formula.text
-            formula = replace(formula, text=text, offsets=own.offsets, random=own.random)
+            formula = replace(
+                formula, text=text, offsets=own.offsets, random=own.random, ancillary=own.ancillary
+            )
         intercept = make_formula(formula.response[0], [()], formula.response_name)
         return Planned(formula, family, role, name, fallback=None if given else intercept)
 

@@ -16,6 +16,7 @@ from smfi.formula.design import Design
 from smfi.model.effects import RandomTerm, SharedTerm
 from smfi.model.parameters import Cholesky
 from smfi.numerics.arrays import Array
+from smfi.numerics.basis import Basis
 
 # By the index of a random term, its effects at each row on the internal scale: (q, ..., rows).
 RowEffects = Sequence[Array] | Mapping[int, Array]
@@ -150,10 +151,19 @@ class Predictor:
     transform: Array = field(default_factory=lambda: np.eye(1))  # x to the design's coefficients
     random: Sequence[RandomTerm] = ()
     shared: Mapping[int, SharedTerm] = field(default_factory=dict)  # by its coefficient's position
+    basis: Basis | None = None  # of the design's columns
+    # The coefficients that come nearest to an eta of one in every row.
+    constant: Array = field(default_factory=lambda: np.ones(1))
 
     @property
     def coefficients(self) -> slice:
         return self.fitted.coefficients
+
+    def level(self, x: Array) -> float:
+        """About the mean of eta over the fitted rows, without any offset."""
+        return float(
+            x[self.coefficients] @ self.constant / max(self.constant @ self.constant, 1e-9)
+        )
 
     def on(self, table: Table, rows: Array | None = None) -> ModelMatrix:
         """On the marked rows, or all. Its columns are the design's, with NaN at missing values."""

@@ -1,19 +1,22 @@
 """The left-hand side of a formula, read as a family needs it."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 
 from smfi import limits
-from smfi.data.table import Table, as_labels, is_label
+from smfi.data.table import Table, as_labels
 from smfi.errors import Note, SmfiError, listing
 from smfi.families.base import Family
-from smfi.formula.expression import Column, Expression
+from smfi.families.observations import Observations
+from smfi.formula import algebra
+from smfi.formula.expression import Call, Column, Node
 from smfi.formula.factors import level_codes
 from smfi.formula.functions import Coded
 from smfi.formula.parse import Formula
-from smfi.formula.special import Bound, Censoring
 from smfi.formula.variable import Variable
+from smfi.model.censoring import read_ranges
 from smfi.model.sample import Sample
 from smfi.numerics.arrays import Array
 
@@ -28,7 +31,12 @@ class Response:
     variable: Variable | None = None  # None for cbind(successes, failures)
     levels: tuple[object, ...] = ()  # the labels for which y is 0, 1, ...
     side: Array | int = 0  # 1 or -1 where y is a bound that the response lies above or below
+    end: Array | float = np.inf  # these two are as in `Observations`
+    entry: Array | float = -np.inf
     bounds: tuple[Array | float, Array | float] = (-np.inf, np.inf)  # of censored()
+
+    def observations(self, counts: Array) -> Observations:
+        return Observations(self.y, self.weights, counts, self.side, self.end, self.entry)
 
     @property
     def paired(self) -> bool:
@@ -52,41 +60,48 @@ def read_values(variable: Variable, levels: tuple[object, ...], table: Table, ro
     return y
 
 
-def _refuse(name: str, values: Array, bad: Array, sample: Sample, wanted: str) -> None:
-    if bad.any():
-        raise SmfiError(
-            f"{name} is {values[bad.argmax()]:g} in {sample.table.first(bad)}, but {wanted}."
+def trials_of(formula: Formula, table: Table, rows: Array) -> Array:
+    """Of cbind(successes, failures). In cbind(k, n - k) a missing k leaves them known."""
+    successes, failures = (Variable.learn(each, table, 1.0 * rows) for each in formula.response)
+    counts, first = successes.numbers(table, rows), formula.response[0].root
+    trials = np.round(counts) + np.round(failures.numbers(table, rows))
+    if isinstance(first, Column) and (missing := np.isnan(counts) & rows).any():
+        none, one = (
+            failures.numbers(table.assign({first.name: np.full(len(table), k)}), missing)
+            for k in (0.0, 1.0)
         )
+        trials = np.where(none - one == 1, none, trials)
+    return trials
 
 
 def _pair(formula: Formula, sample: Sample, family: Family) -> Response:
-    name, table = formula.response_name, sample.table
+    name, table, rows = formula.response_name, sample.table, sample.counts > 0
     if not family.support.has_trials:
-        raise SmfiError(f"{name} is a response for family='binomial' only.")
+        raise SmfiError(f"{name} is a response for family='binomial' or 'beta_binomial' only.")
     if sample.weights is not None:
         raise SmfiError(f"{name} already gives the trials. Remove var_weights.")
     parts = []
     for expression in formula.response:
-        values = Variable.learn(expression, table, sample.counts).numbers(table, sample.counts > 0)
+        values = Variable.learn(expression, table, sample.counts).numbers(table, rows)
         bad = (values < 0) | (np.abs(values - np.round(values)) > 1e-8)
-        _refuse(expression.name, values, bad, sample, "it must be a count: 0, 1, 2, ...")
+        sample.refuse(expression.name, values, bad, "it must be a count: 0, 1, 2, ...")
         parts.append(np.round(values))
-    trials = parts[0] + parts[1]
-    y, first = parts[0] / np.where(trials > 0, trials, np.nan), formula.response[0].root
-    if isinstance(first, Column) and (missing := np.isnan(parts[0]) & (sample.counts > 0)).any():
-        # In cbind(k, n - k) a missing k leaves the trials known.
-        failures = Variable.learn(formula.response[1], table, sample.counts)
-        none, one = (
-            failures.numbers(table.assign({first.name: np.full(len(y), k)}), missing)
-            for k in (0.0, 1.0)
-        )
-        trials = np.where(none - one == 1, none, trials)
-    return Response(name, y, trials)
+    trials = trials_of(formula, table, rows)
+    return Response(name, parts[0] / np.where(trials > 0, trials, np.nan), trials)
+
+
+def as_successes(response: Response, formula: Formula, sample: Sample) -> Response:
+    """A covariate that is modelled as cbind(k, n - k), with k itself as its y."""
+    variable = Variable.learn(formula.response[0], sample.table, sample.counts)
+    y = np.round(response.y * response.weights)
+    return replace(response, name=variable.expression.name, y=y, variable=variable)
 
 
 def _single(formula: Formula, sample: Sample, family: Family) -> Response:
     name, table, expression = formula.response_name, sample.table, formula.response[0]
     weights = np.ones(len(table)) if sample.weights is None else sample.weights
+    if formula.interval_ends:  # which are read with the censoring, since they may be infinite
+        return Response(name, np.full(len(table), np.nan), weights, Variable(expression, {}))
     rows, several = sample.counts > 0, family.support.has_levels
     variable = Variable.learn(expression, table, sample.counts)
     if several:
@@ -97,50 +112,52 @@ def _single(formula: Formula, sample: Sample, family: Family) -> Response:
         levels = tuple(value.labels.remove_unused_categories().categories)
         limits.enforce(len(levels), limits.LEVELS, f"{name} has {{}} levels", "Merge some.")
         if len(levels) > (2 if family.support.has_trials else 1) and not several:
-            wanted = "binomial" if len(levels) == 2 else "multinomial"
+            wanted = (
+                "'binomial'"
+                if len(levels) == 2
+                else "'multinomial', or 'ordinal' if they have an order"
+            )
             raise SmfiError(
-                f"The response {name} holds the labels {listing(levels)}. Use family='{wanted}'."
+                f"The response {name} holds the labels {listing(levels)}. Use family={wanted}."
             )
     elif any(each.dtype == bool for each in (value or {}).values()):
         levels = (False, True)
     return Response(name, read_values(variable, levels, table, rows), weights, variable, levels)
 
 
-def _bound(given: Bound, sample: Sample, default: float) -> Array:
-    table, rows = sample.table, sample.counts > 0
-    if not isinstance(given, Expression):
-        return np.full(len(table), default if given is None else given)
-    if isinstance(given.root, Column) and not is_label(table.column(given.root.name).dropna()):
-        return table.column(given.root.name).to_numpy(float)  # it may be infinite
-    return Variable.learn(given, table, sample.counts).numbers(table, rows)
+def _has_stated_order(root: Node, table: Table) -> bool:
+    """Whether a formula lists the levels, or takes them from an ordered categorical."""
+    if isinstance(root, Call):
+        if root.function == "cut" or "levels" in dict(root.options):
+            return True
+        if root.function in ("factor", "as.factor") and len(root.arguments) > 1:
+            return True
+    name = algebra.coded_column(root)
+    return name is not None and bool(getattr(table.column(name).dtype, "ordered", False))
 
 
-def _censored(response: Response, censoring: Censoring, sample: Sample) -> Response:
-    y, fitted, table = response.y, sample.fitted, sample.table
-    if response.levels:
-        raise SmfiError(f"A censored response must be numbers, and {response.name} is not.")
-    lower, upper = (
-        _bound(censoring.lower, sample, -np.inf),
-        _bound(censoring.upper, sample, np.inf),
-    )
-    if (crossed := fitted & ~(lower < upper)).any():
-        raise SmfiError(
-            f"The bounds of {response.name} are in the wrong order in {table.first(crossed)}: "
-            f"lower={lower[crossed.argmax()]:g} is not below upper={upper[crossed.argmax()]:g}."
+def _in_order(response: Response, sample: Sample) -> tuple[Response, Sample]:
+    """For an ordinal family: with numbers sorted, and a note on the levels that never occur."""
+    variable, name, table, rows = response.variable, response.name, sample.table, sample.counts > 0
+    assert variable is not None
+    if not _has_stated_order(variable.expression.root, table):
+        if not all(isinstance(each, Real) for each in response.levels):
+            raise SmfiError(
+                f"The labels of {name} have no order, which an ordinal response needs. List them "
+                f"from lowest to highest in factor({name}, levels={list(response.levels[:12])}), "
+                "or in pd.Categorical(..., categories=..., ordered=True)."
+            )
+        levels = tuple(sorted(response.levels, key=float))  # type: ignore[arg-type]
+        response = replace(response, levels=levels, y=read_values(variable, levels, table, rows))
+    value = variable.evaluate(table, rows)[0]
+    listed = value.labels.categories if isinstance(value, Coded) else ()
+    if unused := [each for each in listed if each not in response.levels]:
+        text = (
+            f"{name} is never {listing(unused)}, so the best fit gives that a probability of "
+            "zero. It has no threshold, and is left out of predictions."
         )
-    side = (y >= upper) * 1 - (y <= lower) * 1
-    if censoring.event is not None:
-        event = _bound(censoring.event, sample, 1)
-        event = event - (set(event[fitted]) == {1, 2})  # as R reads it
-        wanted = "an event must be 0 or 1. Write it as a comparison, such as status == 2"
-        _refuse(censoring.event.name, event, fitted & ~np.isin(event, (0, 1)), sample, wanted)
-        side = (event == 0) * 1
-    if side[fitted].all():
-        raise SmfiError(
-            f"Every value of {response.name} is censored, so its distribution cannot be estimated. "
-            "Check the bounds or the event, or fit a binomial model."
-        )
-    return replace(response, y=np.clip(y, lower, upper), side=side * fitted, bounds=(lower, upper))
+        sample = replace(sample, notes=(*sample.notes, Note("unused_level", text)))
+    return response, sample
 
 
 def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Response, Sample]:
@@ -152,7 +169,17 @@ def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Res
         )
     response = (_pair if len(formula.response) == 2 else _single)(formula, sample, family)
     if formula.censoring is not None:
-        response = _censored(response, formula.censoring, sample)
+        if response.levels:
+            raise SmfiError(f"A censored response must be numbers, and {response.name} is not.")
+        response = replace(
+            response, **vars(read_ranges(formula, response.y, sample, family.support))
+        )
+    elif family.is_survival_only:
+        raise SmfiError(
+            f"The {family} family is for a survival response. Write Surv({response.name}, event)."
+        )
+    if family.support.is_ordered:
+        response, sample = _in_order(response, sample)
     name, y, weights = response.name, response.y, response.weights
     if (empty := sample.fitted & (weights == 0)).any():
         note = Note(
@@ -173,21 +200,22 @@ def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Res
             sample = replace(sample, notes=(*sample.notes, note))
     fitted = sample.fitted
     wanted = f"a {family} response must be {family.support.description}"
-    _refuse(f"The response {name}", y, fitted & ~family.support.contains(y), sample, wanted)
+    wanted = ". ".join(filter(None, [wanted, family.support.remedy]))
+    sample.refuse(f"The response {name}", y, fitted & ~family.support.contains(y), wanted)
     impossible = fitted & np.less(response.side, 0) & (y <= family.support.lower)
     remedy = f"a {family} response cannot be censored there. Leave out that bound"
-    _refuse(f"The response {name}", y, impossible, sample, remedy)
+    sample.refuse(f"The response {name}", y, impossible, remedy)
     if family.support.has_trials:
         bad = fitted & (np.abs(weights - np.round(weights)) > 1e-8)
-        _refuse("var_weights", weights, bad, sample, "the trials must be a whole number")
+        sample.refuse("var_weights", weights, bad, "the trials must be a whole number")
         successes = y * weights
         if sample.weights is not None:
             wanted = "times its var_weights it must give a whole number of successes"
         bad = fitted & (np.abs(successes - np.round(successes)) > 1e-3)
-        _refuse(f"The response {name}", y, bad, sample, wanted)
+        sample.refuse(f"The response {name}", y, bad, wanted)
         y = np.where(fitted, np.round(successes) / np.maximum(np.round(weights), 1), y)
     observed = y[fitted]
     shares = family.support.has_trials and ((observed > 0) & (observed < 1)).any()
-    if not shares and len(np.unique(observed)) < 2:
+    if not shares and len(np.unique(observed)) < 2 and np.isinf(response.end).all():
         raise SmfiError(f"The response {name} is constant, so there is nothing to model.")
     return replace(response, y=y), sample

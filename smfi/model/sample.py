@@ -39,6 +39,13 @@ class Sample:
     def nobs(self) -> float:
         return float(self.counts[self.fitted].sum())
 
+    def refuse(self, name: str, values: Array, bad: Array, wanted: str) -> None:
+        """Name the first of the rows whose values are bad, if there is one."""
+        if bad.any():
+            raise SmfiError(
+                f"{name} is {values[bad.argmax()]:g} in {self.table.first(bad)}, but {wanted}."
+            )
+
 
 def read_weights(option: str, given: Any, table: Table) -> Array | None:
     """Weights from a column name or an array, with NaN where missing."""
@@ -71,6 +78,10 @@ def draw_sample(spec: Spec) -> Sample:
         raise SmfiError("The data has no rows.")
     table = data.select(spec.columns)
     is_missing = {f"Column {name!r}": table.missing([name]) for name in table.names}
+    unanswered = table.missing(columns_of([formula.response]))
+    if ends := formula.interval_ends:  # an empty end is how an open interval is written
+        unanswered &= table.missing(ends[1].columns)
+        is_missing |= {f"Column {name!r}": unanswered for name in columns_of([ends])}
     for name, found in is_missing.items():
         if found.all():
             raise SmfiError(f"{name} is empty in every row. Remove it from the formula.")
@@ -84,10 +95,10 @@ def draw_sample(spec: Spec) -> Sample:
     counts = np.ones(len(table)) if counts is None else counts
     present &= counts != 0
     tally = np.where(np.isnan(counts), 1.0, counts)  # notes count a row of unknown frequency as one
-    answered = present & ~table.missing(columns_of([formula.response]))
+    answered = present & ~unanswered
     conditions = {c for f in spec.formulas for c in (*f.groups, *f.given)}
     variables = {*spec.covariates, *table.names} - (conditions - {*spec.covariates})
-    variables -= {*columns_of([formula.response])} - {*spec.covariates}
+    variables -= {*formula.response_columns} - {*spec.covariates}
     informative = (present if spec.missingness_formulas else answered).copy()
     for name in variables:
         informative |= present & ~is_missing[f"Column {name!r}"]

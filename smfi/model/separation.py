@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from smfi.families.base import Observations, UnivariateFamily
+from smfi.families.base import Phi, UnivariateFamily
+from smfi.families.observations import Observations
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import null_space
 
 
 def separated_directions(
-    family: UnivariateFamily, data: Observations, columns: Array, eta: Array
+    family: UnivariateFamily, data: Observations, columns: Array, eta: Array, phi: Phi, unit: float
 ) -> Array:
     """An orthonormal basis (coefficients, count) of those directions, given a finished fit's eta.
 
@@ -16,7 +17,7 @@ def separated_directions(
     that can be driven to certainty without moving any other row (Albert and Anderson, 1984).
     """
     edge = family.edge(data)
-    score = family.kernel(data, eta, [0.0] * len(family.ancillary), 1).eta[1]
+    score = unit * family.kernel(data, eta, phi, 1).eta[1]
     suspect = (edge != 0) & (np.abs(score) < 1e-6 * data.mass)
     free = null_space(columns[~suspect]) if suspect.any() else np.empty((columns.shape[1], 0))
     if not free.shape[1]:

@@ -1,6 +1,6 @@
 """Models made comparable: the same rows, and the same regressions but for the response's."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from smfi.data.table import Table, as_labels
 from smfi.errors import SmfiError, listing
-from smfi.formula.parse import columns_of
+from smfi.formula.parse import Formula, columns_of
 from smfi.model.chain import Chain
 from smfi.model.planner import newest_rule, planned_chain
 from smfi.model.spec import RESPONSE
@@ -28,9 +28,8 @@ class _Observations:
         regression, counts = self.chain.main, self.chain.counts
         y = np.where(regression.sample.fitted, regression.response.y, np.nan)
         trials = regression.response.weights if regression.family.support.has_trials else 1
-        return np.column_stack([y, trials + 0 * y, counts, regression.response.side + 0 * y])[
-            self.marked
-        ]
+        censoring = (e + 0 * y for e in regression.response.observations(counts).censoring)
+        return np.column_stack([y, trials + 0 * y, counts, *censoring])[self.marked]
 
     def column(self, name: str) -> pd.Index:
         return pd.Index(self.chain.table.column(name)[self.marked])
@@ -96,11 +95,17 @@ def matching_rows(first: Chain, second: Chain, given: bool = False) -> Array:
     )
 
 
+def _ancillary(formula: Formula, barred: Collection[str] = ()) -> Hashable:
+    """The terms of its ancillary formulas, but for those that read these columns."""
+    pairs = ((each.option, term) for each in formula.ancillary for term in each.terms)
+    return frozenset(pair for pair in pairs if not set(barred) & set(columns_of(pair[1:])))
+
+
 def _others(chain: Chain) -> Hashable:
     """What defines the regressions other than the response's."""
     regressions = [step.regression for step in chain.steps if step.role != "response"]
     return tuple(
-        (f.response, frozenset(f.terms), f.offsets, f.random, r.family.key)
+        (f.response, frozenset(f.terms), f.offsets, f.random, _ancillary(f), r.family.key)
         for r, f in ((each, each.design.formula) for each in regressions)
     )
 
@@ -117,7 +122,7 @@ def _common_part(chain: Chain) -> set[tuple[str, Hashable]]:
         formula, family = step.regression.design.formula, step.regression.family
         terms = frozenset(t for t in formula.terms if responses.isdisjoint(columns_of([t])))
         parts = formula.response, terms, formula.offsets, frozenset(formula.random), family.key
-        found.add((step.outcome.column, parts))
+        found.add((step.outcome.column, (*parts, _ancillary(formula, responses))))
     return found
 
 

@@ -22,7 +22,7 @@ def check_simulable(chain: Chain) -> None:
     censoring = chain.spec.formula.censoring
     if chain.response is None:
         raise SmfiError("The bootstrap is for regressions. Use profile intervals for mvn.")
-    if censoring and censoring.event:
+    if censoring and censoring.is_survival:
         raise SmfiError(
             "The bootstrap needs every row's censoring time, which Surv() does not give. Write "
             "censored(time, upper=...), or use profile intervals."
@@ -42,8 +42,10 @@ def draw_step(
         effects[term.index] = np.where(codes == NO_GROUP, np.nan, drawn[:, codes])
     eta = np.array([each.eta(own, effects) for each in regression.matrices_on(table)])
     weights = regression.response.weights
-    y, known = np.full(len(table), np.nan), np.isfinite(eta[0]) & (weights > 0)
-    y[known] = regression.family.sample(eta[:, known], weights[known], regression.phi(own), rng)
+    y, phi = np.full(len(table), np.nan), regression.phi(own, table)
+    known = np.isfinite(sum(phi, eta[0])) & (weights > 0)
+    phi = [each[known] if np.ndim(each) else each for each in phi]
+    y[known] = regression.family.sample(eta[:, known], weights[known], phi, rng)
     if step.level is not None:
         y = np.r_[y[step.level.first_rows(known)], np.nan][step.level.codes]
     return y

@@ -6,7 +6,7 @@ can give Wald intervals without its model.
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit, logit
@@ -34,6 +34,10 @@ class Scale:
         """The working value; NaN if the reported one is out of range."""
         return value if math.isfinite(value) else math.nan
 
+    def log_value(self, working: Any) -> Any:
+        """The log of the reported value, for a number or an array."""
+        return np.log(np.vectorize(lambda each: self.report(abs(each))[0], [float])(working))
+
     def on_boundary(self, working: float) -> bool:
         return working in self.bounds
 
@@ -52,6 +56,9 @@ class Log(Scale):
 
     def unreport(self, value: float) -> float:
         return math.log(value) if 0 < value < math.inf else math.nan
+
+    def log_value(self, working: Any) -> Any:
+        return working
 
 
 class FisherZ(Scale):

@@ -39,6 +39,11 @@ def _of_regression(regression: Regression, chain: Chain) -> Iterator[tuple[str, 
     yield "(response)", _sums(response.y[rows])
     yield "(weights)", _sums((response.weights * chain.counts)[rows])
     yield "(censoring)", _sums((response.side * rows)[rows])
+    if design.formula.censoring and not design.formula.censoring.is_one_sided:
+        yield from zip(("(end)", "(entry)"), map(_sums, regression.data.censoring[1:]), strict=True)
+    for name, own in design.ancillary.items():
+        for column, values in zip(own.fixed.names, own.fixed.matrix(table, rows).T, strict=True):
+            yield f"({name}) {column}", _sums(values)
     yield "(offset)", _sums(design.offset(table, rows))
     yield from zip(design.fixed.names, map(_sums, design.fixed.matrix(table, rows).T), strict=True)
     for term in design.random:

@@ -16,7 +16,7 @@ from smfi.formula.expression import WRITING_OPTIONS, Call, Column, Constant, Exp
 from smfi.formula.factors import Coding, Factor
 from smfi.formula.functions import COMPARISONS, CONSTANTS, LIBRARY, METHODS
 from smfi.formula.own import Own
-from smfi.formula.parse import Formula, RandomSpec, Term
+from smfi.formula.parse import AncillaryFormula, Formula, RandomSpec, Term
 from smfi.formula.special import Censoring, Shared
 from smfi.formula.variable import Variable
 from smfi.storage.encoding import UnsavableError, encode
@@ -77,6 +77,7 @@ def formula_record(formula: Formula) -> Record:
         ],
         "censoring": censoring,
         "shared": [asdict(each) for each in formula.shared],
+        "ancillary": {e.option: [term_record(t) for t in e.terms] for e in formula.ancillary},
     }
 
 
@@ -155,6 +156,10 @@ class FormulaReader:
             tuple(random),
             censoring,
             tuple(Shared(**each) for each in record["shared"]),
+            tuple(
+                AncillaryFormula(str(option), tuple(map(self.term, terms)))
+                for option, terms in record["ancillary"].items()
+            ),
         )
 
     def factors(self, records: list[Record]) -> dict[Expression, Factor]:

@@ -13,8 +13,8 @@ from smfi.empirical.definition import (
 from smfi.empirical.function import UserFunction
 from smfi.errors import SmfiError, caller, check_choice
 from smfi.families.base import Family
-from smfi.families.censored import Censored
 from smfi.families.lookup import find_family
+from smfi.families.variants import censored
 from smfi.formula.own import Own, snapshot
 from smfi.model.definition import Definition, FormulaDefinition, LatentDefinition, NormalDefinition
 from smfi.model.latent import read_proposals
@@ -46,9 +46,8 @@ def own_functions(model: Definition) -> list[Own]:
 
 
 def _family_record(family: Family | None) -> Record:
-    return dict(
-        zip(("family", "link"), (None, None) if family is None else family.key, strict=True)
-    )
+    name, link = (None, None) if family is None else family.key
+    return {"family": name, "link": link, "learnt": {} if family is None else family.state}
 
 
 def _submodel_record(model: Submodel) -> Record:
@@ -130,10 +129,13 @@ def _read_formula_model(record: Record, data: Table, code: Mapping[str, Any]) ->
     reader = FormulaReader({name: Own(name, each) for name, each in snapshots(code).items()})
 
     def planned(each: Record) -> Planned:
-        formula, family = reader.formula(each["formula"]), find_family(each["family"], each["link"])
+        formula = reader.formula(each["formula"])
+        family = find_family(each["family"], each["link"], **each["learnt"])
         return Planned(
             formula,
-            family if formula.censoring is None else Censored(family),
+            family
+            if formula.censoring is None
+            else censored(family, formula.censoring.is_one_sided),
             each["role"],
             each["column"],
             level=None if each["level"] is None else reader.term(each["level"]),

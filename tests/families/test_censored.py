@@ -9,9 +9,9 @@ from scipy import optimize, special, stats
 from simulated import clustered, punched, with_missing
 
 import smfi
-from smfi.families.base import Observations
 from smfi.families.censored import Censored
 from smfi.families.lookup import find_family
+from smfi.families.observations import Observations
 
 PAIRS = [("gaussian", "identity"), ("gaussian", "log"), ("gamma", "log"), ("exponential", "log")]
 
@@ -90,7 +90,7 @@ def test_with_an_auxiliary():
 @pytest.mark.parametrize("family", ["gaussian", "gamma", "exponential"])
 @pytest.mark.parametrize("approximate", [False, True])
 def test_tails_are_smooth_far_out(family, approximate):
-    chosen = Censored(find_family(family), approximate)
+    chosen = Censored(find_family(family), approximate=approximate)
     eta = np.tile([-60.0, -3, 0.5, 4, 60] if family == "gaussian" else [-8.0, -2, 0.1, 3, 9], 2)
     data = Observations(
         np.ones(10),
@@ -244,7 +244,7 @@ def test_a_missing_response_is_imputed_from_its_group(sleep):
         ("censored(y)", "gaussian", "needs a response and a bound"),
         ("censored(y, left=0)", "gaussian", "Its arguments are y, lower, upper"),
         ("censored(y, upper=x)", "gaussian", "'x' is missing"),
-        ("censored(b, upper=1)", "poisson", "must be gaussian, gamma or exponential"),
+        ("censored(b, upper=1)", "poisson", "must be gaussian, gamma, exponential, w"),
         ("censored(b, lower=0)", "exponential", "cannot be censored there"),
         ("Surv(y, z)", "gamma", "an event must be 0 or 1"),
         ("log(censored(y, lower=1))", "gaussian", "as the whole response"),

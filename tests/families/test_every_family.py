@@ -1,34 +1,69 @@
 """What any family must satisfy. A family that is added to `FAMILIES` is tested here unasked."""
 
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from new_families import Beta, StudentT
+from new_families import StudentT
 
-from smfi.families.base import Observations, UnivariateFamily
+from smfi.errors import SmfiError
+from smfi.families.base import Censorable, UnivariateFamily
 from smfi.families.censored import Censored
 from smfi.families.links import LINKS
 from smfi.families.lookup import FAMILIES
+from smfi.families.observations import Observations
+from smfi.families.variants import with_formulas
 
 STEP, ROWS = 1e-6, 12
-KINDS = [*FAMILIES.values(), StudentT, Beta]
-PLAIN = [kind(LINKS[link]).with_levels(tuple("abc")) for kind in KINDS for link in kind.links]
-EVERY = [*PLAIN, *(Censored(each) for each in PLAIN if getattr(each, "log_tail", None))]
+TIMES = Observations(np.geomspace(0.2, 5, 30), np.ones(30), np.ones(30))  # to place knots by
+KINDS = [*FAMILIES.values(), StudentT]
+BASIC = [kind(LINKS[link]).learnt(TIMES, tuple("abcde")) for kind in KINDS for link in kind.links]
+OPTIONS = [["dispersion"], ["zero_inflation"], ["hurdle"], ["dispersion", "hurdle"]]
+OPTIONS += [["dispersion", "zero_inflation"]]
+
+
+def variants(family):
+    for options in OPTIONS:
+        with contextlib.suppress(SmfiError):
+            if (found := with_formulas(family, options)) is not family:
+                yield found
+
+
+PLAIN = [*BASIC, *(v for f in BASIC if f.link.name == f.default_link for v in variants(f))]
+EVERY = [*PLAIN, *(Censored(each) for each in BASIC if isinstance(each, Censorable))]
 UNIVARIATE = [each for each in EVERY if isinstance(each, UnivariateFamily)]
 
 
 def named(family):
-    return f"{'censored-' * family.is_censored}{family}-{family.link.name}"
+    scales = "".join(f"-{each.scale.name}" for each in family.ancillary[:1])
+    return f"{'censored-' * family.is_censored}{family}-{family.link.name}{scales}"
 
 
-def example(family):
-    """Responses drawn from the family, and the predictors that they were drawn at."""
+def example(family, by_row=False):
+    """Responses drawn from the family, and the predictors that they were drawn at.
+
+    A censored family gets every kind of range. With `by_row`, phi varies where a formula allows.
+    """
     rng, means = np.random.default_rng(0), np.linspace(0.3, 0.7, ROWS)
+    means = 6 * means if family.zeros else means  # so that some counts are positive
     eta = np.array([family.link.predictor(means) + 0.1 * k for k in range(family.width)])
     phi = [0.4 + 0.3 * j for j in range(len(family.ancillary))]
+    if by_row:
+        shift = np.linspace(-0.3, 0.3, ROWS)
+        phi = [
+            p + shift if own.formula else p for p, own in zip(phi, family.ancillary, strict=True)
+        ]
     weights = rng.integers(1, 4, ROWS) * 1.0 if family.takes_weights else np.ones(ROWS)
-    side = np.resize([0, 1, -1], ROWS) if family.is_censored else 0
     y = family.sample(eta, weights, phi, rng) * 1.0
-    return Observations(y, weights, np.arange(1.0, ROWS + 1), side), list(eta), phi
+    assert not family.zeros or (y.min() == 0 and y.max() > 1)
+    data = Observations(y, weights, np.arange(1.0, ROWS + 1))
+    if family.is_censored:
+        end = y + np.resize([np.inf, np.inf, np.inf, 0.5], ROWS)
+        entry = np.where(np.arange(ROWS) < 6, y - np.abs(y) / 2, -np.inf)
+        side = np.resize([0, 1, -1, 1], ROWS)
+        data = replace(data, side=side, end=end, entry=np.where(side < 0, -np.inf, entry))
+    return data, list(eta), phi
 
 
 def moved(values, k, step):
@@ -41,8 +76,9 @@ def assert_is_derivative(found, above, below):
 
 
 @pytest.mark.parametrize("family", EVERY, ids=named)
-def test_the_density_has_its_own_gradient_and_information(family):
-    data, eta, phi = example(family)
+@pytest.mark.parametrize("by_row", [False, True])
+def test_the_density_has_its_own_gradient_and_information(family, by_row):
+    data, eta, phi = example(family, by_row)
 
     def density(predictors, order):
         return family.density(data, predictors[: family.width], predictors[family.width :], order)
@@ -57,8 +93,9 @@ def test_the_density_has_its_own_gradient_and_information(family):
 
 
 @pytest.mark.parametrize("family", UNIVARIATE, ids=named)
-def test_the_kernel_has_its_own_derivatives_to_the_third(family):
-    data, (eta,), phi = example(family)
+@pytest.mark.parametrize("by_row", [False, True])
+def test_the_kernel_has_its_own_derivatives_to_the_third(family, by_row):
+    data, (eta,), phi = example(family, by_row)
     found = family.kernel(data, eta, phi, 3)
     for order in range(3):
         pair = (family.kernel(data, eta + step, phi, 3).eta[order] for step in (STEP, -STEP))
@@ -70,11 +107,13 @@ def test_the_kernel_has_its_own_derivatives_to_the_third(family):
 
 @pytest.mark.parametrize("family", UNIVARIATE, ids=named)
 def test_the_kernel_takes_several_points_for_each_row(family):
-    data, (eta,), phi = example(family)
+    data, (eta,), phi = example(family, by_row=True)
     points = np.array([eta, 1.01 * eta])
     together, alone = family.kernel(data, points, phi, 1), family.kernel(data, points[1], phi, 1)
     for whole, part in zip(together.eta, alone.eta, strict=True):
         np.testing.assert_allclose(whole[1], part)
+    for whole, part in zip(together.phi, alone.phi, strict=True):
+        np.testing.assert_allclose(whole[0][1], part[0])
 
 
 @pytest.mark.parametrize("family", PLAIN, ids=named)
@@ -121,7 +160,7 @@ def test_the_density_keeps_every_constant(family, row):
         return np.exp(family.density(rows, [np.full(len(y), e[row]) for e in eta], phi, 0).value)
 
     if support.is_discrete:
-        last = trials if support.has_trials else 2 if support.has_levels else 200
+        last = trials if support.has_trials else 4 if support.has_levels else 200
         total = density(np.arange(last + 1.0) / (trials if support.has_trials else 1)).sum()
     else:
         total = integral(density, support)
@@ -150,3 +189,32 @@ def test_declared_facts_hold(family):
         if parameter.cancels_from_score and not family.is_censored:
             factors = in_phi[1] / kernel.eta[1]
             np.testing.assert_allclose(factors, factors[0])
+
+
+@pytest.mark.parametrize("family", [f for f in BASIC if isinstance(f, Censorable)], ids=named)
+def test_the_tails_are_the_integrals_of_the_density_and_the_quantiles_invert_them(family):
+    data, (eta,), phi = example(family)
+    above, below = (family.log_tail(replace(data, side=s), eta, phi, 0).eta[0] for s in (1, -1))
+    np.testing.assert_allclose(np.exp(above) + np.exp(below), 1)
+    step = 1e-5 * np.abs(data.y)
+    tails = (np.exp(family.log_survival(data.y + h, eta, data.weights, phi)) for h in (-step, step))
+    density = np.exp(family.density(data, [eta], phi, 0).value / data.counts)
+    np.testing.assert_allclose(np.subtract(*tails) / (2 * step), density, rtol=1e-5)
+    np.testing.assert_allclose(family.quantile(above, eta, data.weights, phi), data.y, rtol=1e-6)
+
+
+@pytest.mark.parametrize("family", [f for f in PLAIN if f in UNIVARIATE], ids=named)
+def test_what_is_predicted_is_what_is_drawn(family):
+    (_, (eta,), phi), count = example(family), 40_000
+    y = family.sample(np.full((1, count), eta[0]), np.ones(count), phi, np.random.default_rng(2))
+    samples = {"mean": y, "prob-zero": y == 0, "mean-nonzero": y[y > 0]}
+    samples |= {label: y == k for k, label in enumerate("abcde")}
+    if family.plain.name in ("student_t", "test_t"):  # here it has too few df for a variance
+        samples = {}
+    for name, quantity in family.quantities.items():
+        value = float(np.ravel(quantity.value(eta[:1], phi))[0])
+        assert np.isfinite(value)
+        if name == "median":
+            assert abs(np.mean(y < value) - 0.5) < 4.5 * 0.5 / np.sqrt(count)
+        elif (own := samples.get(name)) is not None:
+            assert abs(own.mean() - value) < 4.5 * own.std() / np.sqrt(len(own))

@@ -4,7 +4,7 @@ import brute
 import numpy as np
 import pandas as pd
 import pytest
-from new_families import Beta, RenamedGaussian, StudentT
+from new_families import RenamedGaussian, StudentT
 from scipy import special, stats
 from simulated import clustered, punched
 
@@ -14,7 +14,7 @@ from smfi.families.lookup import FAMILIES
 
 @pytest.fixture(autouse=True)
 def registered(monkeypatch):
-    for each in (RenamedGaussian, StudentT, Beta):
+    for each in (RenamedGaussian, StudentT):
         monkeypatch.setitem(FAMILIES, each.name, each)
 
 
@@ -36,8 +36,8 @@ def negative():
 )
 def test_a_gaussian_family_under_another_name_is_the_same(formula, missing, options):
     data = punched(negative(), missing, 0.15)
-    ours, theirs = (smfi.glm(formula, data, f, **options).fit() for f in ("normal", "gaussian"))
-    assert str(ours.summary()).split()[1:] == str(theirs.summary()).split()[1:]
+    ours, theirs = (smfi.glm(formula, data, f, **options).fit() for f in ("bell_curve", "gaussian"))
+    assert str(ours.summary()).split()[2:] == str(theirs.summary()).split()[1:]
     pd.testing.assert_frame_equal(ours.tidy(), theirs.tidy(), check_exact=True)
     pd.testing.assert_frame_equal(ours.impute(), theirs.impute(), check_exact=True)
 
@@ -46,7 +46,7 @@ def test_and_so_it_is_as_a_covariates_model():
     data = punched(negative(), ["x"], 0.15)
     ours, theirs = (
         smfi.lm("y ~ x + I(x^2)", data, covariate_models=[smfi.Regression("x ~ 1", family)]).fit()
-        for family in ("normal", "gaussian")
+        for family in ("bell_curve", "gaussian")
     )
     pd.testing.assert_series_equal(ours.all_params, theirs.all_params, check_exact=True)
 
@@ -150,21 +150,21 @@ def test_a_bounded_response(shares):
         mean = special.expit(p[0] + p[1] * shares.x)
         return stats.beta.logpdf(shares.y, mean * p[2], (1 - mean) * p[2]).sum()
 
-    brute.assert_is_maximum(loglike, smfi.glm("y ~ x", shares, "test_beta").fit())
+    brute.assert_is_maximum(loglike, smfi.glm("y ~ x", shares, "beta").fit())
     with pytest.raises(smfi.SmfiError, match="strictly between 0 and 1"):
-        smfi.glm("y ~ x", shares.round(), "test_beta")
+        smfi.glm("y ~ x", shares.round(), "beta")
 
 
 def test_any_free_spread_refuses_an_exact_fit(shares):
     with pytest.raises(smfi.SmfiError, match="fits y exactly"):
-        smfi.glm("y ~ x", shares.assign(y=special.expit(shares.x)), "test_beta").fit()
+        smfi.glm("y ~ x", shares.assign(y=special.expit(shares.x)), "beta").fit()
 
 
 @pytest.mark.parametrize(
     ("formula", "family", "heading"),
     [
-        ("y ~ x", "test_beta", "Distribution"),
-        ("y ~ x + (1|g)", "test_beta", "Variance components"),
+        ("y ~ x", "beta", "Distribution"),
+        ("y ~ x + (1|g)", "beta", "Variance components"),
         ("y ~ x", "gaussian", "Variance components"),
         ("y ~ x", "gamma", "Variance components"),
         ("g ~ x", "negative_binomial", "Variance components"),

@@ -93,7 +93,7 @@ def test_a_statsmodels_family_keeps_its_link(data, response, make):
         ("poison", None, "Did you mean 'poisson'"),
         ("poisson", "lag", "link must be one of"),
         (sm.families.Poisson(), "identity", "Give it once"),
-        (sm.families.Tweedie(), None, "Unknown family"),
+        (sm.families.Tweedie(), None, "smfi has no tweedie family"),
         (sm.families.Binomial(sm.families.links.LogLog()), None, "loglog"),
     ],
 )

@@ -44,7 +44,7 @@ def chosen_names(option: str, given: Any, known: list[str]) -> list[str]:
 
 def level_counts(main: Regression, name: str) -> list[int]:
     """The number of levels of each factor that reads this column."""
-    every = (main.design.fixed, *(each.terms for each in main.design.random))
+    every = main.design.all_terms
     factors = (pair for terms in every for pair in terms.factors.items())
     return [len(f.levels) for e, f in factors if f.levels is not None and name in e.columns]
 

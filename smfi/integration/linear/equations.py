@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smfi.families.base import Observations
 from smfi.families.distributions import Gaussian
 from smfi.families.links import LINKS
+from smfi.families.observations import Observations
 from smfi.integration.missing.units import Units
 from smfi.integration.random.blocks import Layout, Piece
 from smfi.integration.random.mixed import PIECE_ROWS
@@ -37,7 +37,7 @@ def is_linear_chain(units: Units) -> bool:
     is_curved = features.shapes(incomplete)[0].any()
     if units.chain.means or len(features.incomplete_slopes) or is_curved:
         return False
-    return all(step.regression.family.is_linear for step in units.steps)
+    return all(step.regression.is_homoscedastic_linear for step in units.steps)
 
 
 @dataclass(frozen=True, eq=False)

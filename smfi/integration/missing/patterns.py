@@ -21,7 +21,7 @@ def is_linear_gaussian(units: Units) -> bool:
     regressions = [step.regression for step in units.steps]
     m, size = len(regressions), units.features.size + len(regressions)
     return (
-        all(each.family.is_linear and (each.data.weights == 1).all() for each in regressions)
+        all(each.is_homoscedastic_linear and (each.data.weights == 1).all() for each in regressions)
         and units.features.is_linear
         and max(m**2, len(_patterns(units.missing)[0])) * size**2 <= _MOST_CELLS
     )

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from smfi.families.base import Density, Observations
+from smfi.families.base import Density
+from smfi.families.observations import Observations
 from smfi.integration.missing.batch import Batch, Points, make_batch
 from smfi.integration.missing.units import Units
 from smfi.model.features import EffectMap
@@ -56,7 +57,8 @@ class RowBatch(Batch):
             step, sides = units.steps[j], units.sides[j, self.members] * active[j]
             weights = by_point(np.where(active[j], units.weights[j, self.members], 1), 1.0)
             side = sides.repeat(self.sizes) if sides.any() else 0
-            data = Observations(points.y[j], weights, by_point(1.0 * active[j], 1.0), side)
+            counts = by_point(1.0 * active[j], 1.0)
+            data = Observations(points.y[j], weights, counts, side, *units.bounds(j, unit))
             self.parts.append(Part(j, step, data))
         self._matrices: dict[tuple[int, bool], list[ModelMatrix]] = {}
 

@@ -1,7 +1,9 @@
 """Rows as the integrals see them: what is observed, and what must be integrated over."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from smfi.formula.design import NO_GROUP
 from smfi.integration.missing.unobserved import Unobserved
 from smfi.model.chain import Chain
 from smfi.model.features import features_of
-from smfi.model.response import read_values
+from smfi.model.response import read_values, trials_of
 from smfi.model.step import Step
 from smfi.numerics.arrays import Array
 
@@ -20,9 +22,23 @@ _BY_UNIT = ["rows", "counts", "y", "missing", "active", "owned", "weights", "tri
 _BY_UNIT += ["low", "high", "sides", "means"]
 
 
+def heavy_tails(steps: Sequence[Step]) -> Array:
+    """`Unobserved.heavy` for these steps: the median and the interquartile range."""
+    found = np.full((2, len(steps)), np.nan)
+    for j, regression in enumerate(step.regression for step in steps):
+        if regression.family.has_heavy_tails and steps[j].has_missing:
+            y, counts = regression.data.y, regression.data.counts
+            totals = np.cumsum(counts[order := np.argsort(y)]) / counts.sum()
+            low, median, high = y[order][np.searchsorted(totals, [0.25, 0.5, 0.75])]
+            found[:, j] = median, high - low or np.ptp(y)
+    return found
+
+
 def observed_spread(step: Step) -> tuple[float, float]:
     """The mean and standard deviation of a continuous variable, or of its log if it is positive."""
     data = step.regression.data
+    if step.regression.family.has_heavy_tails:
+        return 0.0, 0.7  # of its arcsinh, in interquartile ranges
     positive = step.regression.family.support.lower == 0
     y, counts = (
         (np.log(data.y[data.y > 0]), data.counts[data.y > 0]) if positive else (data.y, data.counts)
@@ -33,7 +49,8 @@ def observed_spread(step: Step) -> tuple[float, float]:
 
 def largest_count(step: Step) -> float | None:
     data = step.regression.data
-    return None if step.regression.response.levels else float((data.y * data.weights).max())
+    trials = data.weights if step.regression.family.support.has_trials else 1
+    return None if step.regression.response.levels else float((data.y * trials).max())
 
 
 class Units(Unobserved):
@@ -63,7 +80,7 @@ class Units(Unobserved):
         )
         self.low, self.high = np.full(y.shape, -np.inf), np.full(y.shape, np.inf)
         self.sides = np.zeros(y.shape, np.int8)  # of censored values that are not integrated over
-        self.means = np.zeros((len(chain.means), len(rows)))
+        self.means, self.heavy = np.zeros((len(chain.means), len(rows))), heavy_tails(self.steps)
         # For each random term, values (q, points, units) that stand for its effects' spread.
         self.effects: list[Array] | None = None
         self.is_discrete = np.array(
@@ -79,6 +96,10 @@ class Units(Unobserved):
             self.low[j], self.high[j] = support.lower, support.upper
             if support.has_trials:
                 self.trials[j] = self.high[j] = self.weights[j]
+            elif support.ends_at_trials:
+                if table is not chain.table:
+                    self.weights[j] = trials_of(regression.design.formula, table, marked)[rows]
+                self.high[j] = self.weights[j]
             elif support.has_levels:
                 self.high[j] = len(regression.response.levels) - 1
 
@@ -174,14 +195,30 @@ class Units(Unobserved):
                 )
         units = cls(chain, count, table, rows, y)
         units.active[:-1] = True
+        if (unknown := np.isnan(units.weights)).any():
+            j, unit = np.argwhere(unknown)[0]
+            raise SmfiError(
+                f"The trials of {chain.steps[j].name} are missing in {table.row(rows[unit])}, so "
+                "the missing values there have no distribution. Fill them in."
+            )
         return units
 
     def _integrate_censored(self, wanted: Array) -> None:
         """Treat these censored values as missing with a bound, for what depends on the value."""
         above, below = wanted & (self.sides > 0), wanted & (self.sides < 0)
         self.low[above], self.high[below] = self.y[above], self.y[below]
+        for j in np.flatnonzero(above.any(axis=1)).tolist():
+            self.high[j, above[j]] = self.bounds(j, above[j])[0]
         self.missing |= above | below
         self.sides[wanted] = 0
+
+    def bounds(self, j: int, which: Array) -> list[Any]:
+        """The `end` and the `entry` of step j in these units, as in `Observations`."""
+        response = self.steps[j].regression.response
+        if self.table is not self.chain.table:
+            return [np.inf, -np.inf]
+        own = response.end, response.entry
+        return [np.take(each, self.rows[which]) if np.ndim(each) else each for each in own]
 
     def take(self, which: Array) -> "Units":
         """A copy with these units, which may repeat."""
@@ -260,9 +297,10 @@ class Units(Unobserved):
         smooth = self.integrated[:, which] & ~self.is_discrete[:, None]
         curved, jumps = self.features.shapes(smooth)
         for j, step in enumerate(self.steps):
-            family, reads = (step.regression.family, self.chain.parents[j, : len(self.steps)])
-            if not family.is_log_concave:
-                curved |= smooth[reads].any(axis=0) & self.active[j, which]
+            is_concave = step.regression.family.is_log_concave
+            reads = (self.chain.ancillary_parents if is_concave else self.chain.parents)[j]
+            curved |= smooth[reads[: len(self.steps)]].any(axis=0) & self.active[j, which]
             curved |= smooth[j] & (np.isfinite(self.low[j]) | np.isfinite(self.high[j]))[which]
+            curved |= smooth[j] & (not step.regression.family.has_normal_errors)
         mixed = self.effects is not None and self.effects[0].shape[1] > 1
         return curved | (mixed & smooth.any(axis=0)), jumps

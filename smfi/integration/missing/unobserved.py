@@ -19,6 +19,8 @@ class Unobserved(ABC):
     low: Array
     high: Array
     trials: Array  # what a discrete value is divided by, to give y
+    # (2, slots): the centre and the width of each with heavy tails, and NaN for the others.
+    heavy: Array = np.full((2, 0), np.nan)
     constant = 0.0  # added to the log-likelihood
     cost = 1.0  # of a point, beside that of one row
     least_batch = 2**10  # points
@@ -60,14 +62,16 @@ class Unobserved(ABC):
 
     @cached_property
     def is_unbounded(self) -> bool:
+        """Whether each continuous value is its own coordinate on the whole line."""
         smooth = ~self.is_discrete
-        return bool(np.isinf(self.low[smooth]).all() and np.isinf(self.high[smooth]).all())
+        ends = self.low[smooth], self.high[smooth]
+        return not any(np.isfinite(each).any() for each in (*ends, self.heavy))
 
     def from_line(self, slots: Array, which: Array, t: Array) -> tuple[Array, Array | float]:
         """Continuous values from coordinates on the whole line, and the log of their derivative.
 
         The coordinate is the log of the distance from a bound, or the logit between two. Those
-        are the weak canonical scales of Han, Lee and Kim.
+        are the weak canonical scales of Han, Lee and Kim. Heavy tails are drawn in by an arcsinh.
         """
         if self.is_unbounded:
             return t, 0.0
@@ -77,4 +81,11 @@ class Unobserved(ABC):
         rise = np.exp(inside)
         y = np.select(cases, [low + (high - low) * expit(inside), low + rise, high - rise], t)
         between = np.log(high - low) + log_expit(t) + log_expit(-t)
-        return y, np.select(cases, [between, inside, inside], 0.0)
+        stretch = np.select(cases, [between, inside, inside], 0.0)
+        if np.isfinite(self.heavy).any():
+            centre, width = self.heavy[:, slots]
+            y = np.where(np.isnan(width), y, centre + width * np.sinh(np.clip(t, -60, 60)))
+            stretch = np.where(
+                np.isnan(width), stretch, np.log(width * np.cosh(np.clip(t, -60, 60)))
+            )
+        return y, stretch

@@ -90,6 +90,7 @@ class Blocks(Unobserved):
         listed = tied & self._needs_listing(for_posterior)
         self.joint_steps = np.flatnonzero(tied & ~listed).tolist()
         self._lay_out_slots(np.flatnonzero(listed))
+        self.heavy = units.heavy[:, self.steps]
         self._lay_out_upper()
         # Whether a block has a group whose rows mostly lack the variable of a random slope.
         reads = [j for j in units.features.slope_reads if not units.is_discrete[j]]
@@ -235,4 +236,6 @@ class Blocks(Unobserved):
         by_step = np.equal.outer(np.arange(len(self.chain.steps)), self.steps) @ smooth
         by_mean = [by_step[list(each.reads)].any(axis=0) for each in self.chain.means]
         curved, jumps = self.units.features.shapes(np.vstack([by_step, *by_mean]))
-        return curved | (smooth & np.isfinite(self.low[:, which])).any(axis=0), jumps
+        curved |= by_step[self.chain.ancillary_parents.any(axis=0)].any(axis=0)
+        is_odd = np.isfinite(self.low[:, which]) | np.isfinite(self.heavy[0])[:, None]
+        return curved | (smooth & is_odd).any(axis=0), jumps

@@ -164,8 +164,9 @@ class Placement:
                 positions = np.arange(len(self.x))[term.cholesky.positions]
                 scale[index[j], positions[:, None]] = informed[index[j]] * rates[:, None]
                 if regression.family.has_normal_errors:  # its spread is in proportion to sigma
-                    sigma = step.first + regression.ancillary[0].coefficients.start
-                    scale[index, sigma] = informed[index]
+                    sigma = regression.ancillary[0]
+                    for k, rate in enumerate(sigma.constant, step.first + sigma.coefficients.start):
+                        scale[index, k] = rate * informed[index]
         return np.array([shift - self.mode[:, None] * scale, scale])
 
 

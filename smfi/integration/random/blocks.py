@@ -9,7 +9,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from smfi import limits
-from smfi.families.base import Observations, Phi
+from smfi.families.base import Phi
+from smfi.families.observations import Observations
 from smfi.integration.random.rows import MixedRows
 from smfi.model.effects import Effect
 from smfi.model.grouping import same_groups

@@ -1,8 +1,8 @@
 """The cross-products C' inv(V) C of a linear mixed model, and their derivatives.
 
 C holds the p fixed columns and then the residuals. Derivatives are in the k entries of the random
-terms' Cholesky factors, in the order of x. Those in log(sigma) follow from them, since V grows
-with the square of a factor that is common to all standard deviations.
+terms' Cholesky factors, in the order of x. Those in a constant log(sigma) follow from them, since
+V grows with the square of a factor that is common to all standard deviations.
 """
 
 from abc import ABC, abstractmethod
@@ -14,14 +14,16 @@ import numpy as np
 from smfi.integration.random.blocks import Layout, Piece
 from smfi.integration.random.mixed import PIECE_ROWS
 from smfi.integration.random.regressed import System, average_information
+from smfi.integration.random.rows import MixedRows
+from smfi.model.predictor import ModelMatrix
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Factor
 from smfi.numerics.entries import Entries
 from smfi.numerics.threads import in_threads
 
 
-class CrossProducts(ABC):
-    """At one x. Raises `LinAlgError` where x is impossible."""
+class Precision(ABC):
+    """The information about a linear model's coefficients at one x."""
 
     x: Array
 
@@ -29,6 +31,53 @@ class CrossProducts(ABC):
     @abstractmethod
     def precision(self) -> Array:
         """X' inv(V) X, (p, p)."""
+
+    @property
+    @abstractmethod
+    def precision_derivatives(self) -> Array:
+        """In all that follows the coefficients in x, (size - p, p, p)."""
+
+    @cached_property
+    def adjustment(self) -> tuple[float, Array]:
+        """REML's term, -log det(X' inv(V) X) / 2, and its gradient in x."""
+        covariance, gradient = np.linalg.inv(self.precision), np.zeros(len(self.x))
+        traces = np.einsum("kij,ij->k", self.precision_derivatives, covariance)
+        gradient[len(covariance) :] = -traces / 2
+        return -np.linalg.slogdet(self.precision)[1] / 2, gradient
+
+
+def _in_dispersion(sigma: ModelMatrix, weights: Array, residuals: Array) -> Array:
+    """The precision's derivatives in the coefficients of log(sigma), from V's residuals of X."""
+    return np.array([-2 * (residuals.T * (weights * each)) @ residuals for each in sigma.jacobian])
+
+
+class WeightedPrecision(Precision):
+    """For rows without random terms."""
+
+    def __init__(self, rows: MixedRows, x: Array) -> None:
+        self.x, self._columns, self._sigma = x, rows.mean.columns, rows.ancillary[0]
+        self._weights = rows.data.mass * np.exp(-2 * self._sigma.eta(x))
+
+    @cached_property
+    def precision(self) -> Array:
+        return (self._columns.T * self._weights) @ self._columns
+
+    @cached_property
+    def precision_derivatives(self) -> Array:
+        return _in_dispersion(self._sigma, self._weights, self._columns)
+
+    def adjustment_information(self) -> Array:
+        """The negative Hessian of `adjustment` in the coefficients of log(sigma)."""
+        covariance, columns = np.linalg.inv(self.precision), self._sigma.jacobian
+        leverages = self._weights * np.einsum("np,np->n", self._columns @ covariance, self._columns)
+        changes = covariance @ self.precision_derivatives
+        return (
+            2 * (columns * leverages) @ columns.T - np.einsum("aij,bji->ab", changes, changes) / 2
+        )
+
+
+class CrossProducts(Precision):
+    """Raises `LinAlgError` where x is impossible."""
 
     @property
     @abstractmethod
@@ -50,19 +99,13 @@ class CrossProducts(ABC):
 
     @cached_property
     def precision_derivatives(self) -> Array:
-        """In the Cholesky factors and then in log(sigma), (k + 1, p, p)."""
         p = len(self.precision)
         own = self.derivatives[:, :p, :p]
-        in_log_sigma = -2 * self.precision - np.tensordot(self.x[p:-1], own, 1)
-        return np.concatenate([own, in_log_sigma[None]])
+        return np.concatenate([own, self._in_log_sigma(own)])
 
-    @cached_property
-    def adjustment(self) -> tuple[float, Array]:
-        """REML's term, -log det(X' inv(V) X) / 2, and its gradient in x."""
-        covariance, gradient = np.linalg.inv(self.precision), np.zeros(len(self.x))
-        traces = np.einsum("kij,ij->k", self.precision_derivatives, covariance)
-        gradient[len(covariance) :] = -traces / 2
-        return -np.linalg.slogdet(self.precision)[1] / 2, gradient
+    def _in_log_sigma(self, in_factors: Array) -> Array:
+        factors = self.x[len(self.precision) : -1]
+        return (-2 * self.precision - np.tensordot(factors, in_factors, 1))[None]
 
     def with_log_sigma(self, information: Array, gradient: Array) -> Array:
         """Complete an information matrix by its last row and column, given the gradient.
@@ -96,7 +139,7 @@ class RowProducts(CrossProducts):
 
     def _solve(self, piece: Piece) -> Solved:
         fixed, loadings = self.layout.predictor(piece, self.x)
-        weights = piece.data.mass * np.exp(-2 * self.x[-1])
+        weights = piece.data.mass * np.exp(-2 * piece.phi(self.x)[0])
         factor = Factor(piece.pattern, loadings, weights)
         system = System(piece, loadings, piece.pattern.matrix(loadings), weights, factor)
         found = system.regress((piece.data.y - fixed)[:, None])
@@ -110,6 +153,15 @@ class RowProducts(CrossProducts):
     def squares(self) -> float:
         parts = (e.system.weights @ e.residuals**2 + e.effects @ e.effects for e in self.pieces)
         return float(sum(parts))
+
+    def _in_log_sigma(self, in_factors: Array) -> Array:
+        if self.layout.rows.has_constant_phi:
+            return super()._in_log_sigma(in_factors)
+        systems = (each.system for each in self.pieces)
+        parts = [
+            _in_dispersion(s.piece.ancillary[0], s.weights, s.fixed.residuals) for s in systems
+        ]
+        return np.sum(parts, axis=0)
 
     def _pulls(self, solved: Solved) -> list[Array]:
         """dA' inv(V) C (effects, p + 1), for the derivative dA of the loadings in each entry."""

@@ -7,11 +7,17 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from smfi.integration.random.blocks import Layout, Piece, PieceScores
-from smfi.integration.random.cross_products import CrossProducts, RowProducts, Solved
+from smfi.integration.random.cross_products import (
+    CrossProducts,
+    Precision,
+    RowProducts,
+    Solved,
+    WeightedPrecision,
+)
 from smfi.integration.random.mixed import Mixed
 from smfi.integration.random.regressed import with_cholesky_term
 from smfi.integration.random.rows import MixedRows
-from smfi.integration.random.summaries import GroupProducts, GroupSummaries, has_one_factor
+from smfi.integration.random.summaries import GroupProducts, GroupSummaries, has_summaries
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Objective
 from smfi.numerics.threads import in_threads
@@ -31,9 +37,11 @@ def search_tolerance(groups: int) -> float:
     return min(_GAIN_PER_GROUP * groups, _LARGEST_GAIN)
 
 
-def cross_products(rows: MixedRows, x: Array) -> CrossProducts:
+def precision_at(rows: MixedRows, x: Array) -> Precision:
     """For one x alone. A `LinearMixedModel` keeps what serves every x."""
-    if has_one_factor(rows):
+    if not rows.random:
+        return WeightedPrecision(rows, x)
+    if has_summaries(rows):
         return GroupProducts(GroupSummaries(rows), x)
     return RowProducts(Layout(rows), x)
 
@@ -42,7 +50,7 @@ class LinearMixedModel(Mixed):
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self.tolerance = search_tolerance(layout.n_groups)
-        self._has_one_factor = has_one_factor(layout.rows) and bool((layout.counts == 1).all())
+        self._has_summaries = has_summaries(layout.rows) and bool((layout.counts == 1).all())
         self._kept: CrossProducts | None = None
 
     def __getstate__(self) -> dict[str, object]:
@@ -57,7 +65,7 @@ class LinearMixedModel(Mixed):
     def products(self, x: Array) -> CrossProducts:
         kept = self._kept
         if kept is None or not np.array_equal(kept.x, x):
-            if self._has_one_factor:
+            if self._has_summaries:
                 kept = self._kept = GroupProducts(self._summaries, x.copy())
             else:
                 kept = self._kept = RowProducts(self.layout, x.copy())
@@ -108,6 +116,10 @@ class LinearMixedModel(Mixed):
     def information(self, x: Array) -> Array:
         products, gradient = self.products(x), self._value_and_gradient(x)[1]
         p = self.layout.rows.n_coef
+        if not self.layout.rows.has_constant_phi:
+            rest = self.differences(x, range(p, len(x)))
+            own = (rest[p:] + rest[p:].T) / 2
+            return np.block([[products.precision, rest[:p]], [rest[:p].T, own]])
         if self.layout.dimensions.max() < _DENSE_ORDER:
             own = self._variance_information(products)
         else:

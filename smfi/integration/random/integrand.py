@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from smfi.families.base import Kernel
+from smfi.families.kernel import Kernel
 from smfi.integration.random.blocks import Layout, Piece
 from smfi.numerics.arrays import Array, stack_rows
 from smfi.numerics.blocked import Pattern

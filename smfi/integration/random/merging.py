@@ -17,7 +17,7 @@ def merged(layout: Layout) -> Layout:
     rows, some = layout.rows, slice(None, None, max(1, len(layout.rows) // 4000))
     data = rows.data
     offset = 0 * data.y if rows.mean.offset is None else rows.mean.offset
-    parts = [data.y, data.weights, data.counts, data.side + 0 * data.y, offset]
+    parts = [data.y, data.weights, data.counts, *data.censoring, offset]
     matrices = [each for each in (rows.mean, *rows.ancillary) if len(each.columns) == len(rows)]
     parts += [column for each in matrices for column in each.columns.T]
     parts += [column for term in rows.random for column in term.columns.T]

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from smfi.errors import SmfiError
-from smfi.families.base import Kernel
+from smfi.families.kernel import Kernel
 from smfi.integration.random.blocks import Layout, Piece, PieceScores
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Factor, Sensitivity

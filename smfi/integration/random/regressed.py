@@ -66,8 +66,10 @@ def average_information(layout: Layout, system: System, score: Array, effects: A
     for position, i, j in layout.entries:
         sums = np.bincount(index[j], piece.random[i] * score)[index[j]]
         variates[:, position - p] = piece.random[i] * effects[index[j]] + system.loadings[j] * sums
-    if layout.rows.ancillary:  # which can only be log(sigma)
-        variates[:, -1] = 2 * score / system.weights
+    for sigma in piece.ancillary:  # which can only be log(sigma)
+        variates[:, sigma.coefficients.start - p :] = (
+            2 * score / system.weights * sigma.jacobian
+        ).T
     result, counts = np.zeros((size, size)), layout.counts[piece.blocks]
     if (counts == 1).all():
         fixed = system.fixed

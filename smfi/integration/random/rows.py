@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from smfi.families.base import Observations, UnivariateFamily
+from smfi.families.base import UnivariateFamily
+from smfi.families.observations import Observations
 from smfi.model.effects import Effect
-from smfi.model.predictor import ModelMatrix
+from smfi.model.predictor import InterceptOnly, ModelMatrix
 from smfi.model.regression import Regression
 from smfi.numerics.arrays import Array
 
@@ -44,6 +45,10 @@ class MixedRows:
     @property
     def n_coef(self) -> int:
         return self.mean.columns.shape[1]
+
+    @property
+    def has_constant_phi(self) -> bool:
+        return all(isinstance(each, InterceptOnly) for each in self.ancillary)
 
     def take(self, rows: Array) -> "MixedRows":
         return replace(

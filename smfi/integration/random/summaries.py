@@ -17,9 +17,10 @@ from smfi.numerics.arrays import Array, run_starts
 from smfi.numerics.basis import qr_triangle
 
 
-def has_one_factor(rows: MixedRows) -> bool:
+def has_summaries(rows: MixedRows) -> bool:
+    """Whether there is one grouping factor, and one sigma."""
     first, *others = rows.random
-    return all(same_groups(first.codes, each.codes) for each in others)
+    return rows.has_constant_phi and all(same_groups(first.codes, each.codes) for each in others)
 
 
 def _orthogonalise(columns: Array, q: int, starts: Array) -> Array:
@@ -41,7 +42,7 @@ def _orthogonalise(columns: Array, q: int, starts: Array) -> Array:
 
 
 class GroupSummaries:
-    """For rows of which `has_one_factor` holds."""
+    """For rows of which `has_summaries` holds."""
 
     def __init__(self, rows: MixedRows) -> None:
         data, codes = rows.data, rows.random[0].codes
