@@ -15,6 +15,7 @@ __all__ = ["describe", "fetch_bxd", "load", "names"]
 _PACKAGE = Path(__file__).parent
 _CATEGORIES = {
     "airquality": [],
+    "biochemists": ["fem", "mar"],
     "bxd": ["line"],
     "bxd_eye_sim": ["strain"],
     "cbpp": ["herd", "period"],
@@ -25,7 +26,9 @@ _CATEGORIES = {
     "sleepstudy": ["Subject"],
     "tobin": [],
     "two_by_two": [],
+    "wine": ["temp", "contact", "judge"],
 }
+_ORDERED = {"wine": ["rating"]}
 
 
 def _folder(name: str) -> Path:
@@ -58,7 +61,8 @@ def load(name: str) -> pd.DataFrame:
     (180, 3)
     """
     frame = pd.read_csv(_folder(name) / f"{name}.csv")
-    return frame.astype(dict.fromkeys(_CATEGORIES[name], "category"))
+    ordered = dict.fromkeys(_ORDERED.get(name, ()), pd.CategoricalDtype(ordered=True))
+    return frame.astype(dict.fromkeys(_CATEGORIES[name], "category") | ordered)
 
 
 def describe(name: str) -> str:

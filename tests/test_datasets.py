@@ -19,6 +19,7 @@ from smfi.data import remote
 # From the source files, read by pandas alone: shape, empty cells, and one column's sum.
 SOURCES = {
     "airquality": ((153, 6), 44, "Ozone", 4887),
+    "biochemists": ((915, 6), 0, "art", 1549),
     "bxd": ((198, 6), 131, "trait", 620.844),
     "bxd_eye_sim": ((83, 6), 152, "eye_weight", 1775.124946),
     "cbpp": ((56, 4), 0, "incidence", 99),
@@ -29,6 +30,7 @@ SOURCES = {
     "sleepstudy": ((180, 3), 0, "Reaction", 53731.4205),
     "tobin": ((20, 3), 0, "durable", 28.9),
     "two_by_two": ((8, 3), 4, "count", 478),
+    "wine": ((72, 4), 0, "rating", 210),
 }
 
 
@@ -41,7 +43,7 @@ def test_a_data_set_equals_its_source(name):
     shape, n_missing, column, total = SOURCES[name]
     frame = smfi.datasets.load(name)
     assert (frame.shape, frame.isna().sum().sum()) == (shape, n_missing)
-    assert frame[column].sum() == pytest.approx(total, rel=1e-11)
+    assert frame[column].astype(float).sum() == pytest.approx(total, rel=1e-11)
     assert frame.select_dtypes(exclude=["number", "category"]).columns.empty
 
 
@@ -65,6 +67,11 @@ def test_a_description_has_every_column_and_the_source(name):
 )
 def test_identifiers_are_categories(name, column, levels):
     assert len(smfi.datasets.load(name)[column].cat.categories) == levels
+
+
+def test_ratings_are_ordered():
+    rating = smfi.datasets.load("wine").rating
+    assert rating.cat.ordered and list(rating.cat.categories) == [1, 2, 3, 4, 5]
 
 
 def test_each_load_is_a_fresh_copy():
