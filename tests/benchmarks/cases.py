@@ -21,13 +21,14 @@ class Case:
     target: float = 0  # the peer's time over ours
     agreement: float = 0  # the most that a figure may differ by, in its standard errors
     options: dict = field(default_factory=dict)
+    formulas: dict = field(default_factory=dict)  # for the parameters other than the mean
     peer_options: dict = field(default_factory=dict)
     profiles: bool = False
     pvalues: bool = False
     scales: bool = False  # `data` takes a share of the full size
 
     def ours(self, data):
-        fit = smfi.glm(self.formula, data, self.family).fit(**self.options)
+        fit = smfi.glm(self.formula, data, self.family, **self.formulas).fit(**self.options)
         answer = {"estimates": list(fit.params), "errors": list(fit.bse), "method": fit.method}
         if self.pvalues:
             answer["pvalues"] = list(fit.pvalues)
@@ -106,6 +107,17 @@ CASES = {
         "Logistic, 20,000 rows in three nested factors, exact",
         *(workloads.three_levels, "y ~ x1 + (1|a/b/c)", "binomial"),
         *("glmer", "lme4's Laplace", 1, 0.3),
+    ),
+    "ordinal": Case(
+        "Ordinal, 10,000 rows in clusters of 20, exact",
+        *(workloads.clustered_ratings, "y ~ x1 + x2 + (1|g)", "ordinal"),
+        *("clmm", "ordinal's `clmm` with 10 nodes", 30, 0.01),
+    ),
+    "zero_inflated": Case(
+        "Zero-inflated Poisson, 10,000 rows in clusters of 20, exact",
+        *(workloads.clustered_zeros, "y ~ x1 + x2 + (1|g)", "poisson"),
+        *("zero_inflated", "glmmTMB's Laplace", 3, 0.15),
+        formulas={"zero_inflation": "~ x1"},
     ),
     "slopes": Case(
         "Linear, 2,000 groups with three correlated effects, with p-values",

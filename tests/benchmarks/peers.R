@@ -16,6 +16,16 @@ peers <- list(
     ends <- confint(fit, quiet = TRUE)[names(lme4::fixef(fit)), ]
     c(figures(fit), list(ends = as.vector(t(ends))))
   },
+  clmm = function(text) {
+    frame$y <- ordered(frame$y)
+    fit <- ordinal::clmm(as.formula(text), data = frame, nAGQ = 10)
+    list(estimates = unname(fit$beta), errors = unname(sqrt(diag(vcov(fit)))[names(fit$beta)]))
+  },
+  zero_inflated = function(text) {
+    fit <- glmmTMB::glmmTMB(as.formula(text), frame, poisson, ziformula = ~x1)
+    table <- summary(fit)$coefficients$cond
+    list(estimates = unname(table[, 1]), errors = unname(table[, 2]))
+  },
   fiml = function(text) {
     fit <- lavaan::sem(text, frame, missing = "ml", fixed.x = FALSE)
     table <- lavaan::parameterEstimates(fit)

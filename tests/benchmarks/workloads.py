@@ -130,3 +130,20 @@ def correlated_slopes(groups=2000, size=10):
     x, u = _normals(rng, len(g), 2), _normals(rng, groups, 3).to_numpy()[g]
     y = u[:, 0] + ((0.5 + 0.5 * u[:, 1:]) * x).sum(axis=1) + rng.normal(size=len(g))
     return x.assign(y=y, g=g)
+
+
+def _clusters(rng, groups=500, size=20):
+    """Two covariates, and a linear predictor with a random intercept."""
+    data = _normals(rng, groups * size, 2).assign(g=np.arange(groups).repeat(size))
+    return data, 0.5 * data.x1 - 0.3 * data.x2 + rng.normal(0, 0.7, groups)[data.g]
+
+
+def clustered_ratings():
+    data, eta = _clusters(rng := np.random.default_rng(1))
+    return data.assign(y=np.digitize(eta + rng.logistic(size=len(eta)), [-2, -0.7, 0.7, 2]))
+
+
+def clustered_zeros():
+    data, eta = _clusters(rng := np.random.default_rng(1))
+    is_counted = rng.random(len(eta)) > expit(0.5 * data.x1 - 1)
+    return data.assign(y=rng.poisson(np.exp(0.5 + eta)) * is_counted)
