@@ -42,6 +42,7 @@ class FamilyParameter:
     cancels_from_score: bool = False
     # What it says about the data if the estimate lies on the scale's bound, or runs to infinity.
     at_boundary: str = ""
+    at_limit: str = ""  # the same, if its phi can run to infinity and take coefficients with it
     level: str | None = None  # the response's level that it belongs to, if it has one
     formula: str = ""  # the name of the formula that it may be given: "dispersion", "zero", ...
     kind: str = "dispersion"  # of its `Parameter`, where it has no formula

@@ -15,10 +15,23 @@ from scipy import special
 from smfi.families.observations import Observations
 from smfi.numerics.arrays import Array
 
-_MOST_KNOTS = 12
+_KNOTS, _MOST_KNOTS = 12, 24  # the most for many events, and for few
+_EVENTS_PER_KNOT, _FEW_EVENTS = 3, 250
 _CELLS = 16  # between two knots. With four nodes in each, the integral has ten digits
 _NODES, _WEIGHTS = special.roots_sh_legendre(4)
 _FLOOR = 1e-300  # the cumulative hazard at the origin, so that it has a log
+
+
+def _knot_count(events: float, exact: float) -> int:
+    """For so many events, of which `exact` have a known time.
+
+    Cox's baseline has a parameter for every event. On real data with a hundred events, such as R's
+    veteran and pbc, it takes two dozen knots to come within 0.15 standard errors of his estimates.
+    With many events a dozen do so, at a quarter of the cost.
+    """
+    smooth = min(2 + events ** (1 / 3), _KNOTS)
+    close = min(exact / _EVENTS_PER_KNOT, _MOST_KNOTS * min(1, _FEW_EVENTS / max(exact, 1)))
+    return round(max(smooth, close))
 
 
 def place_knots(data: Observations) -> list[float]:
@@ -31,7 +44,8 @@ def place_knots(data: Observations) -> list[float]:
     totals = np.cumsum(np.bincount(codes, counts[known]))
     # Ranges tell of the survival curve at their ends alone.
     seen = len(np.unique(np.r_[data.y[known], np.broadcast_to(end, known.shape)[known]]))
-    count = int(np.clip(round(2 + totals[-1] ** (1 / 3)), 2, max(min(_MOST_KNOTS, seen // 2), 2)))
+    exact = float(np.sum(counts * np.equal(data.side, 0)))
+    count = max(min(_knot_count(totals[-1], exact), seen // 2), 2)
     places = np.searchsorted(totals, np.linspace(0, 1 - 1e-12, count) * totals[-1])
     return [float(each) for each in distinct[np.unique(places)]]
 

@@ -105,12 +105,17 @@ class BetaBinomial(Binomial):
         return None
 
     def fault(self, data: Observations) -> str:
-        if (data.weights > 1).any():
-            return ""
-        return (
-            "has one trial in each row, which says nothing of overdispersion. Use "
-            "family='binomial', or sum the trials of each unit into cbind(successes, failures)"
-        )
+        if (data.weights <= 1).all():
+            return (
+                "has one trial in each row, which says nothing of overdispersion. Use "
+                "family='binomial', or sum the trials of each unit into cbind(successes, failures)"
+            )
+        if np.isin(data.y, (0, 1)).all():
+            return (
+                "has only successes or only failures in every row, so its precision runs to zero. "
+                "Count each row as one trial, with family='binomial'"
+            )
+        return ""
 
     def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
         def part(logs: Derivatives, count: Array) -> Kernel:

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import special
 
 from smfi.families import support
 from smfi.families.base import MEAN, Constant, FamilyParameter, Phi, UnivariateFamily
@@ -13,8 +14,21 @@ from smfi.families.observations import Observations
 from smfi.numerics import scales
 from smfi.numerics.arrays import Array
 
-_FIRST_DF = 6.0
+_FIRST_DFS = (1.0, 2.0, 4.0, 8.0, 30.0)  # a search starts at the likeliest
+_EM_STEPS = 5  # for sigma, at each of them
 _NORMAL_MAD = 0.6745  # the median absolute value of a standard normal
+
+
+def median(values: Array, counts: Array) -> float:
+    """The lower median of values that are repeated so often."""
+    order = np.argsort(values)
+    totals = np.cumsum(counts[order])
+    return float(values[order[np.searchsorted(totals, totals[-1] / 2)]])
+
+
+def median_spread(residuals: Array, counts: Array) -> float:
+    """Their standard deviation if they are normal, by an estimate that outliers do not move."""
+    return median(np.abs(residuals), counts) / _NORMAL_MAD
 
 
 class StudentT(UnivariateFamily):
@@ -68,9 +82,19 @@ class StudentT(UnivariateFamily):
         return mean + np.exp(phi[0]) / np.sqrt(weights) * z
 
     def initial_phi(self, data: Observations, mean: Array) -> list[float]:
-        sizes = np.sqrt(data.weights) * np.abs(data.y - mean)
-        spread = np.median(sizes) / _NORMAL_MAD or np.sqrt(mean_square(data, data.y - mean))
-        return [float(np.log(spread)), _FIRST_DF**-0.5]
+        residuals = np.sqrt(data.weights) * (data.y - mean)
+        spread = median_spread(residuals, data.counts) or mean_square(data, data.y - mean) ** 0.5
+        squares, shares = residuals**2, data.counts / data.counts.sum()
+
+        def at(df: float) -> tuple[float, list[float]]:
+            variance = spread**2
+            for _ in range(_EM_STEPS):
+                variance = (df + 1) * shares @ (squares / (df + squares / variance))
+            value = special.gammaln((df + 1) / 2) - special.gammaln(df / 2)
+            value -= ((df + 1) * shares @ np.log1p(squares / variance / df)) / 2
+            return value - np.log(df * variance) / 2, [float(np.log(variance) / 2), df**-0.5]
+
+        return max(map(at, _FIRST_DFS))[1]
 
     def phi_beside_effects(self, phi: Phi) -> list[float]:
         return [phi[0] - HALF_THE_VARIANCE, max(abs(phi[1]), 0.2)]

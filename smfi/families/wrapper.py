@@ -137,6 +137,9 @@ class Successes(Wrapper):
     def draw(self, eta: Array, weights: Array, phi: Phi, rng: np.random.Generator) -> Array:
         return np.round(weights * self.base.draw(eta, weights, phi, rng))
 
+    def fault(self, data: Observations) -> str:
+        return self.base.fault(self._shares(data))
+
     def initial_eta(self, data: Observations) -> tuple[float, Array]:
         return self.base.initial_eta(self._shares(data))
 

@@ -15,6 +15,10 @@ from smfi.numerics.arrays import Array
 
 _LOG, _LOGIT = LINKS["log"], LINKS["logit"]
 _REDRAWS = 20  # of a truncated count, after which the rest are found by inversion
+_LOG_SERIES = (
+    "The positive counts are so skewed that theta and the mean before truncation both run to zero, "
+    "where the counts have a logarithmic distribution"
+)
 
 
 class _TwoParts(Wrapper):
@@ -144,6 +148,12 @@ class Hurdle(_TwoParts):
 
     adjective = "hurdle"
     at_boundary = "Whether the count is zero is predicted perfectly in some rows"
+
+    def __init__(self, base: UnivariateFamily, option: str) -> None:
+        super().__init__(base, option)
+        if base.has_dispersion and base.ancillary[0].scale.on_boundary(0.0):
+            mean, dispersion, zero = self.parameters
+            self.parameters = mean, replace(dispersion, at_limit=_LOG_SERIES), zero
 
     def _kernel(self, data: Observations, eta: Array, phi: Phi, order: int) -> Kernel:
         zero = self._at_zero(eta, self._own(phi), order)

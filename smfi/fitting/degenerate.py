@@ -1,5 +1,6 @@
 """Models whose likelihood has no maximum: how a search shows that, and what to call the cause."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,12 +23,14 @@ def was_cut_short(optimum: Optimum, maxiter: int) -> bool:
     return not optimum.converged and optimum.iterations >= maxiter and maxiter < MAX_ITERATIONS
 
 
-def relative_spread(regression: Regression, x: Array) -> float:
+def relative_spread(
+    regression: Regression, x: Array, over_rows: Callable[[Array], float] = np.max
+) -> float:
     """The residual spread over the size of a step in eta; infinite if the family has none."""
     data, sd = regression.data, regression.family.residual_sd(regression.phi(x))
     if sd is None:
         return np.inf
-    return float(np.max(sd) / regression.unit / np.sqrt(data.mass.sum() / data.counts.sum()))
+    return float(over_rows(sd) / regression.unit / np.sqrt(data.mass.sum() / data.counts.sum()))
 
 
 def with_least_spread(regression: Regression, objective: Objective, optimum: Optimum) -> Optimum:

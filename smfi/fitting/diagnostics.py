@@ -3,6 +3,7 @@
 import numpy as np
 
 from smfi.errors import Note, listing
+from smfi.families.base import FamilyParameter
 from smfi.fitting.degenerate import (
     NEGLIGIBLE_SPREAD,
     edge_remedy,
@@ -65,12 +66,14 @@ def _identification(chain: Chain) -> list[Note]:
     ]
 
 
-def _limit_note(step: Step, names: list[str], meaning: str) -> Note:
+def _limit_note(step: Step, names: list[str], parameter: FamilyParameter) -> Note:
+    meaning = parameter.at_limit or parameter.at_boundary
+    remedy = "" if parameter.at_limit else " Give that formula fewer terms, or leave it out."
     return Note(
         "infinite_estimate",
         f"On the boundary: there is no finite estimate of {listing(names)}. {meaning}. The values "
-        "shown only mark where the search stopped, and the other estimates are those of the limit. "
-        "Give that formula fewer terms, or leave it out.",
+        "shown only mark where the search stopped, and the other estimates are those of the limit."
+        + remedy,
         warns=step.role == "response",
     )
 
@@ -85,7 +88,9 @@ def _by_step(chain: Chain, x: Array, separated: list[str], converged: bool) -> l
             span = np.arange(step.first, step.span.stop)[predictor.coefficients]
             theirs = [p.name for p in chain.parameters_of(step) if p.working(x)[1][span].any()]
             if away := [name for name in own if name in theirs]:
-                notes.append(_limit_note(step, away, predictor.parameter.at_boundary))
+                if predictor.parameter.at_limit:
+                    away = own
+                notes.append(_limit_note(step, away, predictor.parameter))
                 own = [name for name in own if name not in away]
         if own and step.role in ("response", "missingness"):
             notes.append(
@@ -129,6 +134,12 @@ def why_unconverged(joint: Joint, optimum: Optimum, maxiter: int) -> str:
             return (
                 f"The residual variance of {step.name} runs to zero, so the likelihood may have "
                 "no maximum. Give its regression fewer terms."
+            )
+        if relative_spread(step.regression, optimum.x[step.span], np.min) < NEGLIGIBLE_SPREAD:
+            return (
+                f"The residual variance of {step.name} runs to zero in some rows, which are fitted "
+                "exactly, so the likelihood has no maximum. Give the dispersion formula fewer "
+                "terms, or merge its levels."
             )
     if away := runaway_variances(joint.space, optimum.x):
         return (

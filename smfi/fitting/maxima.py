@@ -61,6 +61,22 @@ def _slopes(term: RandomTerm) -> Array:
     return term.cholesky.diagonal[(term.columns != term.columns[0]).any(axis=0)]
 
 
+def _start_for_outlying_groups(
+    regression: Regression, term: RandomTerm, optimum: Optimum, default: Array
+) -> Iterator[Array]:
+    """Under heavy tails a far group is many outliers at one maximum, and one effect at another."""
+    data, eta = regression.data, regression.predictors[0].fitted.eta(optimum.x)
+    assert isinstance(regression.family, UnivariateFamily)
+    residuals = np.nan_to_num(regression.family.initial_eta(data)[1] - eta, posinf=0, neginf=0)
+    sizes = np.bincount(term.codes)
+    middles = np.lexsort((residuals, term.codes))[(np.cumsum(sizes) - 1 - sizes // 2)[sizes > 0]]
+    farthest = np.abs(residuals[middles]).max() / regression.unit
+    if farthest > _LARGE * np.abs(optimum.x[term.cholesky.diagonal]).max():
+        start = default.copy()
+        start[term.cholesky.diagonal] = farthest
+        yield start
+
+
 def _further_starts(
     regression: Regression,
     objective: Objective,
@@ -69,6 +85,8 @@ def _further_starts(
     given: Collection[str],
 ) -> Iterator[Array]:
     for term in regression.random:
+        if regression.family.has_heavy_tails:
+            yield from _start_for_outlying_groups(regression, term, optimum, default)
         places = _slopes(term)
         if (
             not len(places)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smfi.data.table import is_label
-from smfi.errors import Note, SmfiError
+from smfi.errors import Note, SmfiError, counted
 from smfi.families.observations import Observations
 from smfi.families.support import Support
 from smfi.formula.expression import Column, Expression
@@ -14,6 +14,10 @@ from smfi.formula.special import Bound, Censoring
 from smfi.formula.variable import Variable
 from smfi.model.sample import Sample
 from smfi.numerics.arrays import Array
+
+# The share of those at risk who have their event at one time, on average over the events. Past it,
+# a smooth hazard can put a coefficient a standard error from where grouped times do.
+_HEAVY_TIES = 0.2
 
 
 @dataclass(frozen=True)
@@ -110,6 +114,29 @@ def read_ranges(formula: Formula, y: Array, sample: Sample, support: Support) ->
             "Check the bounds or the event, or fit a binomial model."
         )
     return found
+
+
+def tie_notes(name: str, data: Observations) -> list[Note]:
+    """For a smooth hazard, if the times of the events are too coarse to be taken as exact."""
+    is_event = np.broadcast_to(np.equal(data.side, 0), data.y.shape)
+    if not is_event.any() or np.isfinite(data.end).any() or np.less(data.side, 0).any():
+        return []
+    times, codes = np.unique(data.y[is_event], return_inverse=True)
+    events = np.bincount(codes, data.counts[is_event])
+
+    def reaching(ends: Array) -> Array:
+        passed = np.bincount(np.searchsorted(times, ends, "right"), data.counts, len(times) + 1)
+        return np.cumsum(passed[::-1])[::-1][1:]
+
+    at_risk = reaching(data.y) - reaching(np.broadcast_to(data.entry, data.y.shape))
+    if np.average((events - 1) / at_risk, weights=events) < _HEAVY_TIES:
+        return []
+    text = (
+        f"The events fall on only {counted(len(times), 'value')} of {name}, and are taken to be "
+        "exactly there, which can bias the hazard ratios. If the times are rounded, give the "
+        "period of each event, as in Surv(lower, upper, type='interval2')."
+    )
+    return [Note("tied_times", text)]
 
 
 def split_subject_notes(data: Observations) -> list[Note]:

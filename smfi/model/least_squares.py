@@ -7,10 +7,13 @@ import numpy as np
 from smfi.errors import SmfiError
 from smfi.families.base import UnivariateFamily
 from smfi.families.observations import Observations
+from smfi.families.student import median
 from smfi.model.predictor import ModelMatrix
+from smfi.model.resistant import resistant_fit
 from smfi.numerics.arrays import Array
 
 _EXACT = 1e-13  # the relative size of residuals that are rounding alone
+_TIED = 1e-9  # and that of residuals which a few steps have brought close to it
 
 
 def least_squares(
@@ -52,7 +55,12 @@ def least_squares(
             value = family.kernel(data, eta, [0.0] * len(family.ancillary), 0).eta[0].sum()
         return float(np.nan_to_num(value, nan=-np.inf))
 
-    if not family.is_linear:
+    if family.has_heavy_tails:
+        start, spread = resistant_fit(family, data, columns, target, offset, start)
+        # Where most rows tie, they leave no residual to measure by.
+        if spread > _TIED * median(np.abs(target), data.counts):
+            unit = min(unit, spread)
+    elif not family.is_linear:
         constant = (shares * (typical - offset)) @ columns @ inverse
         start = max(start, constant, key=quality)
     return start, unit if scaled else 1.0

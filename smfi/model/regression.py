@@ -232,7 +232,9 @@ class Regression:
         return [
             each
             for each in self.ancillary
-            if each.parameter.kind == "threshold" or (each.design and each.parameter.at_boundary)
+            if each.parameter.kind == "threshold"
+            or each.parameter.at_limit
+            or (each.design and each.parameter.at_boundary)
         ]
 
     @property

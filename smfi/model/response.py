@@ -16,7 +16,7 @@ from smfi.formula.factors import level_codes
 from smfi.formula.functions import Coded
 from smfi.formula.parse import Formula
 from smfi.formula.variable import Variable
-from smfi.model.censoring import read_ranges
+from smfi.model.censoring import read_ranges, tie_notes
 from smfi.model.sample import Sample
 from smfi.numerics.arrays import Array
 
@@ -218,4 +218,7 @@ def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Res
     shares = family.support.has_trials and ((observed > 0) & (observed < 1)).any()
     if not shares and len(np.unique(observed)) < 2 and np.isinf(response.end).all():
         raise SmfiError(f"The response {name} is constant, so there is nothing to model.")
+    if family.is_survival_only:
+        ties = tie_notes(name, response.observations(sample.counts).take(fitted))
+        sample = replace(sample, notes=(*sample.notes, *ties))
     return replace(response, y=y), sample
