@@ -68,6 +68,24 @@ def clustered():
     )
 
 
+def outcomes():
+    rng = np.random.default_rng(5)
+    data = clustered()[["g", "x", "gappy", "y"]]
+    life = np.exp(data.x / 2) * rng.weibull(1.5, 80)
+    return data.assign(
+        rating=pd.cut(data.y, [-np.inf, 0, 1, 2, np.inf], labels=["low", "fair", "good", "best"]),
+        count=rng.negative_binomial(3, 0.4, 80) * (rng.random(80) < 0.7),
+        share=rng.beta(2, 3, 80),
+        wins=rng.binomial(10, rng.beta(2, 3, 80)),
+        heavy=data.x + rng.standard_t(3, 80),
+        time=np.minimum(life, 2),
+        event=life < 2,
+        entry=np.minimum(life, 2) * rng.random(80) / 4,
+        low=np.floor(2 * life) / 2,
+        high=np.ceil(2 * life) / 2,
+    )
+
+
 def typed():
     """A column of each type that the format has, under labels of two levels."""
     n = 12
@@ -142,6 +160,15 @@ CASES = {
     "mixed_missing": lm("y ~ gappy + (1|g)", covariate_models=["gappy ~ 1 + (1|g)"]),
     "group_mean": lm("y ~ gappy + group_mean(gappy, g) + (1|g)", lambda: clustered()[:32]),
     "dropout": lm("left ~ week + (1|g)", missingness="~ ranef(g)", dropout="week"),
+    "ordinal": glm("rating ~ x + (1|g)", "ordinal", outcomes),
+    "zero_inflated": glm("count ~ x", "negative_binomial", outcomes, zero_inflation="~ x"),
+    "hurdle": glm("count ~ x", "poisson", outcomes, hurdle="~ gappy"),
+    "beta": glm("share ~ x", "beta", outcomes, dispersion="~ x"),
+    "beta_binomial": glm("cbind(wins, 10 - wins) ~ x", "beta_binomial", outcomes),
+    "student_t": glm("heavy ~ x", "student_t", outcomes),
+    "heteroscedastic": lm("y ~ x", outcomes, dispersion="~ x"),
+    "intervals": glm("Surv(low, high, type='interval2') ~ x", "weibull", outcomes),
+    "hazards": glm("Surv(entry, time, event) ~ x", "proportional_hazards", outcomes),
     "mvn": lambda: smfi.mvn(air()[["Ozone", "Wind"]]).fit(),
     "latent": lambda: latent(proposal=stats.norm(0, scale=1.5)),
     "empirical": lm("Ozone ~ Temp", air, fit={"method": "empirical", "n_boot": 39, "draws": 3}),
@@ -155,7 +182,8 @@ CASES = {
 KEPT = (
     *("types", "reml", "functions", "zero_variance", "aliased", "quadrature", "importance"),
     *("multinomial", "censored", "missing", "group_mean", "dropout", "mvn", "latent", "empirical"),
-    *("correlation", "quantile", "equations"),
+    *("correlation", "quantile", "equations", "ordinal", "zero_inflated", "hurdle", "beta"),
+    *("beta_binomial", "student_t", "heteroscedastic", "intervals", "hazards"),
 )
 
 

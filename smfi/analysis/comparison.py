@@ -58,7 +58,7 @@ def criteria_table(labels: Any, values: list[float], sizes: list[int], n: float)
     return table
 
 
-def _common_values(likelihoods: list[Likelihood]) -> tuple[list[float], list[str]]:
+def common_values(likelihoods: list[Likelihood]) -> tuple[list[float], list[str]]:
     """Each fit's llf on the finest nodes or draws among them, and what the reader should know."""
     values, notes = [], []
     for each in likelihoods:
@@ -96,7 +96,7 @@ def nested_test(
         raise SmfiError("Both have equally many parameters. Rank them with smfi.compare instead.")
     else:
         notes.append("That the models are nested, and not at a boundary, cannot be checked.")
-    (low, high), remarks = _common_values([small, large])
+    (low, high), remarks = common_values([small, large])
     notes += remarks
     errors = [each.accuracy.error for each in (small, large) if each.accuracy.error > 0]
     if high < low - 1e-5 - 3 * sum(errors):
@@ -120,7 +120,7 @@ def nested_test(
 def comparison_table(labels: list[Any], given: list[Likelihood]) -> pd.DataFrame:
     """The criteria of these fits, on likelihoods that can be compared."""
     likelihoods, notes = _comparable(given)
-    values, remarks = _common_values(likelihoods)
+    values, remarks = common_values(likelihoods)
     table = criteria_table(
         labels, values, [e.joint.size for e in likelihoods], likelihoods[0].joint.nobs
     )

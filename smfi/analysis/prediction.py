@@ -1,5 +1,6 @@
 """Means and simulated responses, on the training rows or on new ones."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +9,17 @@ import pandas as pd
 
 from smfi import limits
 from smfi.analysis import groups
+from smfi.analysis.targets import Target, check_averages
 from smfi.data.table import Table
 from smfi.errors import SmfiError, check_choice, check_count, warn
+from smfi.families.base import Censorable, Phi
 from smfi.fitting.fitted import FittedModel
 from smfi.formula.design import NO_GROUP
 from smfi.integration.missing.completion import complete, enough_draws, expect
 from smfi.integration.missing.rows import RowBatch
 from smfi.integration.missing.units import Units
 from smfi.model.chain import Chain
-from smfi.model.predictor import ModelMatrix, RandomColumns, with_effects
+from smfi.model.predictor import InterceptOnly, ModelMatrix, RandomColumns, with_effects
 from smfi.model.regression import Regression
 from smfi.model.simulation import draw_step
 from smfi.numerics.arrays import Array
@@ -24,11 +27,40 @@ from smfi.numerics.arrays import Array
 _POOL = 200  # imputations of the group-level missing values, which simulations take in turn
 
 
+def estimable_matrices(
+    main: Regression, table: Table, x: Array, reads: Sequence[bool]
+) -> tuple[list[ModelMatrix], Array, Array]:
+    """Every predictor on a table, with NaN in the rows that need an aliased coefficient.
+
+    Also the rows in which the first, and those that are read, are known; and are lost so.
+    """
+    matrices, known, spanned = [], np.ones(len(table), bool), np.ones(len(table), bool)
+    for k, predictor in enumerate(main.predictors):
+        matrix, spans = predictor.on(table), np.ones(len(table), bool)
+        if predictor.basis is not None:
+            spans = predictor.basis.spans(matrix.columns)
+        if not k or reads[k]:
+            known, spanned = known & np.isfinite(matrix.eta(x)), spanned & spans
+        if not spans.all():
+            assert matrix.offset is not None
+            matrix = replace(matrix, offset=np.where(spans, matrix.offset, np.nan))
+        matrices.append(matrix)
+    return matrices, known & spanned, known & ~spanned
+
+
 class Predictors:
-    """The response's predictors on some rows. `units` holds the rows that need an integral."""
+    """The response's predictors on some rows. `units` holds the rows that need an integral.
+
+    Their eta is NaN in a row that lacks a predictor which is marked in `reads`.
+    """
 
     def __init__(
-        self, fitted: FittedModel, table: Table, effects: list[Array], averages: bool = False
+        self,
+        fitted: FittedModel,
+        table: Table,
+        effects: list[Array],
+        reads: Sequence[bool],
+        averages: bool = False,
     ) -> None:
         chain, main = fitted.chain, fitted.chain.main
         needed = chain.filling.sources_of(main.design.formula.covariates)
@@ -37,11 +69,10 @@ class Predictors:
             for s in chain.steps
             if s.role == "covariate" and s.outcome.column in needed
         ]
-        matrices = main.matrices_on(chain.filling.with_typical(table, modelled))
+        typical = chain.filling.with_typical(table, modelled)
         offset = main.design.offset(table, np.ones(len(table), bool))
-        known = np.isfinite(replace(matrices[0], offset=offset).eta(fitted.x))
-        self.is_aliased = known & ~main.basis.spans(matrices[0].columns)
-        known &= ~self.is_aliased
+        matrices, known, aliased = estimable_matrices(main, typical, fitted.x, reads)
+        known, self.is_aliased = known & np.isfinite(offset), aliased & np.isfinite(offset)
         self.units: Units | None = None
         if (incomplete := (table.missing(modelled) | bool(chain.means)) & known).any():
             units = Units.of_prediction(chain, table, incomplete)
@@ -50,25 +81,25 @@ class Predictors:
             if len(units):
                 groups.place_in_groups(units, fitted, effects, averages)
                 self.units = units
-        self.matrices = [replace(m, offset=np.where(known, offset, np.nan)) for m in matrices]
+        offset, width = np.where(known, offset, np.nan), main.family.width
+        self.matrices = [replace(m, offset=offset) for m in matrices[:width]] + matrices[width:]
 
 
 def response_matrices(batch: RowBatch) -> list[ModelMatrix]:
     """The same at a batch's points."""
-    last = len(batch.units.steps) - 1
-    return batch.matrices(last, random=True)[: batch.units.steps[last].regression.family.width]
+    return batch.matrices(len(batch.units.steps) - 1, random=True)
 
 
 def _parts(matrices: list[ModelMatrix], x: Array) -> list[Array]:
-    """The fixed parts (width, rows), and then each random term's columns (q, rows)."""
+    """The fixed parts of those that have formulas, then each random term's columns (q, rows)."""
     random = (part.columns for each in matrices for part in each.random)
-    return [np.array([each.fixed(x) for each in matrices]), *random]
+    fixed = (each.fixed(x) for each in matrices if not isinstance(each, InterceptOnly))
+    return [np.array(list(fixed)), *random]
 
 
-def predict(fitted: FittedModel, table: Table, kind: str, scale: str) -> Array:
-    """(outputs, rows)."""
+def predict(fitted: FittedModel, table: Table, kind: str, targets: Sequence[Target]) -> Array:
+    """(targets, rows)."""
     check_choice("effects", kind, ("group", "typical", "average"))
-    check_choice("scale", scale, ("response", "link"))
     main, new = fitted.chain.main, table is not fitted.chain.table
     for variable in main.design.variables():
         if new and not variable.replays:
@@ -76,13 +107,14 @@ def predict(fitted: FittedModel, table: Table, kind: str, scale: str) -> Array:
                 f"{variable.expression.name} gives a row a value that depends on the other rows, "
                 "so it would mean something else on new data. Make it a column, and fit again."
             )
-    if kind == "average" and scale == "response" and main.random and main.family.support.has_levels:
-        raise SmfiError(
-            f"A {main.family} fit cannot average over its effects. Use effects='typical'."
-        )
+    if kind == "average":
+        check_averages(main, "link" if targets[0].on_link_scale else "response")
     table = groups.with_group_values(fitted.chain, table)
     parts = groups.scenarios(fitted, table, kind)
-    found = [means(fitted, each.table, each.effects, kind, scale) for each in parts]
+    found = [
+        means(fitted, each.table, each.effects, kind, [own.take(each.rows) for own in targets])
+        for each in parts
+    ]
     unknown = found[0][1]
     if new and unknown.any():
         warn(
@@ -94,20 +126,16 @@ def predict(fitted: FittedModel, table: Table, kind: str, scale: str) -> Array:
 
 
 def means(
-    fitted: FittedModel, table: Table, effects: list[Array], kind: str, scale: str
+    fitted: FittedModel, table: Table, effects: list[Array], kind: str, targets: Sequence[Target]
 ) -> tuple[Array, Array]:
     """The predictions, and which rows need a coefficient that is not estimated."""
-    main, x = fitted.chain.main, fitted.x
-    predictors = Predictors(fitted, table, effects, kind == "average")
+    x, averages = fitted.x, kind == "average"
+    reads = [any(each) for each in zip(*(target.reads for target in targets), strict=True)]
+    predictors = Predictors(fitted, table, effects, reads, averages)
 
     def outputs(matrices: list[ModelMatrix], rows: Array | slice) -> Array:
         own = [each[:, rows] for each in effects]
-        eta = np.array([each.eta(x, own) for each in matrices])
-        if scale == "link":
-            return eta
-        if kind == "average" and main.random:
-            return main.family.link.average(eta, np.sqrt(matrices[0].random_variance(x)))
-        return main.family.means(eta, main.phi(x, table))
+        return np.array([each.take(rows).at(matrices, x, own, averages) for each in targets])
 
     result = outputs(predictors.matrices, slice(None))
     if (units := predictors.units) is not None:
@@ -129,30 +157,40 @@ def needs_likelihood(chain: Chain, kind: Any) -> bool:
     return kind == "group" and any(step.level for step in chain.steps)
 
 
-def predict_complete(fitted: FittedModel, table: Table, scale: str) -> Array:
-    """(outputs, rows), from the response's regression alone: NaN where a covariate is missing."""
-    main = fitted.chain.main
-    matrices = main.matrices_on(table)
-    eta = np.array([each.eta(fitted.x) for each in matrices])
-    known = np.isfinite(eta[0])
-    aliased = known & ~main.basis.spans(matrices[0].columns)
+def predict_complete(fitted: FittedModel, table: Table, targets: Sequence[Target]) -> Array:
+    """(targets, rows), from the response's regression alone: NaN where a covariate is missing."""
+    matrices, known, aliased = estimable_matrices(
+        fitted.chain.main, table, fitted.x, targets[0].reads
+    )
     if table is not fitted.chain.table and aliased.any():
         warn(f"{table.first(aliased)} needs a coefficient that is NaN, and so is NaN too.")
-        known &= ~aliased
-    return np.where(known, eta if scale == "link" else main.family.means(eta, ()), np.nan)
+    matrices = matrices[: fitted.chain.main.family.width]  # x holds no ancillary parameter
+    return np.where(known, [each.at(matrices, fitted.x) for each in targets], np.nan)
 
 
-def labelled(main: Regression, values: Array, table: Table) -> pd.Series | pd.DataFrame:
-    """Predictions on the rows' index, with a column for each level if the response has levels."""
-    if not main.family.support.has_levels:
+def labelled(targets: Sequence[Target], values: Array, table: Table) -> pd.Series | pd.DataFrame:
+    """Predictions on the rows' index, with a column for each level if they are for levels."""
+    if targets[0].level is None:
         return pd.Series(values[0], table.index)
-    return pd.DataFrame(values.T, table.index, list(main.response.levels[-len(values) :]))
+    return pd.DataFrame(values.T, table.index, [each.level for each in targets])
 
 
-def residuals(main: Regression, predicted: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
-    y = main.response.y
+def _martingale(fitted: FittedModel, ratios: pd.Series) -> pd.Series:
+    """The score in the log hazard: a row's event, less the hazard that it was exposed to."""
+    main, x = fitted.chain.main, fitted.x[: fitted.chain.main.size]
+    rows, found = main.sample.fitted, np.full(len(ratios), np.nan)
+    eta = np.log(ratios.to_numpy()[rows]) + main.absorbed_intercept @ x
+    found[rows] = main.family.density(main.data, [eta], main.phi(x), 1).gradient[0]
+    found[rows] /= main.data.counts
+    return pd.Series(found, ratios.index)
+
+
+def residuals(fitted: FittedModel, predicted: pd.Series | pd.DataFrame) -> pd.Series | pd.DataFrame:
+    y = fitted.chain.main.response.y
     if isinstance(predicted, pd.DataFrame):  # an indicator of each level, or NaN
         y = np.equal.outer(y, range(predicted.shape[1])) + 0 * y[:, None]
+    elif fitted.chain.main.family.is_survival_only:  # its predictions are hazard ratios
+        return _martingale(fitted, predicted)
     return y - predicted
 
 
@@ -160,7 +198,8 @@ def _drawn_rows(
     fitted: FittedModel, table: Table, n: int, rng: np.random.Generator, points: float
 ) -> list[Array]:
     """As `_parts`, each (..., rows, n), with each row's missing values drawn."""
-    x, rows = fitted.x, Predictors(fitted, table, groups.group_effects(fitted, table))
+    x, reads = fitted.x, [True] * len(fitted.chain.main.predictors)
+    rows = Predictors(fitted, table, groups.group_effects(fitted, table), reads)
     found = [np.repeat(each[:, :, None], n, axis=2) for each in _parts(rows.matrices, x)]
     if (units := rows.units) is not None:
         draws = enough_draws(units, points, 1024)
@@ -184,6 +223,22 @@ def _with_drawn_groups(fitted: FittedModel, rng: np.random.Generator) -> Table:
         values = step.outcome.values(np.nan_to_num(y, nan=step.typical), clip=True)
         table = groups.with_filled(table, name, table.missing([name]) & ~np.isnan(y), values)
     return table
+
+
+def _sample(main: Regression, rows: Array, eta: Array, phi: Phi, rng: np.random.Generator) -> Array:
+    """Responses (rows, n). That of a row with a late entry is drawn given that it is later."""
+    family, weights = main.family.plain, main.response.weights[rows, None]
+    drawn = main.family.sample(eta, weights, phi, rng)
+    entry = np.broadcast_to(main.response.entry, rows.shape)[rows, None]
+    if (late := np.broadcast_to(entry > family.support.lower, drawn.shape)).any():
+        assert isinstance(family, Censorable)
+        entry, weights, at = (
+            np.broadcast_to(e, late.shape)[late] for e in (entry, weights, eta[0])
+        )
+        own = [each[late] if np.ndim(each) else each for each in phi]
+        logs = family.log_survival(entry, at, weights, own) - rng.standard_exponential(len(at))
+        drawn[late] = np.maximum(family.quantile(logs, at, weights, own), entry)
+    return drawn
 
 
 def simulate(fitted: FittedModel, n: int, seed: Any) -> Array:
@@ -210,12 +265,14 @@ def simulate(fitted: FittedModel, n: int, seed: Any) -> Array:
             term.cholesky.matrix(x), rng.standard_normal((term.cholesky.q, codes.max() + 1, n)), 1
         )
         effects.append(np.where((codes == NO_GROUP)[:, None], np.nan, drawn[:, codes]))
-    eta = np.empty(fixed.shape)
+    eta = np.empty(fixed[: family.width].shape)
     for k, predictor in enumerate(main.means):
         random = [RandomColumns(t.index, columns[t.index], t.cholesky) for t in predictor.random]
         eta[k] = with_effects(fixed[k], random, x, effects)
     known, result = np.isfinite(eta[0, :, 0]) & (weights > 0), np.full(eta.shape[1:], np.nan)
-    result[known] = family.sample(eta[:, known], weights[known, None], main.phi(x), rng)
+    varying = iter(fixed[family.width :, known])
+    phi = [each.fitted.eta(x) if each.design is None else next(varying) for each in main.ancillary]
+    result[known] = _sample(main, known, eta[:, known], phi, rng)
     lower, upper = (np.reshape(each, (-1, 1)) for each in main.response.bounds)
     result = np.where(result < lower, lower, np.where(result > upper, upper, result))
     return np.round(result * weights[:, None]) if main.response.paired else result

@@ -10,11 +10,16 @@ import pandas as pd
 from smfi.analysis.comparison import comparison_table
 from smfi.errors import SmfiError, suggestion, warn
 from smfi.fitting.fit import Fit, LikelihoodFit
+from smfi.model.parameters import TESTED
 from smfi.numerics.arrays import numerical_work
 from smfi.report.table import Summary, Table, fixed, ratio
 
 _STARS = (0.05, 0.01, 0.001)
 _CRITERIA = {"llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
+_OTHER_RATIOS = {
+    "zero_coef": " Those of the zeros become odds ratios.",
+    "dispersion_coef": " Those of the dispersion become ratios of it.",
+}
 _INTEGRALS = {
     "closed_form": "",
     "laplace": " with the Laplace approximation",
@@ -83,7 +88,8 @@ def _column(fit: Fit[Any], intervals: Intervals, style: Style) -> _Column:
         ends = intervals(names)
         values["lower"], values["upper"] = ends[0], ends[1]
         notes += ends.attrs.get("notes", [])
-    is_coefficient = values.index.isin(fit.names("coef"))
+    kinds = dict(zip(fit.estimates.names, fit.estimates.kinds, strict=True))
+    is_coefficient = values.index.isin(fit.names("coef")) | [kinds[n] in TESTED for n in names]
     if ratios:
         with np.errstate(over="ignore", invalid="ignore"):
             raised = np.exp(values)
@@ -156,9 +162,13 @@ def _attributed(notes: Mapping[str, list[str]]) -> Iterator[str]:
 def _ratio_note(name: str, fit: Fit[Any], ci: str | None) -> str:
     given = ", given the random effects" if fit.description.groups else ""
     errors = " Their standard errors are by the delta method." if ci is None else ""
+    kinds = set(fit.estimates.kinds)
+    has_intercept = any(name.endswith("Intercept") for name in fit.names("coef"))
+    baseline = "; an intercept gives the baseline" * has_intercept
+    parts = "".join(text for kind, text in _OTHER_RATIOS.items() if kind in kinds)
     return (
-        f"Coefficients are exponentiated to {_ratio(name, fit)}{given}; an intercept gives the "
-        f"baseline. Other parameters are not.{errors}"
+        f"Coefficients are exponentiated to {_ratio(name, fit)}{given}{baseline}.{parts} Other "
+        f"parameters are not.{errors}"
     )
 
 

@@ -7,11 +7,21 @@ from smfi.errors import warn
 from smfi.fitting.likelihood import Likelihood
 from smfi.inference.mle import MLE
 from smfi.inference.selection import MOST_SUBSETS, Submodels, information_criterion
+from smfi.inference.testing import HypothesisTest
 
 
 def anova_table(likelihood: Likelihood) -> pd.DataFrame:
     main = likelihood.chain.main
-    tests = likelihood.mle.explore(lambda mle: Submodels(mle, main).tests())[0]
+    others = [each for each in main.ancillary if each.design and any(each.design.fixed.terms)]
+
+    def work(mle: MLE) -> dict[str, HypothesisTest]:
+        found = Submodels(mle, main).tests() if any(main.design.fixed.terms) or not others else {}
+        for each in others:
+            own = Submodels(mle, main, each).tests()
+            found |= {f"{each.parameter.formula} ~ {name}": test for name, test in own.items()}
+        return found
+
+    tests = likelihood.mle.explore(work)[0]
     rows = [(each.statistic, each.df, each.pvalue) for each in tests.values()]
     return pd.DataFrame(rows, list(tests), ["statistic", "df", "pvalue"])
 

@@ -25,6 +25,7 @@ from smfi.numerics.resample import run_tasks
 
 _ADJUSTMENTS = ("fdr_bh", "fdr_by", "holm", "bonferroni")
 _FIGURES = ["estimate", "std_error", "statistic", "df", "pvalue", "nobs", "n_seen"]
+_FORMULA_OPTIONS = ("covariate_models", "dispersion", "zero_inflation", "hurdle")
 _FEW = 100  # rows under which a large-sample p-value is not to be trusted far in its tail
 _WIDE = 100  # columns past which reading their names costs as much as a fit
 
@@ -213,7 +214,8 @@ def screen(
     if fit_options.get("method") == "empirical":
         fit_options["n_jobs"] = 1  # the workers are busy with columns
     scope = {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
-    words = set(re.findall(r"[^\W\d]\w*", f"{formula} {options.get('covariate_models', '')}"))
+    texts = (str(options.get(name, "")) for name in _FORMULA_OPTIONS)
+    words = set(re.findall(r"[^\W\d]\w*", " ".join([formula, *texts])))
     variables = {word: scope[word] for word in words - set(table.names) if word in scope}
     columns = [str(each) for each in labels]
     whole, shared = _narrowed(

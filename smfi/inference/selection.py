@@ -14,6 +14,7 @@ from smfi.formula.parse import Term, term_name
 from smfi.formula.terms import Terms
 from smfi.inference.mle import MLE
 from smfi.inference.testing import HypothesisTest, deviance_on, ratio_test
+from smfi.model.predictor import Predictor
 from smfi.model.regression import Regression
 from smfi.numerics.basis import find_basis, null_space
 from smfi.numerics.surface import Surface
@@ -23,20 +24,34 @@ MOST_SUBSETS = 512
 
 
 class Submodels:
-    def __init__(self, mle: MLE, regression: Regression) -> None:
-        self.mle, self.regression, self.terms = (mle, regression, regression.design.fixed.terms)
+    """Of the main formula, or of the formula of one `ancillary` predictor."""
+
+    def __init__(
+        self, mle: MLE, regression: Regression, ancillary: Predictor | None = None
+    ) -> None:
+        self.mle, self.regression = mle, regression
+        self.predictors = regression.means if ancillary is None else [ancillary]
+        design, basis = self.predictors[0].design, self.predictors[0].basis
+        assert design is not None and basis is not None
+        self.whole, self.terms, self.basis = design.fixed, design.fixed.terms, basis
         if not any(self.terms):
             raise SmfiError("The formula has no fixed terms to drop. Use lr_test for the others.")
+        if ancillary is not None and len(self._surface(self.terms).rows):
+            raise SmfiError(
+                f"Only missing values tell the columns of the {ancillary.parameter.formula} "
+                "formula apart, so its terms cannot be dropped in turn. Use lr_test."
+            )
         self.deviances: dict[Kept, tuple[float, int]] = {self.terms: (0.0, 0)}
 
     def _surface(self, terms: Kept) -> Surface:
-        regression, whole = self.regression, self.regression.design.fixed
+        regression, whole = self.regression, self.whole
         matrix, shares = regression.reference(Terms.lay_out(terms, whole.factors))
         columns = matrix @ find_basis(matrix, shares).transform
-        own = regression.reference(whole)[0] @ regression.basis.transform
+        own = regression.reference(whole)[0] @ self.basis.transform
         excluded = null_space((columns.T * shares) @ own, 1e-6).T
-        rows = np.kron(np.eye(regression.family.width), excluded)
-        return Surface.flat(np.pad(rows, ((0, 0), (0, self.mle.space.size - regression.n_coef))))
+        rows = np.kron(np.eye(len(self.predictors)), excluded)
+        first, last = self.predictors[0].coefficients.start, self.predictors[-1].coefficients.stop
+        return Surface.flat(np.pad(rows, ((0, 0), (first, self.mle.space.size - last))))
 
     def deviance_of(self, kept: Kept) -> tuple[float, int]:
         """The deviance of the model with only these terms, and the parameters that it saves."""

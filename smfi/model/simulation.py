@@ -98,6 +98,9 @@ def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
         response = chain.main.response
         y = np.round(y * response.weights) if response.paired else y
         columns |= dict(zip(_PARTS, (y, response.weights - y), strict=True))
+        if chain.main.family.support.has_levels:  # whose labels name the parameters
+            codes, levels = y.fillna(-1).astype(int), pd.Index(response.levels, dtype=object)
+            columns[_PARTS[0]] = pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
     return table.assign(columns)
 
 

@@ -6,6 +6,7 @@ They need matplotlib: ``pip install matplotlib``.
 from smfi.plots._checks import imputed, missing_patterns, residuals
 from smfi.plots._estimates import coefficients, random_effects, sensitivity
 from smfi.plots._likelihood import profile, region
+from smfi.plots._survival import survival
 
 __all__ = [
     "coefficients",
@@ -16,4 +17,5 @@ __all__ = [
     "region",
     "residuals",
     "sensitivity",
+    "survival",
 ]

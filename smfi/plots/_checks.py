@@ -136,13 +136,16 @@ def _bins(values: Array, weights: Array, parts: list[Array]) -> Array:
 
 
 def _ranks(fit: Results, n: int, seed: int) -> tuple[Array, Array]:
-    """The rows, with repeats, and each response's randomised rank among its simulations."""
+    """The rows, with repeats, and each response's randomised rank among its simulations.
+
+    That of a censored response is uniform over the ranks of its range.
+    """
     likelihood = plotted_likelihood(fit, "residuals")
     main, chain = regression_of(likelihood, "plots.residuals"), likelihood.chain
-    if main.family.is_censored or chain.steps[-1].role == "missingness":
+    if chain.steps[-1].role == "missingness":
         raise SmfiError(
-            "Under censoring or a model of missingness the observed responses do not follow the "
-            "simulated ones, so these residuals would mislead. Compare fits with smfi.compare."
+            "Under a model of missingness the observed responses do not follow the simulated "
+            "ones, so these residuals would mislead. Compare fits with smfi.compare."
         )
     counts = chain.counts * main.sample.fitted
     if (counts != np.round(counts)).any():
@@ -154,8 +157,11 @@ def _ranks(fit: Results, n: int, seed: int) -> tuple[Array, Array]:
         y = np.round(y * response.weights)
         draws = draws if response.paired else np.round(draws * response.weights[:, None])
     rows = np.repeat(np.arange(len(y)), counts.astype(int) * np.isfinite(draws[:, 0]))
-    below, equal = ((test(draws, y[:, None])).sum(axis=1)[rows] for test in (np.less, np.equal))
-    return rows, (below + generator.random(len(rows)) * (equal + 1)) / (n + 1)
+    low = np.where(np.less(response.side, 0), -np.inf, y)
+    high = np.where(np.greater(response.side, 0), response.end, y)
+    below, within = (draws < low[:, None]).sum(axis=1), (draws <= high[:, None]).sum(axis=1)
+    spread = generator.random(len(rows)) * (within - below + 1)[rows]
+    return rows, (below[rows] + spread) / (n + 1)
 
 
 def residuals(
@@ -195,7 +201,9 @@ def residuals(
             ax.legend(loc="upper left")
         ax.set(xlabel="Uniform quantile")
     else:
-        fitted = fit.predict(effects="typical").to_numpy()[rows]
+        is_relative = fit._fitted().chain.main.family.absorbed_intercept is not None
+        scale = "link" if is_relative else "response"
+        fitted = fit.predict(effects="typical", scale=scale).to_numpy()[rows]
         ax.plot(fitted, ranks, ".", alpha=0.6)
         bins = np.ceil(pd.Series(fitted).rank(pct=True) * np.clip(size // 20, 1, 10))
         parts = pd.DataFrame({"fitted": fitted, "rank": ranks}).groupby(bins)
@@ -204,6 +212,7 @@ def residuals(
             label = "Quartiles" if share == 0.5 else None
             ax.plot(parts.fitted.median(), parts["rank"].quantile(share), "C1", label=label)
         ax.legend(**ABOVE)
-        ax.set(xlabel="Prediction, without random effects")
+        what = "Linear predictor" if is_relative else "Prediction"
+        ax.set(xlabel=f"{what}, without random effects")
     ax.set(ylabel="Simulated residual", ylim=(-0.02, 1.02))
     return ax

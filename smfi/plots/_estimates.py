@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from smfi.analysis.sensitivity import Sensitivity
 from smfi.api.results.likelihood import Results
 from smfi.errors import SmfiError, check_alpha, suggestion
+from smfi.model.parameters import TESTED
 from smfi.numerics.arrays import Array
 from smfi.plots._canvas import (
     ABOVE,
@@ -32,6 +33,15 @@ def _named(fits: Any) -> dict[Any, Results]:
     for fit in fits.values():
         check_fit(fit)
     return dict(fits)
+
+
+def _coefficients(fit: Results) -> list[tuple[str, bool]]:
+    """Those of the mean, the zeros and the dispersion, and whether each is an intercept."""
+    estimates = fit._fit.estimates
+    pairs = zip(estimates.names, estimates.kinds, strict=True)
+    others = [name for name, kind in pairs if kind in TESTED and kind != "coef"]
+    own = [(name, name == "Intercept") for name in fit.params.index]
+    return own + [(name, name.endswith(" ~ Intercept")) for name in others]
 
 
 def _open_ends(ax: Any, lines: list[tuple[Array, Array, Any]]) -> None:
@@ -61,7 +71,8 @@ def coefficients(
     fits : Results, or a list or dict of them
         A dict's keys label the fits.
     which : list of str, optional
-        Any parameters. By default the coefficients, less the intercept if there are others.
+        Any parameters. By default the coefficients, with those of the zeros and the dispersion,
+        less the intercepts if there are others.
     ci : {"wald", "profile", "bootstrap"}
     alpha : float
         One less the confidence level.
@@ -77,8 +88,8 @@ def coefficients(
     check_axes(ax)
     named = _named(fits)
     if which is None:
-        names = list(dict.fromkeys(name for fit in named.values() for name in fit.params.index))
-        names = [name for name in names if name != "Intercept"] or names
+        pairs = list(dict.fromkeys(pair for fit in named.values() for pair in _coefficients(fit)))
+        names = [name for name, is_intercept in pairs if not is_intercept] or [n for n, _ in pairs]
     else:
         names = list(dict.fromkeys([which] if isinstance(which, str) else which))
     known = dict.fromkeys(name for fit in named.values() for name in fit.all_params.index)

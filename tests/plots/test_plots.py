@@ -169,11 +169,27 @@ def test_bad_requests_open_no_figure(line, draw, message):
 
 def test_fits_that_would_mislead_are_refused(air):
     censored = smfi.lm("censored(Temp, upper=90) ~ Wind", air).fit()
-    for draw in (plots.residuals, plots.imputed):
-        with pytest.raises(smfi.SmfiError, match="censor"):
-            draw(censored)
+    with pytest.raises(smfi.SmfiError, match="censor"):
+        plots.imputed(censored)
     with pytest.raises(smfi.SmfiError, match="empirical"):
         plots.profile(smfi.lm("Temp ~ Wind", air).fit(method="empirical"), "Wind")
+
+
+def test_survival_curves(air, ax):
+    fit = smfi.glm("censored(Ozone, upper=100) ~ Temp", air, "weibull").fit()
+    p = fit.all_params
+    plots.survival(fit, {"Temp": [70, 85]}, ax=ax)
+    for line, temp in zip(ax.lines, (70, 85), strict=True):
+        (times, heights), unit = line.get_data(), np.exp(p["Intercept"] + p["Temp"] * temp)
+        assert_allclose(heights, stats.weibull_min.sf(times, 1 / p["scale"], scale=unit))
+        assert (line.get_label(), times.max()) == (f"Temp = {temp}", 100)
+    with pytest.raises(smfi.SmfiError, match="each row of new"):
+        plots.survival(fit)
+
+
+def test_coefficients_of_the_dispersion(air, ax):
+    plots.coefficients(smfi.lm("Temp ~ Wind", air, dispersion="~ Day").fit(), ax=ax)
+    assert [each.get_text() for each in ax.get_yticklabels()] == ["Wind", "dispersion ~ Day"]
 
 
 def test_matplotlib_is_optional(line, monkeypatch):

@@ -1,25 +1,31 @@
 """Predictions as functions of the parameters: their values, gradients and Wald errors."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from smfi.analysis.prediction import estimable_matrices
+from smfi.analysis.targets import Target, to_link
 from smfi.data.table import Table
 from smfi.errors import SmfiError, counted, warn
-from smfi.families.base import Family
-from smfi.families.links import LINKS, Link
+from smfi.families.links import Link
 from smfi.fitting.likelihood import Likelihood
 from smfi.model.chain import Chain
-from smfi.model.predictor import ModelMatrix
+from smfi.model.predictor import InterceptOnly, ModelMatrix
 from smfi.model.regression import Regression
 from smfi.numerics.arrays import Array
 
+_STEP = 1e-4  # in a predictor, for central differences
+_NEGLIGIBLE = 1e-4  # a derivative in a predictor that has run to infinity, on a link's scale
+
 
 def regression_of(likelihood: Likelihood, member: str) -> Regression:
-    """The response's regression, if it has one mean for each row."""
+    """The response's regression, if it has one linear predictor for each row."""
     if not isinstance(likelihood.joint, Chain) or likelihood.response is None:
         raise SmfiError(f"{member} needs a regression given by a formula. Fit one with lm or glm.")
-    if likelihood.response.family.support.has_levels:
+    support = likelihood.response.family.support
+    if support.has_levels and not support.is_ordered:
         raise SmfiError(
             f"{member} is not available for a {likelihood.response.family} response. Use predict() "
             "for its probabilities, or fit one level against the rest with family='binomial'."
@@ -85,8 +91,10 @@ class Values:
         """Those of a test of the same combination of coefficients."""
         main = likelihood.chain.main
         found = np.full(len(self.value), float(likelihood.degrees.most))
-        if main.random and main.family.has_normal_errors and main.n_coef:
-            rows = self.gradient[:, : main.n_coef]
+        rows = self.gradient[:, : main.n_coef]
+        found[~rows.any(axis=1) & self.gradient.any(axis=1)] = np.inf
+        is_approximate = main.random or not main.has_constant_phi
+        if is_approximate and main.family.has_normal_errors and main.n_coef:
             usable = np.isfinite(rows).all(axis=1) & rows.any(axis=1)
             distinct, which = np.unique(rows[usable], axis=0, return_inverse=True)
             each = np.array([likelihood.degrees.of(row[None]) for row in distinct])
@@ -106,13 +114,41 @@ def predictor_values(matrix: ModelMatrix, x: Array) -> tuple[Values, Values]:
     return Values(matrix.eta(x), in_eta, unmarked), variance
 
 
-def linear_predictor(likelihood: Likelihood, table: Table) -> tuple[Values, Values]:
-    """The same for the response on these rows. NaN if it is not estimable."""
-    main = likelihood.chain.main
-    matrix = main.predictors[0].on(table)
-    eta, variance = predictor_values(matrix, likelihood.x)
-    value = np.where(main.basis.spans(matrix.columns), eta.value, np.nan)
-    return Values.of(likelihood, value, eta.gradient), variance
+@dataclass(frozen=True)
+class Inputs:
+    """What a target is a function of, on some rows."""
+
+    eta: Values
+    variance: Values  # of its random part
+    ancillary: Sequence[ModelMatrix]
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, matrices: Sequence[ModelMatrix]) -> "Inputs":
+        eta, variance = predictor_values(matrices[0], likelihood.x)
+        return cls(Values.of(likelihood, eta.value, eta.gradient), variance, matrices[1:])
+
+    @classmethod
+    def on(cls, likelihood: Likelihood, table: Table, target: Target) -> "Inputs":
+        """eta is NaN where the target is not estimable."""
+        main = likelihood.chain.main
+        matrices, known, _ = estimable_matrices(main, table, likelihood.x, target.reads)
+        found = cls.of(likelihood, matrices)
+        return found.with_eta(np.where(known, found.eta.value, np.nan))
+
+    def with_eta(self, value: Array) -> "Inputs":
+        return replace(self, eta=replace(self.eta, value=value))
+
+    def means(self, run: int) -> "Inputs":
+        """Of every predictor, over each run of so many rows."""
+
+        def mean(matrix: ModelMatrix) -> ModelMatrix:
+            if isinstance(matrix, InterceptOnly):
+                return matrix
+            columns = matrix.columns.reshape(-1, run, matrix.columns.shape[1]).mean(axis=1)
+            return replace(matrix, columns=columns, offset=None)
+
+        shares, ancillary = np.full(run, 1 / run), [mean(each) for each in self.ancillary]
+        return Inputs(self.eta.summed(shares), self.variance.summed(shares), ancillary)
 
 
 def averaged(link: Link, eta: Values, variance: Values) -> Values:
@@ -133,17 +169,53 @@ def averaged(link: Link, eta: Values, variance: Values) -> Values:
     return Values(value, gradient, eta.separated)
 
 
-def link_for(family: Family, scale: str) -> Link:
-    """What turns a linear predictor into the scale asked for."""
-    return family.link if scale == "response" else LINKS["identity"]
+def linked(
+    likelihood: Likelihood, target: Target, inputs: Inputs, averages: bool
+) -> tuple[Values, Array | float]:
+    """A target on its link's scale, and without `averages` its derivative in eta."""
+    x, link, eta, variance = likelihood.x, target.link, inputs.eta, inputs.variance
+    if (origin := target.origin(len(x))).any():
+        gradient = eta.gradient - origin
+        gradient[np.abs(gradient) < 1e-12 * np.abs(origin).max()] = 0  # what rounding leaves
+        eta = Values.of(likelihood, eta.value - origin @ x, gradient)
+    if target.is_inverse_link:
+        return averaged(link, eta, variance) if averages else eta, 1.0
+    point = [eta.value, *(each.eta(x) for each in inputs.ancillary)]
+
+    def at(k: int, step: Array | float, more: Array | float = 0.0) -> Array:
+        first, *phi = (each + step if j == k else each for j, each in enumerate(point))
+        return to_link(link, target.value(first, phi, variance.value + more if averages else None))
+
+    value, step = at(0, 0), _STEP * target.unit(point[1:])
+    by_eta = (at(0, step) - at(0, -step)) / (2 * step)
+    gradient, separated = by_eta[:, None] * eta.gradient, eta.separated & target.reads[0]
+    if averages and variance.gradient.any():
+        h = step**2 / _STEP  # on one side, since the variance may be zero
+        by_variance = (4 * at(0, 0, h) - at(0, 0, 2 * h) - 3 * value) / (2 * h)
+        gradient += target.reads[0] * by_variance[:, None] * variance.gradient
+    is_saturated = np.isin(value, to_link(link, np.array([0, np.inf])))
+    for k, matrix in enumerate(inputs.ancillary, 1):
+        if target.reads[k]:
+            rate, own = (at(k, _STEP) - at(k, -_STEP)) / (2 * _STEP), matrix.jacobian.T
+            directions = likelihood.covariance.separated[matrix.coefficients]
+            # Where a chance of an extra zero has run to nothing, the mean is that of the limit.
+            is_away = _touching(own, directions, 1e-7)
+            matters = (np.abs(rate) > _NEGLIGIBLE) | is_saturated
+            gradient[:, matrix.coefficients] += (rate * (matters | ~is_away))[:, None] * own
+            separated = separated | (is_away & matters)
+    return Values(value, gradient, separated), by_eta
 
 
-def mean_ends(family: Family, scale: str, eta: Array, margin: Array) -> Array:
-    """(count, 2): an interval for the linear predictor, on the scale asked for and in range."""
-    ends = np.column_stack([eta - margin, eta + margin])
-    if scale == "link":
+def mean_ends(target: Target, eta: Array, margin: Array) -> Array:
+    """(count, 2): an interval on the scale of a target's link, on its own scale and in range."""
+    ends, family, link = (
+        np.column_stack([eta - margin, eta + margin]),
+        target.regression.family,
+        target.link,
+    )
+    if target.on_link_scale:
         return ends
-    low, high = family.domain
+    low, high = family.domain if link.name == family.link.name else (-np.inf, np.inf)
     inside = (eta > low) & (eta < high)
     ends[inside] = np.clip(ends[inside], low, high)
     if (outside := np.isfinite(eta) & ~inside).any():
@@ -151,10 +223,10 @@ def mean_ends(family: Family, scale: str, eta: Array, margin: Array) -> Array:
             f"Under the {family.link.name} link, {counted(outside.sum(), 'mean')} would be "
             f"impossible for a {family} response. Stay nearer the data, or change the link."
         )
-    means = np.sort(family.link.mean(ends)[0], axis=1)
-    if family.link.name == "inverse":  # the mean has a pole at zero
+    means = np.sort(link.mean(ends)[0], axis=1)
+    if link.name == "inverse":  # the mean has a pole at zero
         means[ends[:, 0] * ends[:, 1] < 0] = -np.inf, np.inf
-    elif family.link.name != "identity":
+    elif link.name != "identity":
         means[ends[:, 0] == -np.inf, 0] = 0
-        means[ends[:, 1] == np.inf, 1] = np.inf if family.link.name == "log" else 1
+        means[ends[:, 1] == np.inf, 1] = np.inf if link.name == "log" else 1
     return means

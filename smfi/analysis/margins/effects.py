@@ -19,6 +19,7 @@ from smfi.analysis.margins.covariates import (
 )
 from smfi.analysis.margins.delta import Values
 from smfi.analysis.missing.fractional import stacked
+from smfi.analysis.targets import Target, targets_of
 from smfi.data.table import Table, is_label
 from smfi.errors import SmfiError, listing, warn
 from smfi.fitting.likelihood import Likelihood
@@ -28,13 +29,14 @@ from smfi.integration.missing.completion import enough_draws
 from smfi.integration.missing.units import Units
 from smfi.numerics.arrays import Array
 
+_ROUNDING = 1e-6  # of a difference of differences, over the size of the function
+
 
 class _Effects:
-    """Changes in the mean response, averaged over some rows."""
+    """Changes in a target, averaged over some rows."""
 
-    def __init__(self, likelihood: Likelihood, new: Any, kind: str, scale: str) -> None:
+    def __init__(self, likelihood: Likelihood, new: Any, kind: str) -> None:
         self.likelihood, self.chain, self.kind = likelihood, likelihood.chain, kind
-        self.link = delta.link_for(self.chain.main.family, scale)
         formula = self.chain.main.design.formula
         offsets = [name for each in formula.offsets for name in each.columns]
         needed = list(dict.fromkeys([*formula.covariates, *offsets]))
@@ -78,21 +80,21 @@ class _Effects:
         gradient = self.completed.jacobian(self.likelihood.x, values) / self.total
         return Values(mean.value, mean.gradient + gradient, mean.separated)
 
-    def _means(self, name: str, column: Any) -> Values:
-        eta, variance = delta.linear_predictor(self.likelihood, self.table.assign({name: column}))
-        eta = delta.averaged(self.link, eta, variance) if self.kind == "average" else eta
-        return eta.through(self.link)
+    def _means(self, target: Target, name: str, column: Any) -> Values:
+        inputs = delta.Inputs.on(self.likelihood, self.table.assign({name: column}), target)
+        found = delta.linked(self.likelihood, target, inputs, self.kind == "average")[0]
+        return found.through(target.link)
 
-    def changes(self, name: str, levels: list[Any]) -> Iterable[tuple[str, Values]]:
+    def changes(self, target: Target, name: str, levels: list[Any]) -> Iterable[tuple[str, Values]]:
         same = np.zeros(len(self.table), int)
         means = [
-            self._average(self._means(name, column_like(self.chain, name, [each], same)))
+            self._average(self._means(target, name, column_like(self.chain, name, [each], same)))
             for each in levels
         ]
         for level, mean in zip(levels[1:], means[1:], strict=True):
             yield f"{value_text(level)} - {value_text(levels[0])}", mean - means[0]
 
-    def slope(self, name: str) -> Values:
+    def slope(self, target: Target, name: str) -> Values:
         if is_label(self.table.column(name)):
             raise SmfiError(f"{name} was numeric in the fit, but here holds labels.")
         x = self.table.column(name).to_numpy(float)
@@ -103,10 +105,14 @@ class _Effects:
         for step in (1e-5 * size, 1e-4 * size):
             up = np.minimum(x + step, np.maximum(x, observed.max()))
             down = np.maximum(x - step, np.minimum(x, observed.min()))
-            change = self._means(name, up) - self._means(name, down)
+            change = self._means(target, name, up) - self._means(target, name, down)
             found.append((change, up - down))
         fine, coarse = (change.summed(self.shares / run).gradient for change, run in found)
         discrepancy = np.linalg.norm(fine - coarse)
+        if not target.is_inverse_link:  # its gradients are differences, whose rounding adds up
+            discrepancy -= (
+                _ROUNDING * np.abs(self._means(target, name, x).value).mean() / np.mean(size)
+            )
         if level_counts(self.chain.main, name) or discrepancy > 2e-3 * np.linalg.norm(fine):
             raise SmfiError(
                 f"The mean is not a smooth function of {name}, so it has no average slope. "
@@ -116,24 +122,37 @@ class _Effects:
 
 
 def marginal_effects(
-    likelihood: Likelihood, variables: Any, new: Any, kind: str, scale: str, alpha: float
+    likelihood: Likelihood,
+    variables: Any,
+    new: Any,
+    kind: str,
+    scale: str,
+    which: Any,
+    alpha: float,
 ) -> pd.DataFrame:
-    known = checked_regression(
-        likelihood, "marginal_effects", kind, scale, alpha
-    ).design.formula.covariates
+    main = checked_regression(likelihood, "marginal_effects", kind, scale, alpha)
+    known, targets = main.design.formula.covariates, targets_of(main, which, scale)
     if not (names := known if variables is None else chosen_names("variables", variables, known)):
         raise SmfiError("marginal_effects needs at least one covariate. Name one, or add one.")
-    effects, found = _Effects(likelihood, new, kind, scale), []
+    effects, found = _Effects(likelihood, new, kind), []
     for name in names:
         levels = levels_of(likelihood.chain, name)
         if levels is not None and len(levels) < 2:
             raise SmfiError(f"{name} is constant, so it has no effect. Leave it out of variables.")
-        own = [("slope", effects.slope(name))] if levels is None else effects.changes(name, levels)
-        found += [(name, *each) for each in own]
-    table = wald_table(likelihood, Values.stack([each[2] for each in found]))
-    table.index = pd.MultiIndex.from_tuples([e[:2] for e in found], names=["variable", "contrast"])
+        by_target = [
+            list(effects.changes(each, name, levels))
+            if levels
+            else [("slope", effects.slope(each, name))]
+            for each in targets
+        ]
+        for own in zip(*by_target, strict=True):
+            pairs = zip(own, targets, strict=True)
+            found += [((name, label, each.level), values) for (label, values), each in pairs]
+    table = wald_table(likelihood, Values.stack([values for _, values in found]))
+    names = ["variable", "contrast", "level"][: 2 + (targets[0].level is not None)]
+    table.index = pd.MultiIndex.from_tuples([key[: len(names)] for key, _ in found], names=names)
     if table.estimate.isna().any():
-        lost = dict.fromkeys(name for name, _ in table.index[table.estimate.isna()])
+        lost = dict.fromkeys(name for name, *_ in table.index[table.estimate.isna()])
         warn(
             f"The effect of {listing(lost)} is NaN: it needs a coefficient that could not be "
             "estimated. Remove the aliased term."

@@ -10,6 +10,7 @@ from scipy import sparse
 from smfi.analysis import groups, prediction
 from smfi.analysis.margins import delta
 from smfi.analysis.margins.delta import Values
+from smfi.analysis.targets import Target, to_link
 from smfi.data.table import Table
 from smfi.errors import SmfiWarning
 from smfi.fitting.fitted import FittedModel
@@ -28,7 +29,7 @@ _CELLS = 2e7  # for the draws behind prediction intervals
 
 
 class Linearised:
-    """The linear predictors that give some scenarios' means, with missing values integrated over.
+    """A target on its link's scale in some scenarios, with missing values integrated over.
 
     `eta` has their derivatives in x with the posterior's mode held fixed, and `total` with it
     moving. `loadings` (columns, scenarios) has those in the posterior's kinds, which the row
@@ -36,22 +37,18 @@ class Linearised:
     """
 
     def __init__(
-        self, likelihood: Likelihood, scenarios: groups.Scenarios, kind: str, scale: str
+        self, likelihood: Likelihood, scenarios: groups.Scenarios, kind: str, target: Target
     ) -> None:
         self.fitted = fitted = likelihood.fitted
         self.chain, self.x, self.posterior = fitted.chain, fitted.x, fitted.posterior
-        self.scenarios, self.kind, self.scale = scenarios, kind, scale
-        self.link = delta.link_for(self.chain.main.family, scale)
+        self.likelihood, self.scenarios, self.kind = likelihood, scenarios, kind
+        self.target, self.link = target.take(scenarios.rows), target.link
         self.predictors = prediction.Predictors(
-            fitted, scenarios.table, scenarios.effects, kind == "average"
+            fitted, scenarios.table, scenarios.effects, target.reads, kind == "average"
         )
         self.firsts = np.cumsum([0, *(self.posterior.widths if self.posterior else ())])
-        matrix, count = self.predictors.matrices[0], len(scenarios.rows)
-        eta, self.loadings = self._at(matrix, slice(None)), self._columns(matrix)
-        fixed = delta.predictor_values(matrix, self.x)[0]  # a saturated mean would hide separation
-        self.eta = replace(
-            eta, separated=Values.of(likelihood, eta.value, fixed.gradient).separated
-        )
+        count = len(scenarios.rows)
+        self.eta, self.loadings = self._at(self.predictors.matrices, slice(None))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SmfiWarning)  # `predict` has given them
             self._integrate(likelihood)
@@ -68,15 +65,16 @@ class Linearised:
             changes = self.posterior.mode[self.positions] - self.posterior.mode[self._positions()]
             self.shift = (self.loadings * changes)[own].sum(axis=0)
 
-    def _at(self, matrix: ModelMatrix, rows: Array | slice) -> Values:
-        """For the response's matrix on these scenarios, or on completions of them."""
-        eta, variance = delta.predictor_values(matrix, self.x)
-        if self.kind == "average":
-            return delta.averaged(self.link, eta, variance)
-        return replace(eta, value=matrix.eta(self.x, [e[:, rows] for e in self.scenarios.effects]))
+    def _at(self, matrices: list[ModelMatrix], rows: Array | slice) -> tuple[Values, Array]:
+        """With its loadings, for the response's matrices on these scenarios or on completions."""
+        eta = matrices[0].eta(self.x, [each[:, rows] for each in self.scenarios.effects])
+        inputs = delta.Inputs.of(self.likelihood, matrices).with_eta(eta)
+        averages = self.kind == "average"
+        found, rate = delta.linked(self.likelihood, self.target.take(rows), inputs, averages)
+        return found, rate * self._columns(matrices[0])
 
     def _columns(self, matrix: ModelMatrix) -> Array:
-        """Its derivatives in the kinds, (columns, rows)."""
+        """The derivatives of eta in the kinds, (columns, rows)."""
         found = np.zeros((self.firsts[-1], len(matrix.columns)))
         for part in matrix.random if self.kind == "group" else ():
             found[self.firsts[part.term] : self.firsts[part.term + 1]] = part.columns
@@ -108,30 +106,30 @@ class Linearised:
             return
 
         def at(batch: RowBatch) -> Array:
-            matrix = prediction.response_matrices(batch)[0]
-            eta = self._at(matrix, units.rows[batch.points.unit])
+            matrices = prediction.response_matrices(batch)
+            eta, loadings = self._at(matrices, units.rows[batch.points.unit])
             means, rates = self.link.mean(eta.value, 1)
             centres = batch.unit_sums(means * batch.weigh(self.x, 0)[1]).repeat(batch.sizes)
-            derivatives = rates * np.vstack([eta.gradient.T, self._columns(matrix)])
+            derivatives = rates * np.vstack([eta.gradient.T, loadings])
             return np.asarray(derivatives + (means - centres) * self._scores(batch))
 
         found, rows = expect(units, self.x, at, _TOLERANCE), units.rows
-        value = self.link.predictor(self._means(self.fitted, self.scenarios.table)[rows])
+        value = self._linked(self.fitted, self.scenarios.table)[rows]
         found = found / self.link.mean(value, 1)[1]
         own = Values.of(likelihood, value, found[: len(self.x)].T)
         self.eta.value[rows], self.eta.gradient[rows] = value, own.gradient
         self.eta.separated[rows], self.loadings[:, rows] = own.separated, found[len(self.x) :]
 
-    def _means(self, fitted: FittedModel, table: Table) -> Array:
-        found = prediction.means(fitted, table, self.scenarios.effects, self.kind, self.scale)
-        return np.asarray(found[0][0])
+    def _linked(self, fitted: FittedModel, table: Table) -> Array:
+        found = prediction.means(fitted, table, self.scenarios.effects, self.kind, [self.target])
+        return to_link(self.link, found[0][0])
 
     def _add_tied_values(self) -> None:
         """By differences, since a term may be any function of a group mean or a value."""
         chain, fitted, table = self.chain, self.fitted, self.scenarios.table
 
         def add(k: int, step: float, fitted: FittedModel, table: Table) -> None:
-            moved = self.link.predictor(self._means(fitted, table))
+            moved = self._linked(fitted, table)
             self.loadings[self.firsts[k]] = (moved - self.eta.value) / step
 
         for k, mean in enumerate(chain.means):
@@ -193,21 +191,26 @@ class Linearised:
             total += (standard**2).sum(axis=0) * (self.positions[first, rows] < 0)
         return total
 
+    def _sigma(self, matrices: list[ModelMatrix]) -> Any:
+        return self.chain.main.family.residual_sd([each.eta(self.x) for each in matrices[1:]])
+
     def components(self) -> Array:
         """The mean of a new observation under a linear model, as a mixture of normal densities.
 
-        (4, components): the row, weight, centre and variance of each.
+        (5, components): the row, weight, centre and variance of each, and its sigma.
         """
         scenarios, units, x = self.scenarios, self.predictors.units, self.x
         averages, centres = self.kind == "average", self.eta.value + self.shift
         variance = self.variance + averages * self.predictors.matrices[0].random_variance(x)
-        found = [np.array([scenarios.rows, scenarios.shares, centres, variance])]
+        sigma = self._sigma(self.predictors.matrices) + np.zeros(len(centres))
+        found = [np.array([scenarios.rows, scenarios.shares, centres, variance, sigma])]
         if units is not None:
             found[0][1, units.rows] = 0
             draws = enough_draws(units, _CELLS / units.point_cells, 4096, 32)
             for batch in complete(units, x, draws, 0, pooled=False):
                 assert isinstance(batch, RowBatch)
-                matrix, own = prediction.response_matrices(batch)[0], units.rows[batch.points.unit]
+                matrices, own = prediction.response_matrices(batch), units.rows[batch.points.unit]
+                matrix, sigmas = matrices[0], self._sigma(matrices) + 0 * sigma[own]
                 weights = batch.weigh(x, 0)[1]
                 eta = matrix.eta(x, [each[:, own] for each in scenarios.effects])
                 both = np.vstack([eta, self._columns(matrix)])
@@ -217,7 +220,9 @@ class Linearised:
                     variance = self._variances(self.loadings[:, own] + both[1:], own)
                 shares = scenarios.shares[own] * weights
                 found.append(
-                    np.array([scenarios.rows[own], shares, centres[own] + both[0], variance])
+                    np.array(
+                        [scenarios.rows[own], shares, centres[own] + both[0], variance, sigmas]
+                    )
                 )
         whole = np.hstack(found)
         return whole[:, whole[1] > 0]

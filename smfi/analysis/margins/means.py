@@ -23,6 +23,7 @@ from smfi.analysis.margins.covariates import (
     with_ends,
 )
 from smfi.analysis.margins.delta import Values
+from smfi.analysis.targets import target_for_means
 from smfi.data.table import Table
 from smfi.errors import SmfiError, check_choice, warn
 from smfi.fitting.likelihood import Likelihood
@@ -158,10 +159,10 @@ def _grid(chain: Chain, by: list[str], at: Any) -> dict[str, list[Any]]:
 
 
 def marginal_means(
-    likelihood: Likelihood, by: Any, at: Any, kind: str, scale: str, alpha: float
+    likelihood: Likelihood, by: Any, at: Any, kind: str, scale: str, which: Any, alpha: float
 ) -> MarginalMeans:
     main = checked_regression(likelihood, "marginal_means", kind, scale, alpha)
-    chain, link = likelihood.chain, delta.link_for(main.family, scale)
+    chain, target = likelihood.chain, target_for_means(main, which, scale)
     if not (names := chosen_names("by", by, main.design.formula.covariates)):
         raise SmfiError("marginal_means needs at least one covariate in by.")
     grid = _grid(chain, names, at)
@@ -173,17 +174,16 @@ def marginal_means(
     for name, values in grid.items():
         run //= len(values)
         columns[name] = column_like(chain, name, values, np.arange(count) // run % len(values))
-    parts = delta.linear_predictor(likelihood, Table.of(columns, pd.RangeIndex(count)))
-    eta, variance = (part.summed(np.full(each, 1 / each)) for part in parts)
-    eta = delta.averaged(link, eta, variance) if kind == "average" else eta
+    inputs = delta.Inputs.on(likelihood, Table.of(columns, pd.RangeIndex(count)), target)
+    eta = delta.linked(likelihood, target, inputs.means(each), kind == "average")[0]
     if np.isnan(eta.value).any():
         warn(
             "Some marginal means are NaN: the grid has a cell whose mean the data do not "
             "determine. Leave out its levels with at, or remove the interaction."
         )
-    means, df = eta.through(link), eta.degrees(likelihood)
+    means, df = eta.through(target.link), eta.degrees(likelihood)
     margin = critical_value(df, alpha) * eta.errors(likelihood)
-    lower, upper = delta.mean_ends(main.family, scale, eta.value, margin).T
+    lower, upper = delta.mean_ends(target, eta.value, margin).T
     cells = pd.DataFrame(itertools.product(*(grid[n] for n in names)), columns=names, dtype=object)
     figures = {"estimate": means.value, "std_error": means.errors(likelihood), "df": df}
     index = _index([cells[name] for name in names], names)

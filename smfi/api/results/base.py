@@ -154,7 +154,7 @@ class BaseResults(ABC):
 
     @abstractmethod
     def predict(
-        self, new: Any = None, effects: str = "group", scale: str = "response"
+        self, new: Any = None, effects: str = "group", scale: str = "response", *, which: Any = None
     ) -> pd.Series | pd.DataFrame: ...
 
     @property
@@ -164,8 +164,13 @@ class BaseResults(ABC):
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`. A binomial response counts as a proportion."""
-        return residuals(self._fitted().chain.main, self.fittedvalues)
+        """The response less `fittedvalues`; for proportional hazards, martingale residuals.
+
+        A binomial response counts as a proportion, a censored one as its bound, and one with
+        levels as an indicator of each.
+        """
+        with numerical_work():
+            return residuals(self._fitted(), self.fittedvalues)
 
     @numerical_work()
     def wald_test(self, hypothesis: str | Sequence[str]) -> HypothesisTest:

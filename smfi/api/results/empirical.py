@@ -9,6 +9,7 @@ import pandas as pd
 
 from smfi.analysis import prediction
 from smfi.analysis.summary import empirical_summary
+from smfi.analysis.targets import targets_of
 from smfi.api.results.base import BaseResults, no_likelihood
 from smfi.api.results.likelihood import Results
 from smfi.data.table import Table
@@ -89,15 +90,17 @@ class EmpiricalResults(BaseResults):
 
     @numerical_work()
     def predict(
-        self, new: Any = None, effects: str = "group", scale: str = "response"
+        self, new: Any = None, effects: str = "group", scale: str = "response", *, which: Any = None
     ) -> pd.Series | pd.DataFrame:
         """As `Results.predict`, but NaN for a row in which a covariate is missing."""
         check_choice("effects", effects, ("group", "typical", "average"))
-        check_choice("scale", scale, ("response", "link"))
         fitted = self._fitted()
         table = fitted.chain.table if new is None else Table(new)
-        values = prediction.predict_complete(fitted, table, scale)
-        return prediction.labelled(fitted.chain.main, values, table)
+        if which == "dispersion":
+            raise no_likelihood("which='dispersion'", self.method)
+        targets = targets_of(fitted.chain.main, which, scale)
+        values = prediction.predict_complete(fitted, table, targets)
+        return prediction.labelled(targets, values, table)
 
     def summary(self, ci: str = "wald", alpha: float = 0.05) -> Summary:
         """The printable table, with "wald" or "profile" intervals. In a notebook it is HTML."""

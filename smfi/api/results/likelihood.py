@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smfi.analysis import bootstrap, comparison
+from smfi.analysis.proportional_odds import proportional_odds_table
 from smfi.analysis.summary import likelihood_summary
 from smfi.analysis.terms import anova_table
 from smfi.api.defaults import N_BOOT
@@ -195,9 +196,26 @@ class Results(UnobservedMembers, MarginMembers):
     def anova(self) -> pd.DataFrame:
         """A likelihood-ratio test for each fixed term, with `statistic`, `df` and `pvalue`.
 
-        A term is tested in the model without the interactions that contain it (type II).
+        A term is tested in the model without the interactions that contain it (type II). The
+        terms of a formula for the zeros or the dispersion follow, as in ``zero ~ x``.
         """
         return anova_table(self._fit.estimate())
+
+    @numerical_work()
+    def proportional_odds_test(self) -> pd.DataFrame:
+        """Likelihood-ratio tests that an ordinal fit's coefficients are equal at all thresholds.
+
+        Each larger model gives a term, or all terms, a coefficient at each threshold. It keeps the
+        random terms and the models of incomplete covariates.
+
+        Returns
+        -------
+        DataFrame
+            A row for "(all terms)" and one for each fixed term, with `statistic`, `df`, `pvalue`
+            and `status`. That is "found", or "infinite estimate" if the larger model's maximum
+            is a limit. The test is NaN under "thresholds cross", "no maximum" and "aliased".
+        """
+        return proportional_odds_table(self._fit.estimate())
 
     def _more_columns(self, table: pd.DataFrame) -> dict[str, Any]:
         columns = {}

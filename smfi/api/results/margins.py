@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from smfi.analysis import derived
-from smfi.analysis.margins import means, predicted
+from smfi.analysis.margins import means, predicted, survival
 from smfi.analysis.margins.effects import marginal_effects
 from smfi.analysis.margins.means import MarginalMeans
 from smfi.analysis.margins.predicted import Prediction
@@ -26,12 +26,13 @@ class MarginMembers(BaseResults):
         scale: str = "response",
         *,
         var_weights: Any = None,
+        which: Any = None,
     ) -> Prediction:
         """What `predict` gives, with standard errors and confidence and prediction intervals.
 
         Parameters
         ----------
-        new, effects, scale
+        new, effects, scale, which
             As in `predict`. With "group", errors count the error of the group's effects, which
             for an unseen group is their whole variance.
         var_weights : str or array, optional
@@ -50,7 +51,38 @@ class MarginMembers(BaseResults):
                0      1
         0  284.6  322.8
         """
-        return predicted.get_prediction(self._fit.estimate(), new, effects, scale, var_weights)
+        return predicted.get_prediction(
+            self._fit.estimate(), new, effects, scale, which, var_weights
+        )
+
+    @numerical_work()
+    def predict_survival(
+        self, times: Any, new: Any = None, effects: str = "group", *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Survival curves: each row's chance that its response exceeds each of some times.
+
+        Parameters
+        ----------
+        times : float or list of float
+        new, effects
+            As in `predict`. A row's covariates hold at all times.
+        alpha : float
+            One less the level of the pointwise intervals, which are symmetric in log(-log S).
+
+        Returns
+        -------
+        DataFrame
+            With `row` (its label, or its position if labels repeat), `time`, `survival`,
+            `std_error`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.glm("Ozone ~ Temp", smfi.datasets.load("airquality"), "weibull").fit()
+        >>> fit.predict_survival([30, 60], {"Temp": [80]}).survival.round(1).tolist()
+        [0.6, 0.2]
+        """
+        return survival.survival_curves(self._fit.estimate(), times, new, effects, alpha)
 
     @numerical_work()
     def marginal_means(
@@ -60,6 +92,7 @@ class MarginMembers(BaseResults):
         at: Mapping[str, Any] | None = None,
         effects: str = "typical",
         scale: str = "response",
+        which: Any = None,
         alpha: float = 0.05,
     ) -> MarginalMeans:
         """The mean at each level of some covariates, balanced over the others.
@@ -76,6 +109,9 @@ class MarginMembers(BaseResults):
         effects : {"typical", "average"}
             Random effects of zero, or the mean over their distribution.
         scale : {"response", "link"}
+        which : str, optional
+            As in `predict`. For an ordinal response the default is the latent mean, which as in
+            emmeans is measured from the mean of the thresholds.
         alpha : float
             One less the level of the intervals, the contrasts' included.
 
@@ -91,7 +127,7 @@ class MarginMembers(BaseResults):
         >>> fit.marginal_means("Month").table.estimate.round(1).to_dict()
         {5: 23.6, 6: 29.4, 7: 59.1, 8: 60.0, 9: 31.4}
         """
-        return means.marginal_means(self._fit.estimate(), by, at, effects, scale, alpha)
+        return means.marginal_means(self._fit.estimate(), by, at, effects, scale, which, alpha)
 
     @numerical_work()
     def marginal_effects(
@@ -101,6 +137,7 @@ class MarginMembers(BaseResults):
         new: Any = None,
         effects: str = "average",
         scale: str = "response",
+        which: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Average marginal effects: the mean's slope in each covariate, averaged over the rows.
@@ -117,6 +154,8 @@ class MarginMembers(BaseResults):
         effects : {"average", "typical"}
             The mean over the random effects' distribution, or effects of zero.
         scale : {"response", "link"}
+        which : str, optional
+            As in `predict`. By default an ordinal fit has a row for each `level`.
         alpha : float
             One less the level of the intervals.
 
@@ -133,14 +172,14 @@ class MarginMembers(BaseResults):
         >>> fit.marginal_effects().estimate.round(2).to_dict()
         {('Days', 'slope'): 10.47}
         """
-        return marginal_effects(self._fit.estimate(), variables, new, effects, scale, alpha)
+        return marginal_effects(self._fit.estimate(), variables, new, effects, scale, which, alpha)
 
     @numerical_work()
     def icc(self, ci: str = "profile", alpha: float = 0.05) -> pd.DataFrame:
         """The intraclass correlation of each grouping factor, given the covariates.
 
         It is the correlation of two rows in one group, which share any groups that it is nested
-        in and no others. For a binomial response it is on the latent scale.
+        in and no others. For a binomial or ordinal response it is on the latent scale.
 
         Parameters
         ----------

@@ -12,6 +12,7 @@ from smfi.analysis.groups import effect_frames
 from smfi.analysis.missing import fractional
 from smfi.analysis.missing.imputation import Imputation
 from smfi.analysis.missing.quantities import Quantity, estimate_quantity
+from smfi.analysis.targets import targets_of
 from smfi.api.results.base import BaseResults
 from smfi.data.table import Table
 from smfi.errors import check_alpha, check_count
@@ -53,11 +54,12 @@ class UnobservedMembers(BaseResults):
 
     @numerical_work()
     def predict(
-        self, new: Any = None, effects: str = "group", scale: str = "response"
+        self, new: Any = None, effects: str = "group", scale: str = "response", *, which: Any = None
     ) -> pd.Series | pd.DataFrame:
         """The mean response of each row, on the index of the data.
 
-        For a multinomial response it is a frame of probabilities.
+        For an ordinal or multinomial response it is a frame of probabilities, and for proportional
+        hazards the hazard ratio against a row whose terms are all zero.
 
         Parameters
         ----------
@@ -68,19 +70,26 @@ class UnobservedMembers(BaseResults):
             A known group's random effects, and zero for an unseen one; zero for all; or the
             mean over their distribution.
         scale : {"response", "link"}
+            "link" gives the linear predictor; or with `which`, that on the scale of its own link.
+        which : str, optional
+            What to predict instead: "dispersion"; "median" of a survival or censored response; a
+            level, or "latent", of an ordinal one; and for counts with a part for zeros, "zero",
+            "prob-zero", "prob-main", "mean-main" or "mean-nonzero".
         """
         fitted = self._fitted()
         if prediction.needs_likelihood(fitted.chain, effects):
             fitted = self._fit.estimate().fitted
         table = fitted.chain.table if new is None else Table(new)
-        values = prediction.predict(fitted, table, effects, scale)
-        return prediction.labelled(fitted.chain.main, values, table)
+        targets = targets_of(fitted.chain.main, which, scale)
+        values = prediction.predict(fitted, table, effects, targets)
+        return prediction.labelled(targets, values, table)
 
     @numerical_work()
     def simulate(self, n: int = 1, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
         """New responses for the training rows, with new random effects, in columns 0 to n - 1.
 
-        A `cbind` response gives the successes, and a labelled one its levels' positions.
+        A `cbind` response gives the successes, and a labelled one its levels' positions. A
+        `Surv` response gives times that are not censored, and are later than the row's entry.
         """
         index = self._fitted().chain.table.index
         return pd.DataFrame(prediction.simulate(self._fit.estimate().fitted, n, seed), index)
