@@ -343,6 +343,13 @@ class Censorable(UnivariateFamily):
     def quantile(self, log_survival: Array, eta: Array, weights: Array, phi: Phi) -> Array:
         """The y with this log P(Y > y)."""
 
+    def hazard_information(self, data: Observations, eta: Array, phi: Phi) -> Array | None:
+        """(phi, phi, rows): the Hessian of -log P(Y > y), if the log-hazard is linear in phi.
+
+        Then it is all the information on phi in a row that is exact or censored above.
+        """
+        return None
+
     def log_survival(self, y: Array, eta: Array, weights: Array, phi: Phi) -> Array:
         """log P(Y > y), for y (rows,) and eta (..., rows). y may lie under the support."""
         inside = y > self.support.lower

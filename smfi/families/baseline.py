@@ -19,6 +19,7 @@ _KNOTS, _MOST_KNOTS = 12, 24  # the most for many events, and for few
 _EVENTS_PER_KNOT, _FEW_EVENTS = 3, 250
 _CELLS = 16  # between two knots. With four nodes in each, the integral has ten digits
 _NODES, _WEIGHTS = special.roots_sh_legendre(4)
+_STEP = 1e-5  # in a coefficient: about the cube root of the rounding error
 _FLOOR = 1e-300  # the cumulative hazard at the origin, so that it has a log
 
 
@@ -126,6 +127,14 @@ class Baseline:
         )
         found[late] += self._weibull(1, last, times.logs[late], values)
         return found
+
+    def hessians(self, times: Times, values: Array) -> Array:
+        """Of the cumulative hazard, by central differences: (knots, knots, times)."""
+        steps = _STEP * np.eye(len(values))
+        rises = [
+            self.integrals(times, values + h) - self.integrals(times, values - h) for h in steps
+        ]
+        return np.array(rises).swapaxes(1, 2) / (2 * _STEP)
 
     def log_cumulative(self, times: Times, values: Array) -> tuple[Array, Array]:
         """The log of the cumulative hazard (times,), and its gradient (times, knots)."""

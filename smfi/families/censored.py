@@ -89,6 +89,16 @@ class Censored(Wrapper):
                 )
         return found
 
+    def _phi_information(self, data: Observations, eta: Array, phi: Phi) -> list[list[Array]]:
+        _, intervals, truncated = data.kept("censored", lambda: self._parts(data))
+        is_plain = not len(intervals.rows) and not np.less(data.side, 0).any()
+        found = self.base.hazard_information(data, eta, phi) if is_plain else None
+        if found is None:
+            return super()._phi_information(data, eta, phi)
+        if len(rows := truncated.rows):
+            found[..., rows] -= self.base.hazard_information(truncated.bounds[0, 0], eta[rows], phi)
+        return [list(data.counts * own[: j + 1]) for j, own in enumerate(found)]
+
     def constant(self, data: Observations, phi: Phi) -> Constant:
         return self.base.constant(self._exact(data), phi)
 

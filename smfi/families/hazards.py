@@ -16,7 +16,7 @@ from smfi.families.base import (
 )
 from smfi.families.baseline import Baseline, Times, place_knots
 from smfi.families.kernel import Kernel
-from smfi.families.links import Link
+from smfi.families.links import Link, safe_exp
 from smfi.families.observations import Observations
 from smfi.families.survival import ExtremeValue, Transformed
 from smfi.numerics.arrays import Array
@@ -69,6 +69,12 @@ class ProportionalHazards(Transformed):
         logs, gradient = self.baseline.log_cumulative(times, values)
         in_phi = [data.counts * each[codes] for each in (times.basis - gradient).T[1:]]
         return data.counts * (times.basis @ values - logs)[codes], in_phi
+
+    def hazard_information(self, data: Observations, eta: Array, phi: Phi) -> Array | None:
+        if np.ndim(eta) > 1:
+            return None
+        times, codes = self._times(data)
+        return self.baseline.hessians(times, np.r_[0, phi])[1:, 1:, codes] * safe_exp(eta)
 
     def quantile(self, log_survival: Array, eta: Array, weights: Array, phi: Phi) -> Array:
         return self.baseline.time_at(-log_survival * np.exp(-eta), np.r_[0, phi])

@@ -339,4 +339,16 @@ EMPIRICAL = {
         partial(smfi.estimating_equations, mean_and_spread, start=40, auxiliary=["Temp"], **QUICK),
     ),
 }
+FAMILIES = {
+    "ordinal_mixed": glm("rating ~ temp + contact + (1|judge)", bundled("wine"), "ordinal"),
+    "zero_inflated_missing": glm(
+        "overdispersed ~ x_mis", independent, "poisson", zero_inflation="~ z"
+    ),
+    "hurdle": glm("art ~ fem + ment", bundled("biochemists"), "nbinom2", hurdle="~ ment"),
+    "student_t_mixed": glm("Reaction ~ Days + (1|Subject)", sleep, "student_t"),
+    "heteroscedastic_reml": lm("Reaction ~ Days + (1|Subject)", sleep, dispersion="~ Days"),
+    "weibull_missing": glm("Surv(time, died) ~ x_mis + z", independent, "weibull"),
+    "proportional_hazards": glm("Surv(time / 4, time, died) ~ x", independent, "cox"),
+}
 CASES = PLAIN | MIXED | BOUNDARY | MISSING | MISSING_IN_GROUPS | NOT_AT_RANDOM | LATENT | EMPIRICAL
+CASES |= FAMILIES
