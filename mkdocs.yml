@@ -55,6 +55,7 @@ nav:
       - In the classroom: classroom.md
   - Models:
       - Formulas: formulas.md
+      - Families: families.md
       - Data: data.md
       - Files: files.md
       - Missing data: missing-data.md
