@@ -195,6 +195,10 @@ class Family(ABC):
         """For these responses with these labels, on which the parameters may depend."""
         return self
 
+    def integrated(self) -> "Family":
+        """Before `learnt`, if other regressions read the response, which is integrated over."""
+        return self
+
     def fault(self, data: Observations) -> str:
         """Why these responses cannot identify the parameters, to follow their name; or nothing."""
         return ""

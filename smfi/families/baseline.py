@@ -35,7 +35,7 @@ def _knot_count(events: float, exact: float) -> int:
     return round(max(smooth, close))
 
 
-def place_knots(data: Observations) -> list[float]:
+def place_knots(data: Observations, is_smooth: bool) -> list[float]:
     """At quantiles of the event times. A time that lies in a range counts at its middle."""
     end = np.where(np.less(data.side, 0), data.y, data.end)
     start = np.where(np.less(data.side, 0), np.maximum(data.entry, 0), data.y)
@@ -45,7 +45,7 @@ def place_knots(data: Observations) -> list[float]:
     totals = np.cumsum(np.bincount(codes, counts[known]))
     # Ranges tell of the survival curve at their ends alone.
     seen = len(np.unique(np.r_[data.y[known], np.broadcast_to(end, known.shape)[known]]))
-    exact = float(np.sum(counts * np.equal(data.side, 0)))
+    exact = 0.0 if is_smooth else float(np.sum(counts * np.equal(data.side, 0)))
     count = max(min(_knot_count(totals[-1], exact), seen // 2), 2)
     places = np.searchsorted(totals, np.linspace(0, 1 - 1e-12, count) * totals[-1])
     return [float(each) for each in distinct[np.unique(places)]]

@@ -38,7 +38,12 @@ class Censored(Wrapper):
         return self if laplace == self.is_approximate else Censored(self.base, True, laplace)
 
     def learnt(self, data: Observations, levels: tuple[object, ...]) -> Family:
-        base = self.base.learnt(data, levels)
+        return self._around(self.base.learnt(data, levels))
+
+    def integrated(self) -> Family:
+        return self._around(self.base.integrated())
+
+    def _around(self, base: Family) -> Family:
         assert isinstance(base, Censorable)
         return self if base is self.base else Censored(base, self.is_one_sided)
 

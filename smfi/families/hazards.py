@@ -1,5 +1,6 @@
 """Proportional hazards with a smooth baseline: the hazard is exp(eta) times that baseline's."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -27,6 +28,7 @@ class ProportionalHazards(Transformed):
 
     name, standard, is_survival_only, direction = "proportional_hazards", ExtremeValue(), True, -1
     ratios: ClassVar = {"log": "hazard ratios"}
+    is_smooth = False  # it has few knots, since quadrature over time must resolve each of them
 
     def __init__(self, link: Link, knots: Sequence[float] = (), origin: float = 0.0) -> None:
         super().__init__(link)
@@ -46,7 +48,13 @@ class ProportionalHazards(Transformed):
     def learnt(self, data: Observations, levels: tuple[object, ...]) -> Family:
         if self.knots:
             return self
-        return type(self)(self.link, place_knots(data), max(float(np.min(data.entry)), 0.0))
+        origin = max(float(np.min(data.entry)), 0.0)
+        return type(self)(self.link, place_knots(data, self.is_smooth), origin)
+
+    def integrated(self) -> Family:
+        smooth = copy.copy(self)
+        smooth.is_smooth = True
+        return smooth
 
     def _times(self, data: Observations) -> tuple[Times, Array]:
         """The distinct ones, and each row's."""

@@ -12,9 +12,11 @@ import numpy as np
 
 from smfi.families.base import UnivariateFamily
 from smfi.fitting.search import rough_covariance
+from smfi.integration.independent import Independent
 from smfi.model.effects import RandomTerm
 from smfi.model.regression import Regression
 from smfi.numerics.arrays import Array
+from smfi.numerics.basis import null_space
 from smfi.numerics.newton import Optimum, maximize
 from smfi.numerics.objective import Objective
 
@@ -27,6 +29,9 @@ _PRECISE = 0.1
 _SMALL, _LARGE = 0.03, 3.0
 _ROUGH = 1e-3  # the gain at which a further search ends: enough to rank the maxima
 _STEPS = 30  # a further search that needs more is running off, and not towards a maximum
+_PRECISE_LOGIT = 0.25  # a standard error at which the data have shown where the extra zeros are
+_RARE = 1.5  # standard deviations along a column, past which a start's zeros are mostly extra ones
+_FINITE = 1e-3  # an information under this is that of a coefficient on its way to infinity
 _APART = 1.0  # a squared distance in standard errors, under which two ends are one maximum
 
 
@@ -133,6 +138,29 @@ def local_maxima(
         if (other.converged or rises) and all(_is_apart(regression, e, other) for e in found):
             found.append(other)
     return sorted(found, key=lambda each: -each.value)
+
+
+def highest_mixture(regression: Regression, plain: Independent, optimum: Optimum) -> Optimum:
+    """A zero-inflated fit has a maximum for each region in which it may put the extra zeros.
+
+    Further searches put them at either end of each column. Those that run off are passed over,
+    since in a small sample some corner of the data holds nothing but zeros by chance.
+    """
+    if regression.family.zeros != "zero_inflation" or not optimum.converged:
+        return optimum
+    own, constant = plain.matrices[-1].coefficients, regression.ancillary[-1].constant
+    variances = np.diag(rough_covariance(optimum))[own]
+    if len(constant) < 2 or variances.max() < _PRECISE_LOGIT**2:
+        return optimum
+    found, default = [optimum], plain.start()
+    for direction in null_space(constant[None]).T:
+        for sign in (-1, 1):
+            start = default.copy()
+            start[own] = _LARGE * (sign * direction - _RARE * constant)
+            other = maximize(plain, start, maxiter=_STEPS)
+            if other.converged and np.linalg.eigvalsh(other.information[own, own])[0] > _FINITE:
+                found.append(other)
+    return highest(found)
 
 
 def highest(candidates: list[Optimum]) -> Optimum:

@@ -13,7 +13,7 @@ from smfi.fitting.degenerate import (
     was_cut_short,
     with_least_spread,
 )
-from smfi.fitting.maxima import highest, local_maxima
+from smfi.fitting.maxima import highest, highest_mixture, local_maxima
 from smfi.fitting.search import (
     Solution,
     find_maximum,
@@ -230,6 +230,8 @@ def solve(chain: Chain, options: Options, reml: bool = False) -> Solution:
         first = maximize(plain, start, maxiter=MAX_ITERATIONS if layout else maxiter)
         if not np.isfinite(first.value):
             raise _impossible(regression)
+        if not options.start:
+            first = highest_mixture(regression, plain, first)
         start = first.x
     directions = separated_directions(
         family,

@@ -136,9 +136,10 @@ class _Builder:
             sample = replace(sample, fitted=fitted, counts=1.0 * fitted)
         design = self._design(planned, sample)
         rows = sample.fitted if planned.role == "response" else self.rows
+        is_read = any(planned.column in each.formula.covariates for each in self.plan.steps)
         regression = Regression(
             design,
-            planned.family,
+            planned.family.integrated() if is_read else planned.family,
             replace(sample, table=self.filled),
             response,
             [_shared_term(earlier[0], each) for each in design.formula.shared],

@@ -115,6 +115,25 @@ def test_rounded_times_warn_and_their_periods_give_the_discrete_hazard_model(dat
     assert fit.params["x"] == pytest.approx(-discrete.params["x"], abs=1e-5)
 
 
+def test_a_time_that_is_integrated_over_gets_a_smoother_baseline(data):
+    alone, beside = (
+        smfi.glm("Surv(time, event) ~ x", data[:30], "cox", auxiliary=each).fit()
+        for each in ([], ["k"])
+    )
+    counts = [len(fit.all_params.filter(like="baseline")) for fit in (alone, beside)]
+    assert counts[1] < counts[0]
+
+
+def test_the_higher_of_two_places_for_the_extra_zeros_is_found():
+    rng = np.random.default_rng(0)
+    x, z = rng.normal(size=(2, 150))
+    counts = rng.poisson(np.exp(x / 2) * rng.gamma(0.5, 2, 150)) * (rng.random(150) > 0.1824)
+    frame = pd.DataFrame({"x": x, "z": z, "count": counts})
+    model = smfi.glm("count ~ x", frame, "negative_binomial", zero_inflation="~ x + z")
+    level = model.fit(start={"zero ~ Intercept": -1.1, "zero ~ x": 0.3, "zero ~ z": 0.1})
+    assert model.fit().llf > level.llf + 1
+
+
 def test_the_t_is_not_held_by_outliers_of_high_leverage(data):
     bad = data.index < 20
     moved = data.assign(x=data.x + 10 * bad, y=data.y - 30 * bad)
