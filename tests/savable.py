@@ -172,6 +172,7 @@ CASES = {
     "mvn": lambda: smfi.mvn(air()[["Ozone", "Wind"]]).fit(),
     "latent": lambda: latent(proposal=stats.norm(0, scale=1.5)),
     "empirical": lm("Ozone ~ Temp", air, fit={"method": "empirical", "n_boot": 39, "draws": 3}),
+    "doubly_robust": lm("Temp ~ Ozone", air, fit={"method": "doubly_robust"}),
     "ipw": lm("Ozone ~ Temp", air, fit={"method": "ipw", "bandwidth": {"Temp": 4}}),
     "correlation": lambda: smfi.correlation("Ozone", "Temp", air(), **QUICK),
     "quantile": lambda: smfi.quantile("Ozone", 0.5, air(), auxiliary="Temp", **QUICK),

@@ -8,6 +8,7 @@ from scipy.special import expit, gamma
 import smfi
 
 RESAMPLES = 199  # the paper has 1,000
+PAPER = {"donors": "values", "n_boot": RESAMPLES}
 METHODS = {
     "full": "Full",
     "complete": "Complete cases",
@@ -114,7 +115,7 @@ def incomplete_methods(fit, data, truth, rng):
     fits = {
         "complete": fit(data.dropna(), method="empirical"),
         "ipw": fit(data, method="ipw"),
-        "imputed": fit(data, method="empirical", n_boot=RESAMPLES, seed=int(rng.integers(2**30))),
+        "imputed": fit(data, method="empirical", **PAPER, seed=int(rng.integers(2**30))),
     }
     return pd.concat(judged(method, each, truth) for method, each in fits.items())
 
@@ -198,9 +199,9 @@ def calibrations(rng):
             pd.concat([data, data[:extra].assign(y=np.nan)], ignore_index=True)
             for data in (pairs, full)
         )
-        fit = smfi.correlation("x", "y", first, n_boot=RESAMPLES)
+        fit = smfi.correlation("x", "y", first, **PAPER)
         parts.append(judged(method, fit, CORRELATION))
-        fit = smfi.glm("x3 ~ x1 + x2 + y", second, "binomial").fit("empirical", n_boot=RESAMPLES)
+        fit = smfi.glm("x3 ~ x1 + x2 + y", second, "binomial").fit("empirical", **PAPER)
         parts.append(judged(method, fit, COEFFICIENTS))
     return pd.concat(parts).reset_index(names="case")
 

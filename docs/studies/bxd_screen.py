@@ -6,7 +6,10 @@ import time
 import smfi
 
 EYE = "10799"
-METHODS = {"ML": {}, "Empirical likelihood": {"method": "empirical", "calibration": "chi2"}}
+METHODS = {
+    "ML": {},
+    "Empirical likelihood": {"method": "empirical", "calibration": "chi2", "donors": "values"},
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

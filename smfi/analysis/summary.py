@@ -121,7 +121,7 @@ def likelihood_summary(fit: LikelihoodFit, tidy: pd.DataFrame, ci: str, alpha: f
 
 
 def _calibration(fit: EmpiricalFit) -> str:
-    if not fit.find_estimate().solution.completion.kernels:
+    if not any(name == "Kernel" for name, _ in fit.method_facts):
         return "chi-square"
     if fit.settings.calibration == "chi2":
         return "weighted chi-square"

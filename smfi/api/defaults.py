@@ -18,7 +18,7 @@ MONTE_CARLO_DRAWS = 10_000
 N_BOOT = 1000
 EMPIRICAL: dict[str, Any] = {
     "draws": 20,
-    "donors": "values",
+    "donors": "residuals",
     "bandwidth": None,
     "n_boot": N_BOOT,
     "calibration": "bootstrap",
@@ -53,13 +53,14 @@ def wants_reml(reml: bool | None, chain: Chain, options: Options) -> bool:
 
 def empirical_settings(method: str = "empirical", **given: Any) -> Settings:
     """Checked options, with the default for each that is absent or None."""
-    known = [name for name in EMPIRICAL if name != "donors"]
+    known = list(EMPIRICAL)
     if unknown := [name for name in given if name not in known]:
         raise SmfiError(f"There is no option {unknown[0]!r}. {suggestion(unknown[0], known)}")
     given = {k: v for k, v in given.items() if v is not None or k in ("seed", "maxiter")}
-    for name in ("draws", "n_boot", "calibration", "n_jobs"):
-        if method == "ipw" and name in given:
-            raise SmfiError(f"{name} has no meaning for method='ipw'. Leave it out.")
+    imputing = ["draws", "donors", "n_boot", "calibration", "n_jobs"]
+    for name in [*imputing, "bandwidth"] if method == "doubly_robust" else imputing:
+        if method in ("ipw", "doubly_robust") and name in given:
+            raise SmfiError(f"{name} has no meaning for method={method!r}. Leave it out.")
     if given.get("calibration") == "chi2" and "n_boot" in given:
         raise SmfiError("n_boot has no meaning for calibration='chi2'. Leave it out.")
     if hasattr(given.get("bandwidth"), "items"):  # a copy, which the user cannot change

@@ -39,6 +39,7 @@ def estimating_equations(
     auxiliary: Any = None,
     method: str = "empirical",
     draws: int | None = None,
+    donors: str | None = None,
     bandwidth: Any = None,
     n_boot: int | None = None,
     calibration: str | None = None,
@@ -65,6 +66,9 @@ def estimating_equations(
         probability weights. The latter has Wald inference only.
     draws : int, optional
         The imputations of each row; 20 by default.
+    donors : {"residuals", "values"}, optional
+        By default a donor gives its residual about a quadratic working regression, which removes
+        the bias from its being only like the row that it fills. "values" is Wang and Chen's method.
     bandwidth : float or dict, optional
         In the variable's own units: one for all continuous variables, or by name. By default
         half of what cross-validation picks, and for "ipw" all of it.
@@ -97,6 +101,7 @@ def estimating_equations(
     settings = defaults.empirical_settings(
         method,
         draws=draws,
+        donors=donors,
         bandwidth=bandwidth,
         n_boot=n_boot,
         calibration=calibration,

@@ -58,15 +58,19 @@ class Model:
         n_jobs: int | None = None,
         maxiter: int = MAX_ITERATIONS,
         start: Any = None,
+        donors: str | None = None,
     ) -> Results:
         """Maximise the likelihood.
 
         Parameters
         ----------
-        method : {"auto", "laplace", "quadrature", "importance", "monte_carlo", "empirical", "ipw"}
-            How to integrate over random effects and missing values. "auto" takes a closed form if
-            there is one, else quadrature, else importance sampling, with nodes or draws added until
-            the answer is stable. A model with nothing unobserved needs no integral.
+        method : str
+            How to integrate over random effects and missing values: "auto", "laplace",
+            "quadrature", "importance" or "monte_carlo". "auto" takes a closed form if there is one,
+            else quadrature, else importance sampling, with nodes or draws added until the answer is
+            stable. A model with nothing unobserved needs no integral. "empirical", "ipw" and
+            "doubly_robust" solve estimating equations, for a GLM without random terms. The last is
+            for missing values when the family is only a working model.
         reml : bool, optional
             By default, REML for a linear model in closed form and maximum likelihood for all
             others. `llf`, criteria, likelihood-ratio tests and profiles always use the latter.
@@ -83,7 +87,7 @@ class Model:
         shared_draws : bool, optional
             For method="monte_carlo", which draws the effects from their own distribution (10,000
             times by default): whether all clusters use the same draws, as they do by default.
-        bandwidth, n_boot, calibration, n_jobs : optional
+        donors, bandwidth, n_boot, calibration, n_jobs : optional
             For method="empirical" (empirical likelihood with kernel imputation) and "ipw" (inverse
             probability weighting), which need no model for the distribution. See
             `estimating_equations`.
@@ -99,12 +103,13 @@ class Model:
         """
         chain = self._chain
         empirical = {
+            "donors": donors,
             "bandwidth": bandwidth,
             "n_boot": n_boot,
             "calibration": calibration,
             "n_jobs": n_jobs,
         }
-        if method in ("empirical", "ipw"):
+        if method in ("empirical", "ipw", "doubly_robust"):
             unused = {
                 "reml": reml,
                 "nodes": nodes,

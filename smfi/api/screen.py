@@ -97,7 +97,9 @@ class _Screen:
         if len(names) == 1:
             row |= {"estimate": fit.all_params[names[0]], "std_error": fit.all_bse[names[0]]}
         # A likelihood ratio would stay model-based beside a sandwich's standard error.
-        wald = fit.method == "ipw" or self.fit_options.get("cov_type") == "sandwich"
+        wald = (
+            fit.method in ("ipw", "doubly_robust") or self.fit_options.get("cov_type") == "sandwich"
+        )
         test = fit.wald_test(equations) if wald else fit.lr_test(equations)
         remarks = [note.text for note in fit._fit.notes if note.warns] + list(test.notes)
         row |= {"statistic": test.statistic, "df": test.df, "pvalue": test.pvalue}
@@ -148,7 +150,11 @@ def _split(options: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _warn_of_tails(found: pd.DataFrame, options: dict[str, Any]) -> None:
     few = (found.pvalue_adjusted < 0.05) & (found.n_seen < _FEW)
-    if options.get("method") in ("empirical", "ipw") and len(found) >= 20 and few.any():
+    if (
+        options.get("method") in ("empirical", "ipw", "doubly_robust")
+        and len(found) >= 20
+        and few.any()
+    ):
         warn(
             f"{few.sum():,} of the columns with an adjusted p-value under 0.05 are observed in "
             f"under {_FEW} rows. There this method's smallest p-values tend to be too small, so "

@@ -14,7 +14,7 @@ from smfi.integration.options import METHODS
 from smfi.report.saving import SUFFIXES
 from smfi.version import __version__
 
-_METHODS = tuple(dict.fromkeys((*METHODS, "monte_carlo", "empirical", "ipw")))
+_METHODS = tuple(dict.fromkeys((*METHODS, "monte_carlo", "empirical", "ipw", "doubly_robust")))
 _HINTS = {
     "unrecognized arguments: [^-]": "Put each formula in quotes, and the options last. ",
     "argument --na-values: expected": "Give it once for each code, as in --na-values=-99. ",

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, special
 
-from smfi.empirical.completion import Imputation
+from smfi.empirical.completion import Completion
 from smfi.empirical.equations import Equations, Linearised, Moments, Whitened
 from smfi.empirical.likelihood import minimize_all
 from smfi.empirical.solve import Settings, Solution
@@ -108,7 +108,7 @@ class _Resampler:
     """The paper's bootstrap: draw rows, impute again from the complete ones among them, test."""
 
     equations: Equations
-    imputation: Imputation
+    imputation: Completion
     whitening: Array
     x: Array
     maxiter: int
@@ -118,7 +118,7 @@ class _Resampler:
     ) -> tuple[Array, int]:
         """The statistics (tests, resamples), and how many resamples had a row with no donor."""
         rng, n, size = np.random.default_rng(seed), self.imputation.rows.n, sizes[index]
-        stack, _, _, stranded, _ = self.imputation.draw(rng.integers(n, size=(size, n)), rng)
+        stack, stranded = self.imputation.resample(rng.integers(n, size=(size, n)), rng)
         moments: Moments = Whitened(self.equations.on(stack), self.whitening)
         if self.equations.is_linear:
             moments = Linearised(moments, self.x, size)
@@ -136,7 +136,6 @@ class _Resampler:
 def bootstrap(solution: Solution, settings: Settings, tests: Sequence[Array]) -> list[Resampled]:
     """For each `rows`, the resampled statistic for `rows @ x` being what the fit estimated."""
     imputation, x = solution.completion, solution.optimum.x
-    assert isinstance(imputation, Imputation)
     cells = (imputation.stack.matrix.nnz + imputation.rows.n * len(x)) * len(solution.whitening)
     # The split depends on the data alone, so the draws are the same for any number of workers.
     step = int(np.clip(_CELLS // cells, 1, _BATCH))

@@ -1,13 +1,14 @@
 """Two ways to handle missing values: kernel imputation, and inverse probability weighting."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from smfi.data.table import Table
-from smfi.empirical.kernel import Kernel, blocks, imputing_kernel, propensity_kernel, shares
+from smfi.empirical.kernel import Kernel, blocks, propensity_kernel, shares
 from smfi.empirical.rows import EmpiricalSample
 from smfi.errors import Note, counted
 from smfi.numerics.arrays import Array
@@ -42,11 +43,23 @@ class Completion(ABC):
     kernels: list[Kernel]
     stack: Stack  # the one sample that was observed
     receivers: Array  # the row of each point
+    donors: Array  # and the row from which it has its missing values
     notes: list[Note]
 
     @abstractmethod
-    def influence(self, values: Array) -> Array:
-        """What each row adds (n, r) to the weighted sum of the points' values (points, r)."""
+    def influence(self, values: Array, evaluate: Callable[[Table], Array]) -> Array:
+        """What each row adds (n, r) to the weighted sum of the points' values (points, r).
+
+        `evaluate` gives the values of other points.
+        """
+
+    def resample(self, chosen: Array, rng: np.random.Generator) -> tuple[Stack, Array]:
+        """Samples of rows (samples, n) completed afresh, and those in which that failed."""
+        raise TypeError(f"{type(self).__name__} has no bootstrap.")
+
+    def uncorrected(self) -> list[list[str]]:
+        """For each pattern, the variables that keep the values of donors who are only alike."""
+        return []
 
     def noise(self, values: Array) -> Array:
         """The part of that sum's variance (r, r) that comes from drawing at random."""
@@ -63,14 +76,17 @@ def _pick(weights: Array, uniforms: Array) -> Array:
     return np.searchsorted(sums.ravel(), targets, side="right") - width * offsets
 
 
+def spread_of_draws(matrix: sparse.csr_array, receivers: Array, values: Array, draws: int) -> Array:
+    """The variance (r, r) of the sum of the rows' means over two or more draws."""
+    deviations = values - (matrix @ values)[receivers]
+    return (deviations.T * matrix.sum(axis=0)) @ deviations / (draws - 1)
+
+
 class Imputation(Completion):
     """Each incomplete row is imputed from `draws` donors (the paper's equations 2 and 3)."""
 
-    def __init__(
-        self, rows: EmpiricalSample, fixed: dict[str, float], draws: int, seed: int
-    ) -> None:
-        self.rows, self.draws = rows, draws
-        self.kernels = [imputing_kernel(rows, each, fixed) for each in rows.patterns]
+    def __init__(self, rows: EmpiricalSample, kernels: list[Kernel], draws: int, seed: int) -> None:
+        self.rows, self.kernels, self.draws = rows, kernels, draws
         rng = np.random.default_rng(seed)
         self.stack, self.receivers, self.donors, _, plain = self.draw(np.arange(rows.n)[None], rng)
         self._single = np.flatnonzero(rows.lacks & (np.diff(self.stack.matrix.indptr) == 1))
@@ -120,6 +136,13 @@ class Imputation(Completion):
         stack = Stack(rows.completed(receivers, donors), matrix, n)
         return stack, receivers, donors, stranded, n_plain
 
+    def resample(self, chosen: Array, rng: np.random.Generator) -> tuple[Stack, Array]:
+        stack, _, _, stranded, _ = self.draw(chosen, rng)
+        return stack, stranded
+
+    def uncorrected(self) -> list[list[str]]:
+        return [list(each.absent) if each.smoothed else [] for each in self.rows.patterns]
+
     def _add_spares(self, rng: np.random.Generator) -> None:
         """A row whose draws all fell on one donor gets another, of no weight, to show a spread."""
         rows, matrix = self.rows, self.stack.matrix
@@ -140,7 +163,7 @@ class Imputation(Completion):
         matrix.resize((rows.n, len(self.donors)))
         self.stack = Stack(rows.completed(self.receivers, self.donors), matrix, rows.n)
 
-    def influence(self, values: Array) -> Array:
+    def influence(self, values: Array, evaluate: Callable[[Table], Array]) -> Array:
         """A row's own mean, and for a donor what its values move the rows that took them.
 
         The mean square estimates Theorem 2's Gamma, with the noise of finitely many draws. A
@@ -161,8 +184,7 @@ class Imputation(Completion):
             only = matrix.indices[matrix.indptr[self._single]]
             differences = values[only] - values[len(values) - len(only) :]
             return differences.T @ differences / 2
-        deviations = values - (matrix @ values)[self.receivers]
-        return (deviations.T * matrix.sum(axis=0)) @ deviations / (self.draws - 1)
+        return spread_of_draws(matrix, self.receivers, values, self.draws)
 
 
 class Weighting(Completion):
@@ -173,6 +195,7 @@ class Weighting(Completion):
 
     def __init__(self, rows: EmpiricalSample, fixed: dict[str, float]) -> None:
         self.rows, self.receivers = rows, np.flatnonzero(~rows.lacks)
+        self.donors = self.receivers
         self.kernels = [propensity_kernel(rows, each, fixed) for each in rows.patterns]
         donors, weights, self._sums = rows.donors, np.ones(rows.n), []
         for kernel in self.kernels:
@@ -197,7 +220,7 @@ class Weighting(Completion):
         parts = (kernel.parts(at[block], among)[0] for block in blocks(len(at), len(among)))
         return np.vstack([np.exp(logs) @ values for logs in parts])
 
-    def influence(self, values: Array) -> Array:
+    def influence(self, values: Array, evaluate: Callable[[Table], Array]) -> Array:
         """The derivative of the sum in each row's count, through the estimated weights too."""
         donors, total = self.rows.donors, self.stack.matrix @ values
         own = values[np.searchsorted(self.receivers, donors)]

@@ -68,6 +68,12 @@ class Custom(Equations):
         except SmfiError:
             return np.full((len(frame), len(self.mixing)), np.nan)
 
+    def accepts(self, points: Table) -> bool:
+        try:
+            return bool(np.isfinite(self.function(_frame(points), self.first.to_numpy())).all())
+        except SmfiError:
+            return False
+
     def _check(self, points: Table, frame: pd.DataFrame, theta: Array) -> Array:
         values = self.function(frame, theta)
         if values.shape[1] < len(theta):

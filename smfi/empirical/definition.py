@@ -62,7 +62,7 @@ class CustomDefinition(EquationsDefinition):
     def solve(self, settings: Settings) -> Solved:
         sample, names = self.sample(), self.function.first.index
         equations = Custom(self.function, self.function.first)
-        solution = solve(equations, complete(sample, settings), settings.maxiter)
+        solution = solve(equations, complete(sample, settings, equations.accepts), settings.maxiter)
         parameters = [Linear(*pair) for pair in zip(names, equations.transform, strict=True)]
         facts = (
             ("Equations", f"{len(equations.mixing)} in {', '.join(names)}"),
@@ -75,8 +75,9 @@ class CustomDefinition(EquationsDefinition):
 class CorrelationDefinition(EquationsDefinition):
     def solve(self, settings: Settings) -> Solved:
         x, y = self.needed
-        completion = complete(self.numeric_sample(), settings)
-        solution = solve(Pearson((x, y)), completion, settings.maxiter)
+        equations = Pearson((x, y))
+        completion = complete(self.numeric_sample(), settings, equations.accepts)
+        solution = solve(equations, completion, settings.maxiter)
         first = np.eye(len(solution.optimum.x))[0]
         parameter = Linear(f"cor({x},{y})", first, scale=scales.FISHER_Z)
         estimate = empirical_estimate([parameter], solution, settings)
@@ -88,7 +89,10 @@ class QuantileDefinition(EquationsDefinition):
     q: float
 
     def solve(self, settings: Settings) -> Solved:
-        (y,), completion = self.needed, complete(self.numeric_sample(), settings)
+        (y,), sample = self.needed, self.numeric_sample()
+        ends = np.nanmin(sample.numbers[y]), np.nanmax(sample.numbers[y])
+        # A quantile stays within the observed values, since the variable may end there.
+        completion = complete(sample, settings, lambda at: at.column(y).between(*ends).all())
         quantile = Quantile(completion, y, self.q)
         solution = solve(quantile.share, completion, settings.maxiter)
         parameter = Linear(f"quantile({y})", np.ones(1))

@@ -43,6 +43,10 @@ class Equations(ABC):
     @abstractmethod
     def on(self, stack: Stack) -> Moments: ...
 
+    def accepts(self, points: Table) -> bool:
+        """Whether they can be computed on these points. It may be asked before `start`."""
+        return True
+
     def at_points(self, points: Table, x: Array) -> Array:
         """(points, r)"""
         return self.on(Stack.of_points(points)).values(x[None], ONE)[0]

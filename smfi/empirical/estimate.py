@@ -66,7 +66,8 @@ def empirical_estimate(
     x, names = reported.optimum.x, tuple(each.name for each in parameters)
     space = Space(tuple(parameters), len(x), np.arange(len(x)), (), names)
     nowhere = np.empty((len(x), 0))  # no direction is separated or flat
-    notes = *solution_notes(solution, settings), *bias_notes(solution, parameters), *remarks
+    biases = bias_notes(solution, parameters, settings.donors)
+    notes = *solution_notes(solution, settings), *biases, *remarks
     return EmpiricalEstimate(
         space=space,
         x=x,

@@ -1,16 +1,17 @@
-"""The record of a fit by empirical likelihood or by inverse probability weighting."""
+"""The record of a fit by empirical likelihood, by weighting, or by doubly robust equations."""
 
 from dataclasses import dataclass
 
+from smfi.empirical.corrected import CorrectedImputation
 from smfi.empirical.definition import EquationsDefinition
 from smfi.empirical.estimate import EmpiricalEstimate, empirical_estimate
 from smfi.empirical.kernel import Kernel
+from smfi.empirical.robust.estimate import RobustEstimate, robust_estimate
 from smfi.empirical.scores import Scores, regression_rows
 from smfi.empirical.solve import Settings, complete, solve
 from smfi.errors import Note, SmfiError, listing
 from smfi.fitting.fit import Fit, recorded
 from smfi.fitting.fitted import FittedModel
-from smfi.inference.wald import Estimates
 from smfi.model.chain import Chain
 from smfi.model.definition import Definition
 from smfi.model.description import Description, Facts, regression_title, response_facts
@@ -19,10 +20,11 @@ from smfi.model.reported import reported_parameters
 from smfi.numerics.lazy import Lazy
 
 _MOST_KERNELS = 6  # that a summary lists
+EquationsEstimate = EmpiricalEstimate | RobustEstimate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class EmpiricalFit(Fit[EmpiricalEstimate]):
+class EmpiricalFit(Fit[EquationsEstimate]):
     settings: Settings
     method_facts: Facts  # a summary's lines on kernels and draws
 
@@ -45,19 +47,23 @@ def _check_plain(chain: Chain, method: str) -> None:
         raise SmfiError("The formula has no coefficient to estimate. Add a term.")
 
 
-def solve_regression(chain: Chain, settings: Settings) -> EmpiricalEstimate:
-    """The root of the response's score equations. The chain's other regressions are not used."""
+def solve_regression(chain: Chain, settings: Settings) -> EquationsEstimate:
+    """The root of the response's score equations. Only "doubly_robust" uses the chain's others."""
     _check_plain(chain, settings.method)
     main = chain.main
     notes = [note for note in (*main.sample.notes, *main.notes) if note.warns]
-    if chain.spec.models:
-        text = f"method={settings.method!r} does not use covariate_models."
-        notes.append(Note("unused_model", text, warns=False))
-    solution = solve(Scores(main), complete(regression_rows(chain), settings), settings.maxiter)
     names = [
         each.name for each in reported_parameters(main, 0, main.size, True) if each.kind == "coef"
     ]
     parameters = [Linear(*pair) for pair in zip(names, main.transform, strict=True)]
+    if settings.method == "doubly_robust":
+        return robust_estimate(chain, parameters, settings, notes)
+    if chain.spec.models:
+        text = f"method={settings.method!r} does not use covariate_models."
+        notes.append(Note("unused_model", text, warns=False))
+    scores = Scores(main)
+    completion = complete(regression_rows(chain), settings, scores.accepts)
+    solution = solve(scores, completion, settings.maxiter)
     return empirical_estimate(parameters, solution, settings, notes)
 
 
@@ -69,35 +75,47 @@ def _kernel_text(kernel: Kernel) -> str:
     return f"{listing(pattern.absent)} given {', '.join(parts)}{order}"
 
 
-def _method_facts(estimate: EmpiricalEstimate, estimates: Estimates) -> Facts:
-    kernels, weighted = estimate.solution.completion.kernels, estimate.method == "ipw"
+def _method_facts(estimate: EmpiricalEstimate) -> Facts:
+    completion, weighted = estimate.solution.completion, estimate.method == "ipw"
+    kernels = completion.kernels
     facts = [("Kernel", _kernel_text(each)) for each in kernels[:_MOST_KERNELS]]
     if len(kernels) > _MOST_KERNELS:
         facts.append(("Kernel", f"and {len(kernels) - _MOST_KERNELS} more missing-data patterns"))
+    if isinstance(completion, CorrectedImputation):
+        facts.append(("Donors", "residuals about a working regression"))
     text = "inverse probability weighting" if weighted else "empirical likelihood"
-    if weighted or not kernels:
-        return *facts, ("Method", text)
-    facts.append(("Method", f"{text}, kernel imputation with {estimate.settings.draws:,} draws"))
-    table = estimates.table()
-    if (worst := (table.mc_error / table.std_error).max()) >= 0:
-        facts.append(("Numerical error", f"Monte Carlo, up to {worst:.1%} of a std err"))
-    return tuple(facts)
+    if kernels and not weighted:
+        text += f", kernel imputation with {estimate.settings.draws:,} draws"
+    return *facts, ("Method", text)
 
 
 def _record(
-    model: Definition, estimate: EmpiricalEstimate, title: str, facts: Facts, chain: Chain | None
+    model: Definition,
+    estimate: EquationsEstimate,
+    title: str,
+    facts: Facts,
+    chain: Chain | None,
+    settings: Settings,
 ) -> EmpiricalFit:
-    sample = estimate.solution.completion.rows
-    n_given = sample.n if chain is None else chain.n_given
-    used, complete_rows = f"{sample.n:,} of {n_given:,.10g}", len(sample.donors)
-    if sample.patterns:
-        used += f": {complete_rows:,} complete, {sample.n - complete_rows:,} partial"
-    auxiliary = [("Auxiliary", ", ".join(sample.auxiliary))] if sample.auxiliary else []
+    if isinstance(estimate, RobustEstimate):
+        assert chain is not None
+        n, complete_rows, auxiliary = estimate.n_used, estimate.n_complete, chain.spec.auxiliary
+        method_facts, is_partial, has_draws = estimate.facts, complete_rows < n, False
+    else:
+        sample = estimate.solution.completion.rows
+        n, complete_rows, auxiliary = sample.n, len(sample.donors), sample.auxiliary
+        method_facts, is_partial = _method_facts(estimate), bool(sample.patterns)
+        has_draws = is_partial and estimate.method == "empirical"
+    n_given = n if chain is None else chain.n_given
+    used = f"{n:,.10g} of {n_given:,.10g}"
+    if is_partial:
+        used += f": {complete_rows:,.10g} complete, {n - complete_rows:,.10g} partial"
+    listed = [("Auxiliary", ", ".join(auxiliary))] if auxiliary else []
     description = Description(
         label=facts[0][1],
         title=title,
-        facts=(*facts, *auxiliary, ("Rows used", used)),
-        nobs=float(sample.n),
+        facts=(*facts, *listed, ("Rows used", used)),
+        nobs=float(n),
         n_given=float(n_given),
         n_parameters=len(estimate.x),
     )
@@ -105,21 +123,29 @@ def _record(
     if chain is not None:
         fitted = Lazy.known(FittedModel(chain, estimate.x, Lazy(list), Lazy(list)))
     common = recorded(estimate)
+    table = common["estimates"].table()
+    if (worst := (table.mc_error / table.std_error).max()) > 0 or (has_draws and worst == 0):
+        method_facts += (("Numerical error", f"Monte Carlo, up to {worst:.1%} of a std err"),)
     return EmpiricalFit(
         **common,
         model=model,
         description=description,
         cov_type="sandwich",
         fitted=fitted,
-        settings=estimate.settings,
-        method_facts=_method_facts(estimate, common["estimates"]),
+        settings=settings,
+        method_facts=method_facts,
     )
 
 
 def fit_regression(model: Definition, chain: Chain, settings: Settings) -> EmpiricalFit:
-    estimate = solve_regression(chain, settings)
-    return _record(model, estimate, regression_title(chain.main), (*response_facts(chain),), chain)
+    estimate, title = solve_regression(chain, settings), regression_title(chain.main)
+    return _record(model, estimate, title, (*response_facts(chain),), chain, settings)
 
 
 def fit_equations(model: EquationsDefinition, settings: Settings) -> EmpiricalFit:
-    return _record(model, *model.solve(settings), None)
+    if settings.method == "doubly_robust":
+        raise SmfiError(
+            "method='doubly_robust' needs a regression's likelihood. Use lm or glm, or "
+            "method='empirical'."
+        )
+    return _record(model, *model.solve(settings), None, settings)

@@ -123,21 +123,37 @@ def _tuned(
     return kernel_at
 
 
-def imputing_kernel(rows: EmpiricalSample, pattern: Pattern, fixed: dict[str, float]) -> Kernel:
-    """With half the bandwidth that best estimates the missing values' distribution functions."""
-    order = 4 if len(pattern.smoothed) >= HIGHER_ORDER_FROM else 2
+def threshold_targets(values: Array) -> Array:
+    """(values, thresholds): whether each is below some quantiles, scaled for their number."""
+    cuts = np.quantile(values, (np.arange(_THRESHOLDS) + 0.5) / _THRESHOLDS)
+    return (values[:, None] <= cuts) / math.sqrt(_THRESHOLDS)
+
+
+def imputing_kernel(
+    rows: EmpiricalSample, pattern: Pattern, fixed: dict[str, float], residuals: Mapping[str, Array]
+) -> Kernel:
+    """With half the bandwidth that best estimates the distribution functions of what donors give.
+
+    `residuals` holds the targets of the variables that a working regression corrects. If that is
+    all of them, it does the work of a higher order, and wider kernels are tried.
+    """
+    count, is_corrected = len(pattern.smoothed), len(residuals) == len(pattern.absent)
+    order = 4 if count >= HIGHER_ORDER_FROM and not is_corrected else 2
+    widening = math.sqrt(count) if is_corrected else 1.0
     kernel_at = _tuned(rows, pattern, fixed, order, rows.donors)
     if fixed.keys() >= set(pattern.smoothed):
         return kernel_at(1.0)
     targets = []
     for name in pattern.absent:
         values = rows.numbers[name][rows.donors, None]
-        if name in rows.discrete:
+        if name in residuals:
+            targets.append(residuals[name])
+        elif name in rows.discrete:
             targets.append((values == np.unique(values)) / 2)
         else:
-            cuts = np.quantile(values, (np.arange(_THRESHOLDS) + 0.5) / _THRESHOLDS)
-            targets.append((values <= cuts) / math.sqrt(_THRESHOLDS))
-    return kernel_at(_cross_validate(kernel_at, rows.donors, np.hstack(targets)) / 2)
+            targets.append(threshold_targets(values[:, 0]))
+    best = _cross_validate(lambda each: kernel_at(widening * each), rows.donors, np.hstack(targets))
+    return kernel_at(widening * best / 2)
 
 
 def propensity_kernel(rows: EmpiricalSample, pattern: Pattern, fixed: dict[str, float]) -> Kernel:

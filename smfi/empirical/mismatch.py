@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from smfi.data.table import Table
-from smfi.empirical.completion import Imputation
+from smfi.empirical.completion import Completion
 from smfi.numerics.arrays import Array
 
 _SWEEPS = 25
@@ -60,19 +60,27 @@ def _moved(
     return np.argsort(values, kind="stable")[ranks]
 
 
-def matched_points(imputation: Imputation) -> Table:
+def matched_points(imputation: Completion) -> Table:
     """The points as they might be if each donor had agreed exactly with its row."""
     rows, rng = imputation.rows, np.random.default_rng(0)
     sources = {name: imputation.donors.copy() for name in rows.needed}
     smoothed = {name for pattern in rows.patterns for name in pattern.smoothed}
     scores = {name: special.ndtri(_spans(rows.numbers[name]).mean(axis=0)) for name in smoothed}
-    for pattern in (each for each in rows.patterns if each.smoothed):
+    points, changed = imputation.stack.points, {name: np.zeros(0, int) for name in rows.needed}
+    for pattern, names in zip(rows.patterns, imputation.uncorrected(), strict=True):
+        if not names:
+            continue
         own = np.flatnonzero(np.isin(imputation.receivers, pattern.receivers))
         receivers, donors = imputation.receivers[own], imputation.donors[own]
         observed = np.column_stack([scores[name] for name in pattern.smoothed])
         among = observed[rows.donors], pattern.strata[rows.donors]
         places, moves = np.searchsorted(rows.donors, donors), observed[receivers] - observed[donors]
-        for name in pattern.absent:
+        for name in names:
             found = _moved(rows.numbers[name][rows.donors], *among, places, moves, rng)
             sources[name][own] = rows.donors[found]
-    return rows.completed(imputation.receivers, sources)
+            changed[name] = np.r_[changed[name], own]
+    matched = rows.completed(imputation.receivers, sources)
+    for name, own in changed.items():
+        marked = np.isin(np.arange(len(points)), own)
+        points = points.assign({name: points.column(name).mask(marked, matched.column(name))})
+    return points

@@ -31,7 +31,7 @@ def _unused_bandwidths(completion: Completion, given: Any) -> list[Note]:
     return [Note("unused_bandwidth", text, warns=False)]
 
 
-def bias_notes(solution: Solution, parameters: Sequence[Parameter]) -> list[Note]:
+def bias_notes(solution: Solution, parameters: Sequence[Parameter], donors: str) -> list[Note]:
     sizes = {}
     for each in (each for each in parameters if each.is_estimated):
         row = each.working(solution.optimum.x)[1]
@@ -40,10 +40,17 @@ def bias_notes(solution: Solution, parameters: Sequence[Parameter]) -> list[Note
             sizes[each.name] = size
     if not sizes:
         return []
+    remedy = "Leave out donors='values', use"
+    if donors != "values":
+        names = listing(sorted({name for own in solution.completion.uncorrected() for name in own}))
+        remedy = (
+            f"{names} cannot be corrected, with so few donors or with a term that restricts its "
+            "values. Use"
+        )
     text = (
         f"Donors differ from the rows that they fill by enough to bias {listing(sizes)}, by up to "
         f"about {max(sizes.values()):.1f} standard errors. Intervals and tests do not allow for "
-        "that. Use fewer continuous variables or a smaller bandwidth, or compare with "
+        f"that. {remedy} fewer continuous variables or a smaller bandwidth, or compare with "
         "method='ipw' and the likelihood fit."
     )
     return [Note("donor_bias", text)]
@@ -79,11 +86,14 @@ def solution_notes(solution: Solution, settings: Settings) -> list[Note]:
         )
         notes.append(Note("missing_at_random", text, warns=False))
     notes += _unused_bandwidths(completion, settings.bandwidth)
-    whole = int((~rows.lacks).sum())
-    if whole < max(30, 10 * len(optimum.x)):
-        text = (
-            f"With only {counted(whole, 'complete row')}, errors and intervals from this "
-            "large-sample method tend to be too narrow. Compare them with a likelihood fit."
-        )
-        notes.append(Note("few_complete_rows", text, warns=whole < max(10, 3 * len(optimum.x))))
-    return notes
+    return notes + few_rows_notes(int((~rows.lacks).sum()), len(optimum.x))
+
+
+def few_rows_notes(complete: int, unknowns: int) -> list[Note]:
+    if complete >= max(30, 10 * unknowns):
+        return []
+    text = (
+        f"With only {counted(complete, 'complete row')}, errors and intervals from this "
+        "large-sample method tend to be too narrow. Compare them with a likelihood fit."
+    )
+    return [Note("few_complete_rows", text, warns=complete < max(10, 3 * unknowns))]

@@ -10,6 +10,7 @@ from scipy import special
 from smfi.empirical.calibration import Reference, bootstrap, limit
 from smfi.empirical.estimate import EmpiricalEstimate
 from smfi.errors import SmfiError, warn
+from smfi.inference.estimate import Estimate
 from smfi.inference.hypothesis import Hypothesis
 from smfi.inference.mle import MLE
 from smfi.inference.profile import End, profile_ends
@@ -26,11 +27,11 @@ _STAGES = 12
 class Ratio:
     """It keeps what was resampled, so that each hypothesis is calibrated once."""
 
-    def __init__(self, estimate: EmpiricalEstimate) -> None:
-        if estimate.settings.method == "ipw":
+    def __init__(self, estimate: Estimate) -> None:
+        if not isinstance(estimate, EmpiricalEstimate) or estimate.method == "ipw":
             raise SmfiError(
-                "method='ipw' has no likelihood ratio. Use Wald intervals and wald_test, or fit "
-                "with method='empirical'."
+                f"method={estimate.method!r} has no likelihood ratio. Use Wald intervals and "
+                "wald_test, or fit with method='empirical'."
             )
         self.estimate, self.solution = estimate, estimate.solution
         self.resampled: dict[bytes, Reference] = {}

@@ -95,6 +95,15 @@ class Scores(Equations):
         matrices = [replace(each, columns=columns, transform=None) for each in matrices]
         return matrices, Observations(y, weights, ones)
 
+    def accepts(self, points: Table) -> bool:
+        try:
+            matrices, data = self.read(points)
+        except SmfiError:
+            return False
+        eta = matrices[0].eta(np.zeros(self.regression.n_coef))
+        possible = np.isfinite(eta) & self.family.support.contains(data.y) & (data.weights > 0)
+        return bool(possible.all())
+
     def start(self, points: Table, weights: Array, maxiter: int) -> Array:
         regression, family = self.regression, self.family
         matrices, data = self.read(points)

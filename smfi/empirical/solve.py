@@ -6,19 +6,24 @@ from typing import Any
 import numpy as np
 
 from smfi import limits
+from smfi.data.table import Table
 from smfi.empirical.completion import Completion, Imputation, Weighting
+from smfi.empirical.corrected import CorrectedImputation
 from smfi.empirical.equations import ONE, Equations, Whitened, whitener
-from smfi.empirical.kernel import read_bandwidths
+from smfi.empirical.kernel import imputing_kernel, read_bandwidths
 from smfi.empirical.likelihood import Distance, EmpiricalLikelihood
 from smfi.empirical.mismatch import matched_points
 from smfi.empirical.rows import EmpiricalSample
+from smfi.empirical.working import Accepts, working_regressions
 from smfi.errors import SmfiError, check_choice, check_count
 from smfi.numerics.arrays import Array
 from smfi.numerics.basis import null_space
 from smfi.numerics.newton import Optimum, maximize
 from smfi.numerics.resample import check_jobs
 
-DONORS = ("values",)  # what a donor gives: its own values, as in Wang and Chen
+METHODS = ("empirical", "ipw", "doubly_robust")
+# What a donor gives: its residuals about a working regression, or its values as in Wang and Chen.
+DONORS = ("residuals", "values")
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,7 @@ class Settings:
     maxiter: int
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ("empirical", "ipw"))
+        check_choice("method", self.method, METHODS)
         check_choice("donors", self.donors, DONORS)
         check_choice("calibration", self.calibration, ("bootstrap", "chi2"))
         check_count("draws", self.draws, 1, limits.DRAWS)
@@ -60,13 +65,22 @@ class Solution:
     surplus: Array  # the chi-square weights of the test of over-identifying equations
 
 
-def complete(rows: EmpiricalSample, settings: Settings) -> Completion:
+def complete(rows: EmpiricalSample, settings: Settings, accepts: Accepts) -> Completion:
     fixed = read_bandwidths(settings.bandwidth, rows)
     if settings.method == "ipw":
         return Weighting(rows, fixed)
-    cells = rows.lacks.sum() * min(settings.draws, len(rows.donors)) * len(rows.needed)
+    corrects = settings.donors == "residuals"
+    workings = [working_regressions(rows, p, accepts) if corrects else [] for p in rows.patterns]
+    is_random = any(each.is_random for own in workings for each in own)
+    points = settings.draws if is_random else min(settings.draws, len(rows.donors))
+    cells = rows.lacks.sum() * points * len(rows.needed)
     limits.enforce(cells, limits.IMPUTED_CELLS, "That is {} imputed values", "Lower draws.")
-    return Imputation(rows, fixed, settings.draws, settings.seed)
+    kernels = [
+        imputing_kernel(rows, pattern, fixed, {each.name: each.targets for each in own})
+        for pattern, own in zip(rows.patterns, workings, strict=True)
+    ]
+    matches = Imputation(rows, kernels, settings.draws, settings.seed)
+    return CorrectedImputation(matches, workings, settings.seed) if any(workings) else matches
 
 
 def solve(equations: Equations, completion: Completion, maxiter: int) -> Solution:
@@ -84,8 +98,13 @@ def solve(equations: Equations, completion: Completion, maxiter: int) -> Solutio
             )
         return values
 
-    # GMM's best weights are the inverse variance of the weighted equations.
-    spread = completion.influence if weighted else stack.matrix.dot
+    def spread(values: Array) -> Array:
+        """GMM's best weights are the inverse variance of the weighted equations."""
+        return completion.influence(values, evaluate) if weighted else stack.matrix @ values
+
+    def evaluate(points: Table) -> Array:
+        return equations.at_points(points, x) @ whitened.matrix
+
     whitening = whitener(spread(at_points(x)), equations.degenerate)
     whitened = Whitened(moments, whitening)
     objective = (
@@ -103,13 +122,13 @@ def solve(equations: Equations, completion: Completion, maxiter: int) -> Solutio
         again = whitener(spread(values), equations.degenerate)
         values, whitened = values @ again, Whitened(moments, whitening @ again)
     shortfall = np.zeros(len(whitening))
-    if isinstance(completion, Imputation) and any(k.bandwidths for k in completion.kernels):
-        moves = equations.at_points(matched_points(completion), x) @ whitened.matrix - values
+    if any(completion.uncorrected()):
+        moves = evaluate(matched_points(completion)) - values
         # A moved point at which the equations are undefined stays where it was.
         shortfall = stack.matrix.sum(axis=0) @ np.where(np.isfinite(moves), moves, 0)
     jacobian = whitened.jacobian(x[None], ONE)[0]
     lever = np.linalg.pinv(jacobian, rcond=1e-13)
-    influence = completion.influence(values)
+    influence = completion.influence(values, evaluate)
     spare = influence @ null_space(jacobian.T / np.linalg.norm(jacobian, axis=0)[:, None], 1e-13)
     return Solution(
         equations,

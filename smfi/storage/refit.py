@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smfi.empirical.definition import EquationsDefinition
-from smfi.empirical.estimate import EmpiricalEstimate
-from smfi.empirical.fit import solve_regression
+from smfi.empirical.fit import EquationsEstimate, solve_regression
 from smfi.empirical.solve import Settings
 from smfi.errors import Note, listing
 from smfi.fitting.driver import maximise_likelihood
@@ -90,7 +89,7 @@ def refit_likelihood(
 
 def refit_empirical(
     saved: Saved, model: Definition, fitted: Lazy[FittedModel] | None, settings: Settings
-) -> EmpiricalEstimate:
+) -> EquationsEstimate:
     if fitted is not None:
         return saved.compared(solve_regression(fitted().chain, settings))
     assert isinstance(model, EquationsDefinition)

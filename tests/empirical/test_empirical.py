@@ -18,6 +18,7 @@ from smfi.empirical import calibration
 from smfi.numerics.arrays import numerical_work
 
 QUICK = {"method": "empirical", "calibration": "chi2"}
+PAPER = {"method": "empirical", "donors": "values"}
 
 
 def sample(n=120, seed=0, incomplete=True):
@@ -61,7 +62,7 @@ def test_reference_value(outside):
     cases = json.loads((Path(__file__).parents[1] / "reference" / "values.json").read_text())
     model = smfi.lm("eye_weight ~ Msh3", outside("bxd_eye"))
     fit, value = (
-        model.fit(method="empirical", bandwidth=1.5, draws=2000),
+        model.fit(**PAPER, bandwidth=1.5, draws=2000),
         cases["bxd_eye"]["named"],
     )
     assert fit.params["Msh3"] == pytest.approx(value["Msh3"], abs=4 * fit.mc_error["Msh3"])
@@ -135,7 +136,7 @@ def test_a_logistic_profile_by_brute_force():
 
 def test_imputation_tends_to_kernel_weighted_least_squares():
     data = sample()[["y", "x"]]
-    fit = smfi.lm("y ~ x + I(x^2)", data).fit(method="empirical", bandwidth=0.4, draws=5000)
+    fit = smfi.lm("y ~ x + I(x^2)", data).fit(**PAPER, bandwidth=0.4, draws=5000)
     whole, weights = data.dropna(), kernel_weights(data, ["y"], 0.4)
     y, x = np.meshgrid(data.y[data.x.isna()], whole.x, indexing="ij")
     roots = np.sqrt(np.r_[np.ones(len(whole)), weights.ravel()])
@@ -151,7 +152,7 @@ def test_the_kernel_is_a_product_and_of_fourth_order_from_four_variables(count):
     given, widths = list(data), np.linspace(0.8, 1.4, count)
     data["y"] = (data**2).sum(axis=1).mask(rng.random(200) < 0.4)
     model = smfi.lm("y ~ 1", data, auxiliary=given)
-    fit = model.fit(method="empirical", draws=4000, bandwidth=dict(zip(given, widths, strict=True)))
+    fit = model.fit(**PAPER, draws=4000, bandwidth=dict(zip(given, widths, strict=True)))
     observed = data.y.dropna()
     expected = (observed.sum() + (kernel_weights(data, given, widths) @ observed).sum()) / 200
     assert fit.params.iloc[0] == pytest.approx(expected, abs=4 * fit.mc_error.iloc[0])
@@ -164,7 +165,7 @@ def test_the_bias_from_unlike_donors_is_sized_and_named():
     data = pd.DataFrame(rng.normal(size=(400, 4)), columns=list("abcd"))
     data["y"] = (data.sum(axis=1) + rng.normal(0, 0.01, 400)).mask(rng.random(400) < 0.4)
     with pytest.warns(smfi.SmfiWarning, match="enough to bias .*a, b, c, d") as caught:
-        fit = smfi.lm("y ~ a + b + c + d", data).fit(**QUICK)
+        fit = smfi.lm("y ~ a + b + c + d", data).fit(**PAPER)
     said = float(str(caught[0].message).partition("about ")[2].split()[0])
     assert said == pytest.approx(((1 - fit.params) / fit.bse)[1:].max(), rel=0.2)
 
@@ -176,14 +177,14 @@ def test_that_bias_is_sized_for_a_binary_response():
     data = {"x": x, "y": np.where(rng.random(1000) < 0.4, np.nan, rng.binomial(1, expit(x)))}
     model = smfi.glm("y ~ x", data, "binomial")
     with pytest.warns(smfi.SmfiWarning, match="enough to bias x,") as caught:
-        fit = model.fit(bandwidth=100, **QUICK)
+        fit = model.fit(bandwidth=100, **PAPER)
     said = float(str(caught[0].message).partition("about ")[2].split()[0])
     assert said == pytest.approx((model.fit().params.x - fit.params.x) / fit.bse.x, rel=0.3)
 
 
 def test_the_default_bandwidth_is_half_of_cross_validations():
     data = sample(200)[["y", "x"]]
-    fit = smfi.lm("y ~ x", data).fit(**QUICK)
+    fit = smfi.lm("y ~ x", data).fit(**PAPER)
     used = fit._fit.estimate().solution.completion.kernels[0].bandwidths["y"]
     y, x = data.dropna().to_numpy().T
     below = x[:, None] <= x
@@ -269,7 +270,7 @@ def test_the_calibrations_agree_with_theorem_3():
 @pytest.mark.parametrize(("formula", "family"), [("y ~ x", "gaussian"), ("hit ~ x", "binomial")])
 @numerical_work()
 def test_the_batch_equals_separate_searches(formula, family):
-    fit = smfi.glm(formula, sample(), family).fit(method="empirical", n_boot=19)
+    fit = smfi.glm(formula, sample(), family).fit(**PAPER, n_boot=19)
     solution, (response, _) = fit._fit.estimate().solution, formula.split(" ~ ")
     rows = fit._fit.estimate().space["x"].row[None]
     resampler = calibration._Resampler(

@@ -37,7 +37,7 @@ def measure(name):
         fit = CASES[name]()
         # Some of these are computed on first use, so they are read while the work is counted.
         estimates, errors = fit.all_params, fit.all_bse
-        has_likelihood = fit.method not in ("empirical", "ipw")
+        has_likelihood = fit.method not in ("empirical", "ipw", "doubly_robust")
         llf = rounded(fit.llf, 12) if has_likelihood else None
     return {
         "facts": {

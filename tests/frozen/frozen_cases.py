@@ -188,7 +188,7 @@ MATINGS = "mate ~ 0 + cross + (1|female) + (1|male)"
 EFFECT = {"mu": 0, "sd": (1, 0, None)}
 MIXTURE = {"share": (0.5, 0, 1), "low": -1, "high": 3, "sd": (1, 0, None)}
 ML, SANDWICH, LAPLACE = {"reml": False}, {"cov_type": "sandwich"}, {"method": "laplace"}
-QUICK = {"draws": 5, "calibration": "chi2"}
+QUICK = {"draws": 5, "calibration": "chi2", "donors": "values"}
 few_groups, large_groups = partial(grouped, 12, 4), partial(grouped, 24, 8)
 
 PLAIN = {
@@ -328,6 +328,12 @@ LATENT = {
 }
 EMPIRICAL = {
     "empirical": lm("y ~ x_mis", independent, {"method": "empirical", "draws": 5, "n_boot": 19}),
+    "empirical_values": lm(
+        "y ~ x_mis",
+        independent,
+        {"method": "empirical", "draws": 5, "n_boot": 19, "donors": "values"},
+    ),
+    "doubly_robust": glm("event ~ x_mis + b", independent, "poisson", {"method": "doubly_robust"}),
     "empirical_logit": glm(
         "event ~ x_mis + b", independent, "binomial", {"method": "empirical"} | QUICK
     ),
