@@ -140,9 +140,11 @@ class CorrectedImputation(Completion):
         given = (self.matches.influence(self._averaging @ values, evaluate) - own)[donors]
         for move in self._moves:
             given += move.working.influence @ self._gradient(move, evaluate)
-        # The regression has fitted part of each error. This restores it, as in HC3.
+        # The regression has fitted part of each error. At the mean leverage this restores it as HC2
+        # does. It rises as HC3 does, since an outlying donor stands for many rows.
         leverages = np.mean([move.working.leverages for move in self._moves], axis=0)
-        own[donors] += given / (1 - np.minimum(leverages, _MOST_LEVERAGE))[:, None]
+        kept = 1 - np.minimum(leverages, _MOST_LEVERAGE)
+        own[donors] += given * (np.sqrt(kept.mean()) / kept)[:, None]
         return own
 
     def noise(self, values: Array) -> Array:

@@ -23,6 +23,8 @@ def _predictors(monotone: Monotone, stage: int) -> Array:
     partial = ~monotone.needed & ~monotone.observed.all(axis=1)
     unknown = {chain.steps[j].outcome.column for j in (*hidden, *np.flatnonzero(partial))}
     unknown |= {name for name in chain.table.names if chain.filling.sources_of([name]) & unknown}
+    at_risk = rows[monotone.reached[stage]]
+    unknown |= {name for name in chain.table.names if chain.table.missing([name])[at_risk].any()}
     marked = np.isin(np.arange(len(chain.table)), rows)
     places, main = np.cumsum(marked)[rows] - 1, chain.main
     columns = [np.log(main.response.weights[rows])]
