@@ -89,6 +89,7 @@ def place_in_groups(
 
 def with_group_values(chain: Chain, table: Table) -> Table:
     """New rows, with group-level missing values filled from the fit's groups and each other."""
+    table = chain.with_derived(table)
     for name, level in chain.group_level if table is not chain.table else ():
         if (
             name in table.names

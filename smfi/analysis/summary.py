@@ -4,10 +4,11 @@ import math
 
 import pandas as pd
 
+from smfi.data.table import Table
 from smfi.empirical.fit import EmpiricalFit
 from smfi.fitting.fit import LikelihoodFit
 from smfi.model.parameters import TESTED
-from smfi.report.table import Summary, Table, number
+from smfi.report.table import Summary, number
 
 _METHODS = {
     "closed_form": "closed form",

@@ -13,7 +13,7 @@ from smfi.integration.options import Options
 from smfi.model.chain import Chain
 from smfi.numerics.newton import MAX_ITERATIONS
 
-COVARIATE_RULE = "main_effects"  # among the planner's `RULES`
+COVARIATE_RULE = "congenial"  # among the planner's `RULES`
 MONTE_CARLO_DRAWS = 10_000
 N_BOOT = 1000
 EMPIRICAL: dict[str, Any] = {

@@ -106,8 +106,10 @@ def glm(
     missing : {"model", "drop", "raise"}
         "model" integrates over missing values in the response and the covariates, "drop" leaves
         out every incomplete row, and "raise" refuses missing values.
-    covariate_models : list of str or `Regression`, optional
-        Replaces the default model of an incomplete covariate or an auxiliary variable.
+    covariate_models : str, `Regression` or a list of them, optional
+        Formulas that replace the default model of an incomplete covariate or an auxiliary. For
+        the others, the preset "flexible" lets each numeric one be skewed and heteroscedastic, and
+        "main_effects" leaves out the formula's interactions and curves.
     auxiliary : list of str, optional
         Columns that inform about the missing values without entering the regression.
     missingness : str or `Regression`, optional

@@ -1,5 +1,6 @@
 """From a user's `family` and `link` to a `Family`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from smfi.errors import SmfiError, check_choice, suggestion, warn
@@ -10,6 +11,7 @@ from smfi.families.links import LINKS
 from smfi.families.multinomial import Multinomial
 from smfi.families.ordinal import Ordinal
 from smfi.families.proportions import Beta, BetaBinomial
+from smfi.families.skewed import Skewed
 from smfi.families.student import StudentT
 from smfi.families.survival import LogNormal, Weibull
 
@@ -127,7 +129,7 @@ def _kind(name: Any) -> type[Family]:
     raise SmfiError(f"Unknown family {name!r}. {suggestion(str(name), FAMILIES)}")
 
 
-def find_family(family: Any, link: Any = None, **state: Any) -> Family:
+def find_family(family: Any, link: Any = None) -> Family:
     """A family by name, or from a statsmodels object, which keeps its own link."""
     if isinstance(family, type) and family.__module__.startswith("statsmodels."):
         family = family()
@@ -144,4 +146,11 @@ def find_family(family: Any, link: Any = None, **state: Any) -> Family:
             )
     link = kind.default_link if link is None else link
     check_choice("link", link, kind.links)
-    return kind(LINKS[link], **state)
+    return kind(LINKS[link])
+
+
+def saved_family(name: str, link: str, state: Mapping[str, Any]) -> Family:
+    """As a plan names it, which may also be one that only the planner chooses."""
+    if name == Skewed.name:
+        return Skewed(LINKS[link], **state)
+    return type(found := find_family(name, link))(found.link, **state)

@@ -28,6 +28,14 @@ class Observations:
         """The factor on the part of a row's log-density that depends on eta."""
         return self.weights * self.counts
 
+    @property
+    def quartiles(self) -> list[float]:
+        order = np.argsort(self.y)
+        totals = np.cumsum(np.broadcast_to(self.counts, order.shape)[order])
+        return list(
+            self.y[order][np.searchsorted(totals, totals[-1] * np.arange(1, 4) / 4)].tolist()
+        )
+
     @cached_property
     def _kept(self) -> dict[Hashable, Any]:
         return {}

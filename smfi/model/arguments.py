@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from smfi.data.table import Table
-from smfi.errors import SmfiError
+from smfi.errors import SmfiError, listing
 from smfi.families.base import Family
 from smfi.families.lookup import find_family
 from smfi.families.variants import censored
@@ -14,6 +14,8 @@ from smfi.formula.parse import Formula, parse_formula, parse_missingness, with_a
 from smfi.model.plan import determined_column
 from smfi.model.sample import read_weights
 from smfi.model.spec import OBSERVED, Spec, Submodel
+
+_PRESETS = ("flexible", "main_effects")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,9 @@ class Regression:
         labels, and Gaussian otherwise.
     dispersion, zero_inflation, hurdle : str, optional
         As in `glm`.
+    level : str, optional
+        In a mixed model: "row" for a variable that varies within groups, or else the grouping
+        factor in which it is constant. By default the observed values decide.
 
     Examples
     --------
@@ -50,6 +55,7 @@ class Regression:
     dispersion: str | None = None
     zero_inflation: str | None = None
     hurdle: str | None = None
+    level: str | None = None
 
 
 def _ancillary_of(model: Regression) -> dict[str, Any]:
@@ -69,9 +75,22 @@ def _list_models(given: Any) -> list[Any]:
     return _listed("covariate_models", given, str | Regression, wanted)
 
 
+def _read_preset(given: Any, default: str) -> tuple[str, list[Any]]:
+    """The rule for the regressions that `covariate_models` leaves open, and those it gives."""
+    models = _list_models(given)
+    presets = [each for each in models if isinstance(each, str) and each.isidentifier()]
+    for each in presets:
+        if each not in _PRESETS or len(set(presets)) > 1:
+            raise SmfiError(
+                "covariate_models takes formulas, and one of the presets 'flexible' and "
+                f"'main_effects', not {listing(map(repr, presets))}."
+            )
+    return presets[0] if presets else default, [each for each in models if each not in presets]
+
+
 def _read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
     models: dict[str, Submodel] = {}
-    for each in _list_models(given):
+    for each in given:
         each = Regression(each) if isinstance(each, str) else each
         formula = with_ancillary(parse_formula(each.formula, scope), scope, **_ancillary_of(each))
         first = formula.response[0].root
@@ -97,7 +116,7 @@ def _read_models(given: Any, scope: Scope) -> tuple[Submodel, ...]:
                 f"The {family} family is for a survival response alone, and cannot model {column}. "
                 "Use 'weibull', 'lognormal' or 'gamma'."
             )
-        models[column] = Submodel(formula, family)
+        models[column] = Submodel(formula, family, each.level)
     return tuple(models.values())
 
 
@@ -128,7 +147,7 @@ def _read_missingness(given: Any, dropout: Any, scope: Scope, formula: Formula) 
     family = find_family(given.family or "binomial", given.link)
     if not family.support.has_trials or family.ancillary or family.latent_variance is None:
         raise SmfiError("missingness is binomial, with the logit, probit or cloglog link.")
-    for option, text in _ancillary_of(given).items():
+    for option, text in (_ancillary_of(given) | {"level": given.level}).items():
         if text is not None:
             raise SmfiError(f"missingness is binomial, so it takes no {option}. Leave that out.")
     parsed = parse_missingness(
@@ -157,6 +176,7 @@ def read_spec(
     dropout: str | None,
     **ancillary: str | None,
 ) -> Spec:
+    rule, covariate_models = _read_preset(covariate_models, rule)
     auxiliaries, models = read_auxiliary(auxiliary, scope), _read_models(covariate_models, scope)
     reserved = [each for each in (freq_weights, var_weights) if isinstance(each, str)]
     formula = with_ancillary(

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from smfi import limits
+from smfi.data.table import Table
 from smfi.errors import Note, SmfiError, counted, listing
 from smfi.families.base import UnivariateFamily
 from smfi.formula import algebra
@@ -18,6 +19,7 @@ from smfi.formula.special import Shared
 from smfi.formula.variable import Variable
 from smfi.model.censoring import split_subject_notes
 from smfi.model.chain import Chain
+from smfi.model.derived import DerivedColumns
 from smfi.model.effects import SharedTerm
 from smfi.model.filling import Filling
 from smfi.model.grouping import GroupLevel
@@ -71,13 +73,12 @@ class _Builder:
         self.spec, self.plan, self.sample, self.notes = spec, plan, sample, list(plan.notes)
         terms = dict.fromkeys(term for _, term in plan.group_level)
         self.levels = {term: GroupLevel.learn(term, sample) for term in terms}
-        columns = {
-            name: self.levels[term].spread(sample.table.column(name))
-            for name, term in plan.group_level
-        }
+        self.derived = DerivedColumns(
+            spec, replace(sample, table=self._spread(sample.table)), plan.derived
+        )
+        self.table = self._spread(self.derived.table)
         if plan.steps[-1].role == "missingness":
-            columns[OBSERVED] = observed_indicator(spec, sample)
-        self.table = sample.table.assign(columns) if columns else sample.table
+            self.table = self.table.assign({OBSERVED: observed_indicator(spec, sample)})
         self.is_joint = len(plan.steps) > 1
 
         self.order = sorted(plan.steps, key=lambda each: each.role != "response")  # as in x
@@ -94,6 +95,15 @@ class _Builder:
             values[planned.column] = outcome.values(np.array([y]))[0]
         self.filling = Filling(values, plan.sums)
         self.filled = self.filling.with_typical(self.table, values if self.is_joint else ())
+
+    def _spread(self, table: Table) -> Table:
+        """With each group-level value in all of its group's rows."""
+        columns = {
+            name: self.levels[term].spread(table.column(name))
+            for name, term in self.plan.group_level
+            if name in table.names
+        }
+        return table.assign(columns) if columns else table
 
     def _read(self, planned: Planned) -> tuple[Response, Sample]:
         """A regression's response, and the sample in which it is observed."""
@@ -232,6 +242,7 @@ class _Builder:
             plan=replace(self.plan, steps=resolved),
             steps=steps,
             table=self.table,
+            derived=self.derived,
             filling=self.filling,
             filled=self.filled,
             counts=counts,

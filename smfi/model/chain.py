@@ -10,6 +10,7 @@ from smfi.data.table import Table
 from smfi.errors import Note, SmfiError
 from smfi.formula import algebra
 from smfi.formula.parse import Formula, columns_of
+from smfi.model.derived import DerivedColumns
 from smfi.model.filling import Filling
 from smfi.model.grouping import GroupLevel
 from smfi.model.joint import Joint
@@ -32,6 +33,7 @@ class Chain(Joint):
     plan: Plan  # resolved: with `spec`, it builds this chain again
     steps: tuple[Step, ...]
     table: Table  # the columns that it uses, with group-level values in all of a group's rows
+    derived: DerivedColumns
     filling: Filling
     filled: Table  # the same, with typical values in place of missing ones
     counts: Array  # (rows,): frequency weights; zero in a row that is left out
@@ -133,6 +135,10 @@ class Chain(Joint):
                     (data.counts * np.log(np.where(derivative > 0, derivative, 1))).sum()
                 )
         return total
+
+    def with_derived(self, table: Table) -> Table:
+        """Any rows, with the columns that the plan derives from the data."""
+        return table if table is self.table else self.derived.on(table)
 
     def parameters_of(self, step: Step) -> list[Parameter]:
         return reported_parameters(step.regression, step.first, self.size, step.role == "response")

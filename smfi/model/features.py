@@ -14,7 +14,7 @@ import pandas as pd
 from smfi.data.table import Table
 from smfi.errors import SmfiError, listing
 from smfi.formula import algebra
-from smfi.formula.expression import Column, Node
+from smfi.formula.expression import Call, Column, Constant, Node
 from smfi.formula.factors import Factor
 from smfi.formula.terms import Terms, multiply_out
 from smfi.model.chain import Chain
@@ -28,6 +28,22 @@ def _working_name(outcome: Outcome) -> str:
     """The name under which formulas read y itself, which for a square root may be negative."""
     plain = outcome.labels is not None or isinstance(outcome.node, Column)
     return outcome.column if plain else f"`{outcome.column}"
+
+
+def _within_cuts(node: Node, read: Sequence[Outcome], chain: Chain) -> Node:
+    """With what cut() reads held to its observed range, so that the end intervals are open."""
+    if not isinstance(node, Call):
+        return node
+    if algebra.called(node) != "cut":
+        return replace(node, arguments=tuple(_within_cuts(e, read, chain) for e in node.arguments))
+    pairs: list[tuple[Node, Node]] = []
+    for name in (e.column for e in read if e.labels is None and e.column in chain.table.names):
+        values = chain.table.column(name)[chain.counts > 0]
+        ends = Constant(float(values.min())), Constant(float(values.max()))
+        pairs.append((Column(name), Call("np.clip", (Column(name), *ends))))
+    return replace(
+        node, arguments=(algebra.substitute(node.arguments[0], pairs), *node.arguments[1:])
+    )
 
 
 class Source:
@@ -57,7 +73,7 @@ class Source:
         ]
         read = [self.outcomes[j] for j in self.reads]
         scales = [(each.node, Column(_working_name(each))) for each in read if each.labels is None]
-        root = algebra.substitute(root, scales)
+        root = algebra.substitute(_within_cuts(root, read, chain), scales)
         if read or not algebra.same(root, expression.root):
             if not factor.variable.replays:
                 raise SmfiError(

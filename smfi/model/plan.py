@@ -9,6 +9,7 @@ from smfi.formula import algebra
 from smfi.formula.expression import Expression, Node
 from smfi.formula.factors import Factor
 from smfi.formula.parse import Formula, RandomSpec, Term
+from smfi.model.derived import Derived
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Plan:
     sums: tuple[tuple[str, Node], ...] = ()  # columns that are exact linear functions of others
     group_level: tuple[tuple[str, Term], ...] = ()  # columns with one value for each group
     notes: tuple[Note, ...] = ()
+    derived: tuple[Derived, ...] = ()  # each after those that it reads
 
 
 def make_formula(

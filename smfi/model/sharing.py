@@ -10,7 +10,7 @@ from smfi.data.table import Table, as_labels
 from smfi.errors import SmfiError, listing
 from smfi.formula.parse import Formula, columns_of
 from smfi.model.chain import Chain
-from smfi.model.planner import newest_rule, planned_chain
+from smfi.model.planner import planned_chain, richest_rule
 from smfi.model.spec import RESPONSE
 from smfi.numerics.arrays import Array
 
@@ -178,14 +178,16 @@ def share(given: Sequence[Chain], always: bool = False) -> list[Chain]:
                     "likelihoods cannot be compared. Fit all to one data frame."
                 )
             columns.setdefault(name, column)
-    data, peers = (
-        Table.of(columns, chains[0].table.index[places[0]]),
-        tuple(c.spec for c in chains),
+    data = Table.of(columns, chains[0].table.index[places[0]])
+    peers = tuple(
+        replace(
+            c.spec, var_weights=None if c.spec.var_weights is None else c.spec.var_weights[rows]
+        )
+        for c, rows in zip(chains, places, strict=True)
     )
-    shared, rule = [], newest_rule(peers)
-    for chain, rows in zip(chains, places, strict=True):
-        weights = None if chain.spec.var_weights is None else chain.spec.var_weights[rows]
-        spec = replace(chain.spec, data=data, freq_weights=chain.counts[rows], var_weights=weights)
+    shared, rule = [], richest_rule(peers)
+    for chain, peer, rows in zip(chains, peers, places, strict=True):
+        spec = replace(peer, data=data, freq_weights=chain.counts[rows])
         shared.append(planned_chain(replace(spec, missing="model", peers=peers, rule=rule)))
     _check_shared(shared)
     # A covariate's order among the predictors does not change the model.

@@ -19,6 +19,7 @@ class Submodel:
 
     formula: Formula
     family: Family | None = None
+    level: str | None = None  # "row", or the grouping factor in which the variable is constant
 
     @property
     def column(self) -> str:

@@ -13,10 +13,11 @@ from smfi.empirical.definition import (
 from smfi.empirical.function import UserFunction
 from smfi.errors import SmfiError, caller, check_choice
 from smfi.families.base import Family
-from smfi.families.lookup import find_family
+from smfi.families.lookup import find_family, saved_family
 from smfi.families.variants import censored
 from smfi.formula.own import Own, snapshot
 from smfi.model.definition import Definition, FormulaDefinition, LatentDefinition, NormalDefinition
+from smfi.model.derived import Derived
 from smfi.model.latent import read_proposals
 from smfi.model.plan import Plan, Planned
 from smfi.model.spec import Spec, Submodel
@@ -69,6 +70,14 @@ def _formula_model_record(spec: Spec, plan: Plan) -> Record:
         "regressions": regressions,
         "sums": [[name, node_record(tree)] for name, tree in plan.sums],
         "group_level": [[name, term_record(term)] for name, term in plan.group_level],
+        "derived": [
+            vars(each)
+            | {
+                "source": term_record((each.source,) if each.source else ()),
+                "group": term_record(each.group),
+            }
+            for each in plan.derived
+        ],
         "freq_weights": spec.freq_weights,
         "var_weights": spec.var_weights,
         "missing": spec.missing,
@@ -76,7 +85,7 @@ def _formula_model_record(spec: Spec, plan: Plan) -> Record:
         "auxiliary": list(spec.auxiliary),
         # A comparison plans a chain anew, for several fits at once, from what each user gave.
         "rule": spec.rule,
-        "covariate_models": [_submodel_record(each) for each in spec.models],
+        "covariate_models": [_submodel_record(e) | {"level": e.level} for e in spec.models],
     }
 
 
@@ -130,7 +139,7 @@ def _read_formula_model(record: Record, data: Table, code: Mapping[str, Any]) ->
 
     def planned(each: Record) -> Planned:
         formula = reader.formula(each["formula"])
-        family = find_family(each["family"], each["link"], **each["learnt"])
+        family = saved_family(each["family"], each["link"], each["learnt"])
         return Planned(
             formula,
             family
@@ -144,12 +153,18 @@ def _read_formula_model(record: Record, data: Table, code: Mapping[str, Any]) ->
 
     def given(each: Record) -> Submodel:
         family = each["family"] and find_family(each["family"], each["link"])
-        return Submodel(reader.formula(each["formula"]), family)
+        return Submodel(reader.formula(each["formula"]), family, each["level"])
+
+    def derived(each: Record) -> Derived:
+        source = next(iter(reader.term(each["source"])), None)
+        group = reader.term(each["group"])
+        return Derived(each["name"], each["kind"], source, group, each["label"], each["peer"])
 
     plan = Plan(
         tuple(map(planned, record["regressions"])),
         tuple((name, reader.node(tree)) for name, tree in record["sums"]),
         tuple((name, reader.term(term)) for name, term in record["group_level"]),
+        derived=tuple(map(derived, record["derived"])),
     )
     main, last = next(each for each in plan.steps if each.role == "response"), plan.steps[-1]
     spec = Spec(

@@ -11,7 +11,8 @@ import pytest
 
 import smfi
 from smfi import SmfiError, SmfiWarning
-from smfi.report.table import Summary, Table, fixed
+from smfi.data.table import Table
+from smfi.report.table import Summary, fixed
 
 AWKWARD = {"Intercept": "a_b & <c> 50%", "Days": "=1+1", "sigma": "[x](y) | *z* \\ β\n"}
 

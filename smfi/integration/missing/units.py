@@ -27,10 +27,8 @@ def heavy_tails(steps: Sequence[Step]) -> Array:
     found = np.full((2, len(steps)), np.nan)
     for j, regression in enumerate(step.regression for step in steps):
         if regression.family.has_heavy_tails and steps[j].has_missing:
-            y, counts = regression.data.y, regression.data.counts
-            totals = np.cumsum(counts[order := np.argsort(y)]) / counts.sum()
-            low, median, high = y[order][np.searchsorted(totals, [0.25, 0.5, 0.75])]
-            found[:, j] = median, high - low or np.ptp(y)
+            low, median, high = regression.data.quartiles
+            found[:, j] = median, high - low or np.ptp(regression.data.y)
     return found
 
 
@@ -177,6 +175,7 @@ class Units(Unobserved):
     def of_prediction(cls, chain: Chain, table: Table, marked: Array) -> "Units":
         """Any rows, with missing covariates integrated over and the response not read."""
         count = 1 + sum(step.role == "covariate" for step in chain.steps)
+        table = chain.with_derived(table)
         marked = marked & ~table.missing(features_of(chain, count).conditions)
         rows = np.flatnonzero(marked)
         y = np.full((count, len(rows)), np.nan)

@@ -1,28 +1,38 @@
-"""Which regressions make up the joint model, and in what order (see docs/missing-data.md)."""
+"""The simplest rule for default regressions, and the outline of a plan that the others share."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 from pandas.api import types
 
 from smfi.data.table import is_label
-from smfi.errors import Note, SmfiError, check_choice, listing
+from smfi.errors import Note, SmfiError, listing
+from smfi.families.base import Family
 from smfi.families.lookup import find_family
 from smfi.formula import algebra
 from smfi.formula.expression import Call, Column, Constant, Expression, Node, walk
 from smfi.formula.parse import RandomSpec, Term, columns_of
-from smfi.model.build import build_chain
-from smfi.model.chain import Chain
 from smfi.model.comparisons import is_equated, misread_term
+from smfi.model.derived import Derived
 from smfi.model.grouping import GroupLevel
 from smfi.model.plan import Plan, Planned, determined_column, make_formula
-from smfi.model.sample import Sample, draw_sample
+from smfi.model.planner.levels import level_note, level_of_column, reason_to_doubt
+from smfi.model.sample import Sample
 from smfi.model.spec import OBSERVED, RESPONSE, Spec, Submodel
 from smfi.numerics.basis import find_basis
 
 _MOST_CODES = 10  # values of an incomplete column that `==` makes labels
+
+
+def weighted_sum(first: Node, columns: Sequence[str], weights: Iterable[float]) -> Node:
+    for column, weight in zip(columns, weights, strict=True):
+        first = Call(
+            "np.add", (first, Call("np.multiply", (Constant(float(weight)), Column(column))))
+        )
+    return first
 
 
 class MainEffects:
@@ -37,6 +47,8 @@ class MainEffects:
         self.expressions = list(dict.fromkeys(e for f in spec.formulas for e in f.expressions))
         self.responses = set(spec.formula.response_columns)
         self.notes: list[Note] = []
+        self.derived: list[Derived] = []
+        self.sums: list[tuple[str, Node]] = []
         helpers = dict.fromkeys(name for each in spec.company for name in each.auxiliary)
         self.auxiliary = self.fewest_missing_first(
             name for name in helpers if name not in spec.covariates
@@ -47,10 +59,7 @@ class MainEffects:
         incomplete = [name for name in candidates if self.n_missing(name)]
         self.levels = self.learn_levels() if incomplete or self.auxiliary else []
         self.level_of = {name: level for name in incomplete if (level := self.spread(name))}
-        self.incomplete = sorted(
-            self.fewest_missing_first(name for name in incomplete if self.n_missing(name)),
-            key=lambda c: len(self.level_of[c].grouping) if c in self.level_of else np.inf,
-        )
+        self.incomplete = self.fewest_missing_first(c for c in incomplete if self.n_missing(c))
         formulas = [*(each.formula for each in spec.company), *spec.missingness_formulas]
         fixed = (
             name
@@ -59,6 +68,22 @@ class MainEffects:
         )
         barred = {*groups, *self.responses, *self.incomplete, *self.auxiliary}
         self.complete = [name for name in dict.fromkeys(fixed) if name not in barred]
+
+    def rank(self, name: str) -> tuple[float, ...]:
+        """What puts a covariate early in the chain, before how much of it is missing does."""
+        return (len(self.level_of[name].grouping) if name in self.level_of else np.inf,)
+
+    def default_family(self, name: str) -> Family:
+        kind = "multinomial" if self.is_coded(name) else "gaussian"
+        return find_family("binomial" if self.distinct(name) == 2 else kind)
+
+    def enriched(self, planned: Planned, earlier: Sequence[str]) -> Planned:
+        """A default regression on the main effects of these columns, with what the rule adds."""
+        return planned
+
+    def overrules_doubt(self, name: str) -> bool:
+        """Whether a column that only seems to be constant in its groups belongs to the rows."""
+        return False
 
     def learn_levels(self) -> list[GroupLevel]:
         """The response's grouping factors, coarsest first, but for any with a level per row."""
@@ -74,20 +99,33 @@ class MainEffects:
 
     def spread(self, name: str) -> GroupLevel | None:
         """The level to which a column belongs. Its groups' values then fill all their rows."""
-        level = next((each for each in self.levels if each.holds_column(self.table, name)), None)
+        stated = next((m.level for _, m in self.given.get(name, []) if m.level), None)
+        level = level_of_column(name, stated, self.levels, self.table)
         if level is None:
             return None
-        before, group = self.table.column(name), level.grouping.name
-        self.table = self.table.assign({name: level.spread(before)})
-        observed = (level.codes >= 0) & before.notna().to_numpy()
-        text = f"{name} is constant within each {group}, so it has one value for the whole group."
-        if doubtful := self.sample.counts[observed].sum() == len(np.unique(level.codes[observed])):
-            text = (
-                f"{name} is never observed twice in one {group}, so it is taken to be constant "
-                "within each. If it is not, that cannot be modelled; use missing='drop'."
-            )
-        self.notes.append(Note("group_level", text, warns=bool(doubtful)))
+        doubt = "" if stated else reason_to_doubt(name, level, self.table, self.sample.counts)
+        overruled = bool(doubt) and self.overrules_doubt(name)
+        self.notes.append(level_note(name, level, doubt, overruled))
+        if overruled:
+            return None
+        self.table = self.table.assign({name: level.spread(self.table.column(name))})
         return level
+
+    def belongs(self, column: str, level: GroupLevel | None) -> bool:
+        """Whether a column has one value for each group of a level, or for each row."""
+        if level is None:
+            return True
+        own = column not in self.incomplete or column in self.level_of
+        return own and level.holds_column(self.table, column)
+
+    def above(self, level: GroupLevel | None) -> list[GroupLevel]:
+        """The coarser levels."""
+        return [
+            each
+            for each in self.levels
+            if level is None
+            or (level.holds(each.codes) and len(each.grouping) < len(level.grouping))
+        ]
 
     def in_groups(self, planned: Planned) -> Planned:
         """With a default regression fitted to the clustering, or the user's checked against it."""
@@ -102,12 +140,7 @@ class MainEffects:
                         "variable cannot be an auxiliary. Put it in the formula, or leave it out."
                     )
 
-        def belongs(column: str) -> bool:
-            if level is None:
-                return True
-            own = column not in self.incomplete or column in self.level_of
-            return own and level.holds_column(self.table, column)
-
+        belongs = partial(self.belongs, level=level)
         if name in self.given:
             if level is not None and (others := [c for c in formula.columns if not belongs(c)]):
                 raise SmfiError(
@@ -116,13 +149,7 @@ class MainEffects:
                 )
             return replace(planned, level=term)
         terms = [each for each in formula.terms if all(map(belongs, columns_of([each])))]
-        above = [
-            each
-            for each in self.levels
-            if level is None
-            or (level.holds(each.codes) and len(each.grouping) < len(level.grouping))
-        ]
-        random = [RandomSpec(((),), each.term, True) for each in above]
+        random = [RandomSpec(((),), each.term, True) for each in self.above(level)]
         formula = make_formula(formula.response[0], terms, formula.response_name, random)
         return replace(planned, formula=formula, level=term)
 
@@ -206,15 +233,14 @@ class MainEffects:
     def regression(self, name: str, role: str, predictors: Sequence[Expression]) -> Planned:
         """The user's regression for a column, or else the default one."""
         given = self.given.get(name, [])
-        distinct, coded = self.distinct(name), self.is_coded(name)
-        if distinct < 2:
+        if self.distinct(name) < 2:
             raise SmfiError(
                 f"{name} has only one observed value, so neither its distribution nor its effect "
                 "is identified. Remove it from the model."
             )
         paired = any(len(model.formula.response) == 2 for _, model in given)
-        kind = "binomial" if distinct == 2 or paired else "multinomial" if coded else "gaussian"
-        family = next((m.family for _, m in given if m.family), None) or find_family(kind)
+        default = find_family("binomial") if paired else self.default_family(name)
+        family = next((m.family for _, m in given if m.family), default)
         terms: list[Term] = [(), *((each,) for each in predictors)]
         response = self.main_effects(name)[0]
         if given:
@@ -300,10 +326,7 @@ class MainEffects:
                 "observed together, so they have no joint density. Fill each from the others, and "
                 "keep one fewer in the formula."
             )
-        tree: Node = Constant(float(weights[0] * used[0]))
-        for column, weight in zip(parents, weights[1:][used[1:]], strict=True):
-            part = Call("np.multiply", (Constant(float(weight)), Column(column)))
-            tree = Call("np.add", (tree, part))
+        tree = weighted_sum(Constant(float(weights[0] * used[0])), parents, weights[1:][used[1:]])
         text = (
             f"{name} is an exact linear function of {listing(parents)}, which gives its missing "
             "values."
@@ -329,6 +352,12 @@ class MainEffects:
                         "the response and the auxiliaries. The fit already draws on those."
                     )
 
+    def step(
+        self, name: str, role: str, predictors: Sequence[Expression], earlier: Sequence[str]
+    ) -> Planned:
+        planned = self.in_groups(self.regression(name, role, predictors))
+        return planned if name in self.given else self.enriched(planned, earlier)
+
     def plan(self) -> Plan:
         self.check_given()
         for name in self.responses.intersection(self.spec.formula.covariates):
@@ -339,14 +368,14 @@ class MainEffects:
                     "write post ~ pre + ... in place of I(post - pre) ~ pre + ...."
                 )
                 self.notes.append(Note("response_in_covariates", text))
-        spec, steps, sums, earlier = self.spec, [], [], list(self.complete)
+        spec, steps, earlier = self.spec, [], list(self.complete)
         wanted = self.incomplete or self.auxiliary
         predictors = [e for name in self.complete if wanted for e in self.main_effects(name)]
-        for name in self.ordered(self.incomplete):
+        for name in self.ordered(sorted(self.incomplete, key=self.rank)):
             if (tree := self.exact_sum(name, earlier)) is not None:
-                sums.append((name, tree))
+                self.sums.append((name, tree))
                 continue
-            steps.append(self.in_groups(self.regression(name, "covariate", predictors)))
+            steps.append(self.step(name, "covariate", predictors, earlier))
             predictors, earlier = predictors + self.main_effects(name), [*earlier, name]
         column = determined_column(spec.formula)
         steps.append(Planned(spec.formula, spec.family, "response", column or RESPONSE))
@@ -355,37 +384,15 @@ class MainEffects:
             response = Expression(RESPONSE, spec.formula.response_name, Column(RESPONSE))
         elif spec.family.support.has_levels:
             response = algebra.expression_of(Call("factor", (Column(column),)))
-        predictors = [*predictors, response]
+        predictors, earlier = [*predictors, response], [*earlier, column or RESPONSE]
         for name in self.ordered(self.auxiliary):
-            steps.append(self.in_groups(self.regression(name, "auxiliary", predictors)))
-            predictors = predictors + self.main_effects(name)
+            steps.append(self.step(name, "auxiliary", predictors, earlier))
+            predictors, earlier = predictors + self.main_effects(name), [*earlier, name]
         if spec.missingness_formulas:
             steps.append(self.missingness())
         group_level = tuple((name, level.term) for name, level in self.level_of.items())
-        return Plan(tuple(steps), tuple(sums), group_level, tuple(self.notes))
-
-
-# The rules that choose the regressions which the user did not give, oldest first. Saved fits name
-# their rule, so what one chooses never changes: a new default is a new subclass, listed last.
-RULES: dict[str, type[MainEffects]] = {"main_effects": MainEffects}
-
-
-def _known(rule: str) -> str:
-    check_choice("The rule for default regressions", rule, tuple(RULES))
-    return rule
-
-
-def newest_rule(specs: Iterable[Spec]) -> str:
-    """The one under which these models are planned together."""
-    return max((_known(each.rule) for each in specs), key=list(RULES).index)
-
-
-def _make_plan(spec: Spec, sample: Sample) -> Plan:
-    """Incomplete covariates, least missing first; the response; auxiliaries and missingness."""
-    return RULES[_known(spec.rule)](spec, sample).plan()
-
-
-def planned_chain(spec: Spec) -> Chain:
-    """The chain of the user's regressions, and of those that the spec's rule adds."""
-    sample = draw_sample(spec)
-    return build_chain(spec, _make_plan(spec, sample), sample)
+        used = {c for step in steps for c in step.formula.columns}
+        used |= {c for _, tree in self.sums for c in algebra.columns_in(tree)}
+        used |= {c for each in self.derived if each.column in used for c in each.reads}
+        derived = tuple(each for each in self.derived if each.column in used)
+        return Plan(tuple(steps), tuple(self.sums), group_level, tuple(self.notes), derived)
