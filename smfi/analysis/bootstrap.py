@@ -17,7 +17,7 @@ from smfi.model.chain import Chain
 from smfi.model.parameters import Linear, Parameter
 from smfi.model.planner import planned_chain
 from smfi.model.sharing import share
-from smfi.model.simulation import check_simulable, respecified, simulated_data
+from smfi.model.simulation import chain_for, check_simulable, simulated_data
 from smfi.model.spec import Spec
 from smfi.numerics.arrays import Array
 from smfi.numerics.resample import Outcome, run_tasks
@@ -84,7 +84,7 @@ def _finished(outcome: Outcome[Array], count: int) -> tuple[Array, list[str]]:
 
 
 def _refit(chain: Chain, data: Table, like: Likelihood, reml: bool) -> Likelihood:
-    drawn = planned_chain(respecified(chain, _present(data)))
+    drawn = chain_for(chain, _present(data))
     again = maximise_likelihood(drawn, like.options, reml, like.cov_type)
     if not again.converged:
         raise SmfiError("It did not converge.")

@@ -39,7 +39,8 @@ def _comparable(given: list[Likelihood]) -> tuple[list[Likelihood], list[str]]:
         maximise_likelihood(c, e.options, False, "observed")
         for c, e in zip(chains, given, strict=True)
     ]
-    others = (s.regression.design.formula.text for s in chains[0].steps if s.role != "response")
+    others = [each.formula.label for each in chains[0].plan.steps if each.role != "response"]
+    others = others if len(others) <= 3 else [f"{others[0]}", f"and {len(others) - 1} more"]
     notes = [f"Refitted with the same models for the other variables: {'; '.join(others)}."]
     known = {note for each in given for note in each.notes}
     for note in dict.fromkeys(note for each in refits for note in each.notes):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smfi.data.table import Table
 from smfi.errors import SmfiError, check_alpha, listing, warn
 from smfi.fitting.likelihood import assemble
 from smfi.fitting.solve_chain import solve_chain
@@ -19,7 +18,7 @@ from smfi.model.chain import Chain
 from smfi.model.parameters import Parameter, squeeze
 from smfi.numerics.arrays import Array
 from smfi.numerics.surface import Surface
-from smfi.report.table import number
+from smfi.report.table import Table, number
 
 _STEEPEST = 300  # in the linear predictor, for a standard deviation of the fixed term
 

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from smfi.analysis.comparison import comparison_table
-from smfi.data.table import Table
 from smfi.errors import SmfiError, suggestion, warn
 from smfi.fitting.fit import Fit, LikelihoodFit
 from smfi.model.parameters import TESTED
 from smfi.numerics.arrays import numerical_work
-from smfi.report.table import Summary, fixed, ratio
+from smfi.report.table import Summary, Table, fixed, ratio
 
 _STARS = (0.05, 0.01, 0.001)
 _CRITERIA = {"llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}

@@ -2,13 +2,13 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
-from smfi.data.table import Table
 from smfi.empirical.fit import EmpiricalFit
 from smfi.fitting.fit import LikelihoodFit
 from smfi.model.parameters import TESTED
-from smfi.report.table import Summary, number
+from smfi.report.table import Summary, Table, number
 
 _METHODS = {
     "closed_form": "closed form",
@@ -55,11 +55,17 @@ def _numerical_error(fit: LikelihoodFit, tidy: pd.DataFrame) -> str:
     return "none (exact)"
 
 
+def _has_own_df(fit: LikelihoodFit) -> bool:
+    """Whether the t tests are on other degrees of freedom than the rows less the coefficients."""
+    own = fit.df()[[kind == "coef" for kind in fit.estimates.kinds]]
+    return bool((np.abs(own - np.round(own)) > 1e-6).any()) or fit.description.is_heteroscedastic
+
+
 def _tables(fit: LikelihoodFit, tidy: pd.DataFrame, alpha: float) -> list[Table]:
     about, kinds = fit.description, dict(zip(fit.estimates.names, fit.estimates.kinds, strict=True))
     is_regression, letter = about.response is not None, "t" if about.has_t_tests else "z"
-    with_df = about.has_t_tests and (about.is_mixed or about.is_heteroscedastic)
-    with_fmi, with_mc = "fmi" in tidy and not with_df, "sampling_error" in tidy
+    with_df = about.has_t_tests and (about.is_mixed or _has_own_df(fit))
+    with_fmi, with_mc = "fmi" in tidy, "sampling_error" in tidy
     parts: dict[str, list[list[str]]] = {k: [] for k in (*TESTED, "threshold", "variance", "other")}
     for name, row in zip(tidy.index, tidy.itertuples(), strict=True):
         kind = kinds[name] if is_regression and kinds[name] in parts else "variance"
@@ -88,7 +94,7 @@ def _tables(fit: LikelihoodFit, tidy: pd.DataFrame, alpha: float) -> list[Table]
 def _notes(fit: LikelihoodFit, tidy: pd.DataFrame, ci: str) -> list[str]:
     about, notes = fit.description, [note.text for note in fit.notes]
     if fit.reml:
-        is_approximate = about.groups or about.is_heteroscedastic
+        is_approximate = about.is_mixed or _has_own_df(fit)
         tests = " t tests use Satterthwaite's degrees of freedom." if is_approximate else ""
         rest = ", BIC and profile intervals" if ci == "profile" else " and BIC"
         notes.append(f"The log-likelihood, AIC{rest} come from the ML fit.{tests}")

@@ -45,10 +45,12 @@ def likelihood_options(
 
 
 def wants_reml(reml: bool | None, chain: Chain, options: Options) -> bool:
-    """Unless the user says, REML is for a linear model with nothing else in its likelihood."""
+    """Unless the user says, REML is for a linear model with no model for missingness."""
     if reml not in (None, True, False):
         raise SmfiError(f"reml must be True, False or None, not {reml!r}.")
-    return allows_reml(chain, options) and not chain.is_joint if reml is None else bool(reml)
+    return (
+        allows_reml(chain, options) and not chain.spec.missingness if reml is None else bool(reml)
+    )
 
 
 def empirical_settings(method: str = "empirical", **given: Any) -> Settings:

@@ -10,7 +10,7 @@ from smfi.api.results.likelihood import Results
 from smfi.api.start import read_start
 from smfi.empirical.fit import fit_regression
 from smfi.errors import SmfiError
-from smfi.fitting.driver import maximise_likelihood
+from smfi.fitting.driver import maximise_likelihood, with_check
 from smfi.fitting.fit import likelihood_fit
 from smfi.integration.options import Options
 from smfi.model.chain import Chain
@@ -59,6 +59,7 @@ class Model:
         maxiter: int = MAX_ITERATIONS,
         start: Any = None,
         donors: str | None = None,
+        check: bool = True,
     ) -> Results:
         """Maximise the likelihood.
 
@@ -72,10 +73,13 @@ class Model:
             "doubly_robust" solve estimating equations, for a GLM without random terms. The last is
             for missing values when the family is only a working model.
         reml : bool, optional
-            By default, REML for a linear model in closed form and maximum likelihood for all
-            others. `llf`, criteria, likelihood-ratio tests and profiles always use the latter.
+            By default, REML for a linear model without censoring or `missingness`, and maximum
+            likelihood for all others. `llf`, criteria, likelihood-ratio tests and profiles always
+            use the latter.
         cov_type : {"observed", "sandwich"}
-            The inverse observed information, or a covariance that is robust to a wrong model.
+            The inverse observed information, or errors that allow for a wrong variance. Where
+            covariates are modelled, a wrong model also biases the estimates, which no covariance
+            mends: see `check`, and method="doubly_robust".
         nodes : int, optional
             Quadrature nodes for each random effect or missing value. Implies method="quadrature".
         draws : int, optional
@@ -96,12 +100,17 @@ class Model:
         start : dict, Series or Results, optional
             Starting values for any of the parameters in `all_params`, by name and on the scale
             on which they are reported. An earlier fit gives those that it shares with this model.
+        check : bool
+            Whether a likelihood fit that models a covariate or an auxiliary tests those models
+            against the data, and warns if they bias a coefficient. See `Results.check_missing`.
 
         Returns
         -------
         Results
         """
         chain = self._chain
+        if check not in (True, False):
+            raise SmfiError(f"check must be True or False, not {check!r}.")
         empirical = {
             "donors": donors,
             "bandwidth": bandwidth,
@@ -137,6 +146,7 @@ class Model:
         )
         reml = defaults.wants_reml(reml, chain, options)
         likelihood = maximise_likelihood(chain, options, reml, cov_type)
+        likelihood = with_check(likelihood) if check else likelihood
         return announced(likelihood_fit(self._definition, likelihood))
 
     @numerical_work()

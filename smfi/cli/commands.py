@@ -12,13 +12,12 @@ from smfi.api.regression import glm
 from smfi.api.table import table
 from smfi.data.files import read_by_line
 from smfi.data.patterns import missing_patterns
-from smfi.data.table import Table
 from smfi.data.table import Table as Data
 from smfi.errors import SmfiError, counted, listing
 from smfi.formula.expression import Scope
 from smfi.formula.parse import parse_formula
 from smfi.model.plan import determined_column
-from smfi.report.table import Summary
+from smfi.report.table import Summary, Table
 
 _READER_OPTIONS = ("sep", "decimal", "encoding", "skiprows", "sheet")
 

@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import numpy as np
-
 from smfi.fitting.restricted import complete_design
 from smfi.inference.degrees import Degrees, Satterthwaite
 from smfi.integration.random.cross_products import Precision
@@ -14,15 +12,16 @@ from smfi.numerics.objective import Objective
 
 
 def degrees_for(
-    chain: Chain, objective: Objective, x: Array, covariance: Array, blocks: float = np.inf
+    chain: Chain, objective: Objective, x: Array, covariance: Array, blocks: float, reml: bool
 ) -> Degrees:
-    """For a Gaussian response, the degrees of freedom that complete data would give."""
+    """For a Gaussian response. Missing values lower them through the variances' own errors."""
     if chain.response is None:
         return Degrees(max(chain.nobs - 1, 1))
     main = chain.main
     if not main.family.has_normal_errors:
         return Degrees()
-    if not main.random and main.has_constant_phi:
+    is_imputed = reml and chain.is_joint and chain.steps[-1].role != "missingness"
+    if not main.random and main.has_constant_phi and not is_imputed:
         return Degrees(chain.nobs - main.n_coef)
     own = slice(main.size)
     precision = partial(_precision, chain, objective, x)
@@ -33,5 +32,7 @@ def _precision(chain: Chain, objective: Objective, x: Array) -> tuple[Array, Arr
     if isinstance(objective, LinearMixedModel):  # it has read the complete design already
         products: Precision = objective.products(x)
     else:
-        products = precision_at(complete_design(chain, x), x[: chain.main.size])
+        products = precision_at(
+            complete_design(chain, chain.response_step, own := x[: chain.main.size]), own
+        )
     return products.precision, products.precision_derivatives

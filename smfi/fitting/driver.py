@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from smfi.errors import SmfiError, check_choice, warn
+from smfi.fitting import check
 from smfi.fitting.diagnostics import why_unconverged
 from smfi.fitting.latent import solve_latent
 from smfi.fitting.likelihood import Likelihood, assemble
@@ -26,9 +27,8 @@ from smfi.numerics.objective import Objective
 def allows_reml(joint: Joint, options: Options) -> bool:
     if not isinstance(joint, Chain) or joint.response is None:
         return False
-    roles = {step.role for step in joint.steps}
     closed_form = options.engine == "auto" or not joint.has_random or joint.is_joint
-    return roles <= {"response", "missingness"} and joint.main.family.is_linear and closed_form
+    return joint.main.family.is_linear and closed_form
 
 
 def _mle_after_reml(
@@ -76,8 +76,8 @@ def maximise_likelihood(joint: Joint, options: Options, reml: bool, cov_type: st
     check_choice("cov_type", cov_type, ("observed", "sandwich"))
     if reml and not allows_reml(joint, options):
         raise SmfiError(
-            "REML needs a Gaussian response with the identity link, complete covariates, no "
-            "censoring or auxiliary, and method='auto'. Leave out reml for maximum likelihood."
+            "REML needs a Gaussian response with the identity link, no censoring, and "
+            "method='auto'. Leave out reml for maximum likelihood."
         )
     if isinstance(joint, Latent):
         rescaled, solution = solve_latent(joint, options)
@@ -89,3 +89,10 @@ def maximise_likelihood(joint: Joint, options: Options, reml: bool, cov_type: st
     solution = solve(chain, options)
     restricted = solve_reml(chain, solution, options.maxiter) if reml else None
     return assemble(chain, options, solution, cov_type, restricted)
+
+
+def with_check(likelihood: Likelihood) -> Likelihood:
+    """With the notes of its check, if it imputes anything into the response's regression."""
+    if not likelihood.converged or not check.applies_to(likelihood):
+        return likelihood
+    return replace(likelihood, notes=(*likelihood.notes, *check.check_notes(likelihood)))

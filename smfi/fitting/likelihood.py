@@ -104,6 +104,12 @@ def assemble(
     if asked or (is_monte_carlo and objective.scores(optimum.x)[1].sum() > joint.size):
         covariance, blocks, remarks = sandwich(observed, objective, space, optimum.x, asked)
         notes, cov_type = notes + remarks, "sandwich"
+        if asked and chain is not None and any(step.role == "covariate" for step in chain.steps):
+            text = (
+                "The sandwich corrects the errors alone. Where covariates are modelled, a wrong "
+                "family or variance biases the estimates too: see check_missing()."
+            )
+            notes.append(Note("sandwich_with_imputation", text, warns=False))
     if is_monte_carlo:
         covariance = replace(covariance, matrix=covariance.matrix + mc_covariance)
         text = "The standard errors hold a sampling part and a Monte Carlo part; tidy() shows both."
@@ -111,7 +117,9 @@ def assemble(
 
     degrees = Degrees()
     if chain is not None:
-        degrees = degrees_for(chain, objective, optimum.x, model_based.matrix, blocks)
+        degrees = degrees_for(
+            chain, objective, optimum.x, model_based.matrix, blocks, restricted is not None
+        )
         notes += _small_sample_notes(chain) if restricted is None else []
     return Likelihood(
         joint=joint,

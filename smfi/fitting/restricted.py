@@ -1,5 +1,6 @@
 """REML, and the linear mixed model that complete data would give."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,87 +11,131 @@ from smfi.families.observations import Observations
 from smfi.fitting.search import Solution, find_maximum
 from smfi.integration.random.blocks import Layout
 from smfi.integration.random.cross_products import WeightedPrecision
-from smfi.integration.random.gaussian import Restricted, precision_at
+from smfi.integration.random.gaussian import Restricted
 from smfi.integration.random.rows import MixedRows
 from smfi.model.chain import Chain
 from smfi.model.effects import Effect
 from smfi.model.predictor import ModelMatrix
+from smfi.model.step import Step
 from smfi.numerics.arrays import Array
 from smfi.numerics.newton import Optimum
 from smfi.numerics.objective import Objective
 
 
-def complete_design(chain: Chain, x: Array) -> MixedRows:
-    """The response's regression on all rows of the fit, linearised. Only its design counts."""
-    main, table = chain.main, chain.filled
-    if main.family.is_linear and not chain.is_joint:  # these are the regression's own rows
-        return MixedRows.of(main)
-    known = ~table.missing([*main.design.formula.covariates, *main.design.formula.groups])
-    marked = chain.rows & known & (np.nan_to_num(main.response.weights, nan=1) > 0)
-    matrix = main.predictors[0].on(table, marked)
-    eta = replace(matrix, offset=np.nan_to_num(main.design.offset(table, marked))).eta(x)
+def complete_design(chain: Chain, step: Step, x: Array) -> MixedRows:
+    """A Gaussian regression on the fit's rows, linearised at its x. Only its design counts."""
+    own, table = step.regression, chain.filled
+    if own.family.is_linear and not chain.is_joint:  # these are the regression's own rows
+        return MixedRows.of(own)
+    known = ~table.missing([*own.design.formula.covariates, *own.design.formula.groups])
+    marked = chain.rows & known & (np.nan_to_num(own.response.weights, nan=1) > 0)
+    counts = chain.counts
+    if (
+        chain.steps[-1].role != "missingness"
+    ):  # a row counts if the variable, or a later one, is seen
+        marked &= np.logical_or.reduce([s.observed for s in chain.steps[chain.steps.index(step) :]])
+    if step.level is not None:
+        marked, counts = (
+            np.isin(np.arange(len(table)), step.level.first_rows(marked)),
+            np.ones(len(table)),
+        )
+    matrix = own.predictors[0].on(table, marked)
+    eta = replace(matrix, offset=np.nan_to_num(own.design.offset(table, marked))).eta(x)
     weights = (
-        np.nan_to_num(main.response.weights[marked], nan=1) * main.family.link.mean(eta, 1)[1] ** 2
+        np.nan_to_num(own.response.weights[marked], nan=1) * own.family.link.mean(eta, 1)[1] ** 2
     )
     random = []
-    for term in main.random:
+    for term in own.random:
         codes = np.unique(term.design.grouping.codes(table, marked), return_inverse=True)[1]
-        own = term.columns_on(table, marked)
-        random.append(Effect(own, codes, term.cholesky, term.transform))
-    data = Observations(0 * eta, weights, chain.counts[marked])
+        random.append(Effect(term.columns_on(table, marked), codes, term.cholesky, term.transform))
+    data = Observations(0 * eta, weights, counts[marked])
     mean = ModelMatrix(matrix.jacobian.T, matrix.coefficients)
-    family, log_sigma = Gaussian(LINKS["identity"]), main.ancillary[0].on(table, marked)
-    return MixedRows(family, data, mean, [log_sigma], random, main.size)
+    family, log_sigma = Gaussian(LINKS["identity"]), own.ancillary[0].on(table, marked)
+    return MixedRows(family, data, mean, [log_sigma], random, own.size)
+
+
+class _Adjustment:
+    """-log det(X' inv(V) X) / 2 of one linear regression's complete design, at its own x."""
+
+    def __init__(self, chain: Chain, step: Step, x: Array) -> None:
+        self.regression = own = step.regression
+        if own.random or not own.has_constant_phi:
+            self.rows = complete_design(chain, step, x)
+        self.mixed = Restricted(Layout(self.rows)) if own.random else None
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        if self.mixed is not None:
+            return self.mixed.adjustment(x)
+        if not self.regression.has_constant_phi:
+            return WeightedPrecision(self.rows, x).adjustment
+        return self.regression.n_coef * x[-1], self.regression.n_coef * np.eye(len(x))[-1]
+
+    def information(self, x: Array) -> Array:
+        if self.mixed is not None:
+            return self.mixed.adjustment_information(x)
+        information, p = np.zeros((len(x), len(x))), self.regression.n_coef
+        if not self.regression.has_constant_phi:  # or else the term is linear in log(sigma)
+            information[p:, p:] = WeightedPrecision(self.rows, x).adjustment_information()
+        return information
 
 
 class Adjusted(Objective):
-    """A log-likelihood less log det(X' inv(V) X) / 2 of the complete design.
+    """A log-likelihood with that adjustment for each of its linear regressions.
 
     That is the adjusted profile likelihood of the fractional imputation paper, section 3.
     """
 
-    def __init__(self, objective: Objective, chain: Chain, x: Array) -> None:
-        self.objective, self.method, self.main = objective, objective.method, chain.main
-        self.rows = complete_design(chain, x)
-        self.mixed = Restricted(Layout(self.rows)) if self.main.random else None
+    def __init__(self, objective: Objective, parts: Sequence[tuple[slice, _Adjustment]]) -> None:
+        self.objective, self.parts = objective, parts
+        self.method, self.tolerance = objective.method, objective.tolerance
+        self.cheap_information = objective.cheap_information
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         value, gradient = self.objective.evaluate(x)
-        own = x[: self.main.size].copy()
-        products = self.mixed.products(own) if self.mixed else precision_at(self.rows, own)
-        try:
-            term, term_gradient = products.adjustment
-        except np.linalg.LinAlgError:
-            return -np.inf, gradient
-        gradient[: len(own)] += term_gradient
-        return value + term, gradient
+        gradient = gradient.copy()
+        for span, part in self.parts:
+            try:
+                term, term_gradient = part.evaluate(x[span].copy())
+            except np.linalg.LinAlgError:
+                return -np.inf, gradient
+            value += term
+            gradient[span] += term_gradient
+        return value, gradient
 
     def information(self, x: Array) -> Array:
-        information, size = self.objective.information(x).copy(), self.main.size
-        if self.mixed is not None:
-            information[:size, :size] += self.mixed.adjustment_information(x[:size])
-        elif not self.main.has_constant_phi:  # or else the term is linear in log(sigma)
-            p = self.main.n_coef
-            information[p:size, p:size] += WeightedPrecision(
-                self.rows, x[:size]
-            ).adjustment_information()
+        information = self.objective.information(x).copy()
+        for span, part in self.parts:
+            information[span, span] += part.information(x[span].copy())
         return information
 
     def scores(self, x: Array) -> tuple[Array, Array]:
         return self.objective.scores(x)
 
 
+def _is_adjustable(step: Step) -> bool:
+    """A covariate's variances stay at their ML estimates if its own rows say too little of them."""
+    own = step.regression
+    if step.role == "response" or not own.family.is_linear:
+        return own.family.is_linear
+    sizes = [own.sample.nobs, *(len(np.unique(term.codes)) for term in own.random)]
+    return not own.is_singular and sizes[0] > own.n_coef + 1 and min(sizes) > 2
+
+
 def solve_reml(chain: Chain, solution: Solution, maxiter: int) -> Optimum:
     """The REML fit of a joint model or of one without random terms, from its ML fit."""
     optimum, objective, space = solution.optimum, solution.objective, chain.space
+    if not chain.is_joint and chain.main.has_constant_phi:
+        x = optimum.x.copy()
+        x[-1] += np.log(chain.nobs / (chain.nobs - chain.main.n_coef)) / 2
+        return replace(optimum, x=x, information=objective.information(x))
     start = space.off_boundary(optimum.x, optimum.information)
-    if chain.is_joint or not chain.main.has_constant_phi:
-        for _ in range(2):  # the second time on points that suit the new estimate
-            optimum = find_maximum(
-                Adjusted(objective, chain, start), space, start, optimum.information, maxiter
-            )
-            objective, start = objective.refined(optimum.x, None), optimum.x
-        return optimum
-    x = optimum.x.copy()
-    x[-1] += np.log(chain.nobs / (chain.nobs - chain.main.n_coef)) / 2
-    return replace(optimum, x=x, information=objective.information(x))
+    steps = [step for step in chain.steps if _is_adjustable(step)]
+    parts = [(step.span, _Adjustment(chain, step, start[step.span])) for step in steps]
+    for _ in range(2):  # again if the points no longer suit the estimate
+        optimum = find_maximum(
+            Adjusted(objective, parts), space, start, optimum.information, maxiter
+        )
+        if (finer := objective.refined(optimum.x, None)) is objective:
+            break
+        objective, start = finer, optimum.x
+    return optimum

@@ -63,8 +63,10 @@ class Completed(ABC):
 
 
 class CompletedRows(Completed):
-    def __init__(self, units: Unobserved, x: Array, draws: int, seed: int) -> None:
-        self.units, self.batches = units, list(complete(units, x, draws, seed))
+    def __init__(
+        self, units: Unobserved, x: Array, draws: int, seed: int, pooled: bool = True
+    ) -> None:
+        self.units, self.batches = units, list(complete(units, x, draws, seed, pooled))
         self.points = Points.joined([each.points for each in self.batches])
         self.filled, self.is_row = units.integrated, np.ones(len(units), bool)
         self.block, self.block_counts = np.arange(len(units)), units.counts

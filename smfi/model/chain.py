@@ -78,6 +78,10 @@ class Chain(Joint):
         return self.response
 
     @property
+    def response_step(self) -> Step:
+        return next(step for step in self.steps if step.regression is self.main)
+
+    @property
     def has_missing(self) -> bool:
         return any(step.has_missing for step in self.steps)
 
@@ -153,7 +157,7 @@ class Chain(Joint):
 
     def reads_response(self, step: Step) -> Array:
         """Which of a regression's columns depend on the response."""
-        column = next(each for each in self.steps if each.role == "response").outcome.column
+        column = self.response_step.outcome.column
         return step.regression.design.fixed.reading([column]) & step.regression.basis.kept
 
     def runaways(self, x: Array) -> Array:

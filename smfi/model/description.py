@@ -1,23 +1,24 @@
 """What a summary says of a model, as plain data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from smfi.errors import counted
+from smfi.errors import counted, listing
 from smfi.families.base import Family
-from smfi.formula.parse import AncillaryFormula
+from smfi.formula.parse import AncillaryFormula, term_name
 from smfi.model.chain import Chain
 from smfi.model.joint import Joint
 from smfi.model.latent import Latent
 from smfi.model.normal import Normal
+from smfi.model.plan import Planned
 from smfi.model.regression import Regression
-from smfi.model.step import Step
 from smfi.numerics.arrays import Array
 
 Facts = tuple[tuple[str, str], ...]  # a summary's labelled lines
+_MOST_REGRESSIONS, _MOST_LETTERS, _MOST_NAMED = 3, 320, 12  # that a summary prints in full
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,15 +99,40 @@ def response_facts(chain: Chain) -> list[tuple[str, str]]:
     return facts
 
 
-def _other_regression(step: Step, chain: Chain) -> tuple[str, str]:
-    family = step.regression.family
-    details = [str(family)]
+def _family_text(planned: Planned) -> str:
+    details, family = [str(planned.family)], planned.family
     if family.link.name != family.default_link:
         details.append(f"{family.link.name} link")
-    if step.level is not None:
-        details.append(f"one for each {step.level.grouping.name}")
-    label = "staying" if step.role == "missingness" and chain.spec.dropout else step.role
-    return label.capitalize(), f"{step.regression.design.formula.label} ({', '.join(details)})"
+    if planned.level is not None:
+        details.append(f"one for each {term_name(planned.level)}")
+    return ", ".join(details)
+
+
+def regression_text(planned: Planned) -> str:
+    return f"{planned.formula.label} ({_family_text(planned)})"
+
+
+def _in_brief(steps: Sequence[Planned]) -> str:
+    """The variables by family, where their regressions would fill the page."""
+    names: dict[str, list[str]] = {}
+    for each in steps:
+        names.setdefault(_family_text(each), []).append(each.formula.response_name)
+    return "; ".join(f"{listing(own, _MOST_NAMED)} ({text})" for text, own in names.items())
+
+
+def _other_regressions(chain: Chain) -> list[tuple[str, str]]:
+    steps = [each for each in chain.plan.steps if each.role != "response"]
+    own = [each for each in steps if each.role == "missingness"]
+    texts = [regression_text(each) for each in steps if each not in own]
+    facts = []
+    if len(texts) > _MOST_REGRESSIONS or sum(map(len, texts)) > _MOST_LETTERS:
+        for role, label in (("covariate", "Covariates"), ("auxiliary", "Auxiliaries")):
+            if some := [each for each in steps if each.role == role]:
+                facts.append((label, _in_brief(some)))
+        facts.append(("Their models", "each on the variables before it; see .regressions"))
+        steps = own
+    labels = {"missingness": "staying"} if chain.spec.dropout else {}
+    return facts + [(labels.get(s.role, s.role).capitalize(), regression_text(s)) for s in steps]
 
 
 def response_fields(name: str, family: Family, is_mixed: bool) -> dict[str, Any]:
@@ -138,8 +164,7 @@ def describe(joint: Joint) -> Description:
         assert isinstance(joint, Chain)
         main = joint.main
         label, title = joint.spec.formula.label, regression_title(main)
-        others = [_other_regression(s, joint) for s in joint.steps if s.role != "response"]
-        facts = [*response_facts(joint), *others, _rows_used(joint)]
+        facts = [*response_facts(joint), *_other_regressions(joint), _rows_used(joint)]
         more = response_fields(main.response.name, main.family, bool(main.random))
         more["is_heteroscedastic"] = "dispersion" in main.design.ancillary
     return Description(

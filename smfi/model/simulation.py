@@ -1,16 +1,20 @@
 """A new data set from a whole chain, with values missing where the old one's are."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smfi.data.table import Table
 from smfi.errors import SmfiError
+from smfi.formula import algebra
 from smfi.formula.design import NO_GROUP
-from smfi.formula.expression import Column, Expression
+from smfi.formula.expression import Column, Expression, walk
+from smfi.model.build import build_chain
 from smfi.model.chain import Chain
 from smfi.model.missingness import subject_of
+from smfi.model.plan import determined_column
 from smfi.model.spec import RESPONSE, Spec
 from smfi.model.step import Step
 from smfi.numerics.arrays import Array
@@ -73,6 +77,14 @@ def _check_range(step: Step, y: Array) -> None:
         )
 
 
+def _cut_columns(chain: Chain) -> set[str]:
+    """The covariates that some formula cuts into intervals."""
+    nodes = (
+        node for f in chain.spec.formulas for each in f.expressions for node in walk(each.root)
+    )
+    return {c for node in nodes if algebra.called(node) == "cut" for c in algebra.columns_in(node)}
+
+
 def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
     """Draw each modelled variable anew. Missing values stay, unless `missingness` models them."""
     table, effects, observed, drawn = chain.table, dict[int, Array](), {}, None
@@ -90,6 +102,8 @@ def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
         else:
             _check_range(step, y[known])
         values = pd.Series(step.outcome.values(np.where(known, y, step.typical))).where(known)
+        if name in _cut_columns(chain) and step.outcome.labels is None:  # as for an imputed value
+            values = values.clip(chain.table.column(name).min(), chain.table.column(name).max())
         blanked = {each: np.full(len(y), np.nan) for each, _ in chain.plan.sums}
         table = chain.filling.with_sums(table.assign({name: values, **blanked}))
     columns = {name: table.column(name).where(marked) for name, marked in observed.items()}
@@ -104,8 +118,8 @@ def simulated_data(chain: Chain, x: Array, rng: np.random.Generator) -> Table:
     return table.assign(columns)
 
 
-def respecified(chain: Chain, data: Table) -> Spec:
-    """The chain's model for `simulated_data`, with its centres and knots as they were learnt."""
+def chain_for(chain: Chain, data: Table) -> Chain:
+    """The same regressions for `simulated_data`, with their centres and knots as learnt."""
 
     def adapted(spec: Spec) -> Spec:
         if _PARTS[0] not in data.names:
@@ -117,4 +131,12 @@ def respecified(chain: Chain, data: Table) -> Spec:
     variables = (each for step in chain.steps for each in step.regression.design.variables())
     learnt = tuple(each for each in variables if each.state and each.replays and not each.as_labels)
     spec, peers = adapted(chain.spec), tuple(map(adapted, chain.spec.peers))
-    return replace(spec, data=data, freq_weights=chain.counts, learnt=learnt, peers=peers)
+    spec = replace(spec, data=data, freq_weights=chain.counts, learnt=learnt, peers=peers)
+    own: dict[str, Any] = {
+        "formula": spec.formula,
+        "column": determined_column(spec.formula) or RESPONSE,
+    }
+    steps = (
+        replace(s, factors={}, **own if s.role == "response" else {}) for s in chain.plan.steps
+    )
+    return build_chain(spec, replace(chain.plan, steps=tuple(steps)))

@@ -11,8 +11,7 @@ import pytest
 
 import smfi
 from smfi import SmfiError, SmfiWarning
-from smfi.data.table import Table
-from smfi.report.table import Summary, fixed
+from smfi.report.table import Summary, Table, fixed
 
 AWKWARD = {"Intercept": "a_b & <c> 50%", "Days": "=1+1", "sigma": "[x](y) | *z* \\ β\n"}
 

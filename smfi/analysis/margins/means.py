@@ -23,21 +23,15 @@ from smfi.analysis.margins.covariates import (
     with_ends,
 )
 from smfi.analysis.margins.delta import Values
+from smfi.analysis.missing.means import covariate_mean
 from smfi.analysis.targets import target_for_means
 from smfi.data.table import Table
 from smfi.errors import SmfiError, check_choice, warn
 from smfi.fitting.likelihood import Likelihood
 from smfi.inference.wald import critical_value
-from smfi.model.chain import Chain
 from smfi.numerics.arrays import numerical_work
 
 _GRID_CELLS = 20_000_000  # rows of the grid times parameters
-
-
-def _mean(chain: Chain, name: str) -> float:
-    values = chain.table.column(name).to_numpy(float)
-    observed = chain.rows & ~np.isnan(values)
-    return float(np.average(values[observed], weights=chain.counts[observed]))
 
 
 @cache
@@ -137,8 +131,9 @@ def _index(keys: list[Any], names: list[str]) -> pd.Index:
     return pd.MultiIndex.from_arrays([list(each) for each in keys], names=names)
 
 
-def _grid(chain: Chain, by: list[str], at: Any) -> dict[str, list[Any]]:
+def _grid(likelihood: Likelihood, by: list[str], at: Any) -> dict[str, list[Any]]:
     """Every covariate's values, with those of `by` first."""
+    chain = likelihood.chain
     formula = chain.main.design.formula
     offsets = [name for each in formula.offsets for name in each.columns]
     known = list(dict.fromkeys([*by, *formula.covariates, *offsets]))
@@ -154,7 +149,7 @@ def _grid(chain: Chain, by: list[str], at: Any) -> dict[str, list[Any]]:
         levels = levels_of(chain, name)
         if levels is None and name in by:
             raise SmfiError(f"{name} is numeric. Give its values, as in at={{{name!r}: [1, 2]}}.")
-        grid[name] = levels or [_mean(chain, name)]
+        grid[name] = levels or [covariate_mean(likelihood, name)]
     return {name: grid[name] for name in known}
 
 
@@ -165,7 +160,7 @@ def marginal_means(
     chain, target = likelihood.chain, target_for_means(main, which, scale)
     if not (names := chosen_names("by", by, main.design.formula.covariates)):
         raise SmfiError("marginal_means needs at least one covariate in by.")
-    grid = _grid(chain, names, at)
+    grid = _grid(likelihood, names, at)
     shape = [len(values) for values in grid.values()]
     count, each = math.prod(shape), math.prod(shape[len(names) :])
     remedy = "Hold some factors at one level with at."

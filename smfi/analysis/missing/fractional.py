@@ -68,7 +68,7 @@ def _chain_frame(chain: Chain, rows: Array, y: Array, filled: Array) -> pd.DataF
     if chain.plan.sums:
         table = chain.filling.with_sums(table.take(rows).assign(columns))
         columns |= {name: table.column(name) for name, _ in chain.plan.sums}
-    for name, column in columns.items():
+    for name, column in ((c, each) for c, each in columns.items() if c in data.names):
         frame.isetitem(data.names.index(name), column.infer_objects().array)
     return frame
 

@@ -17,12 +17,11 @@ from smfi.analysis.missing.fractional import (
     warn_of_rows,
 )
 from smfi.data.rowwise import values_on
-from smfi.data.table import Table
 from smfi.errors import SmfiError, check_alpha, counted, warn
 from smfi.fitting.likelihood import Likelihood
 from smfi.integration.missing.completion import enough_draws
 from smfi.numerics.arrays import Array
-from smfi.report.table import number
+from smfi.report.table import Table, number
 
 _PROBED = 20_000  # rows on which a function is checked to be row-wise
 

@@ -10,6 +10,7 @@ from smfi import limits
 from smfi.analysis import prediction
 from smfi.analysis.groups import effect_frames
 from smfi.analysis.missing import fractional
+from smfi.analysis.missing.check import check_table
 from smfi.analysis.missing.imputation import Imputation
 from smfi.analysis.missing.quantities import Quantity, estimate_quantity
 from smfi.analysis.targets import targets_of
@@ -17,6 +18,8 @@ from smfi.api.results.base import BaseResults
 from smfi.data.table import Table
 from smfi.errors import check_alpha, check_count
 from smfi.fitting.fit import LikelihoodFit
+from smfi.model.definition import FormulaDefinition
+from smfi.model.description import regression_text
 from smfi.numerics.arrays import numerical_work
 
 
@@ -93,6 +96,36 @@ class UnobservedMembers(BaseResults):
         """
         index = self._fitted().chain.table.index
         return pd.DataFrame(prediction.simulate(self._fit.estimate().fitted, n, seed), index)
+
+    @numerical_work()
+    def check_missing(self) -> pd.DataFrame:
+        """Whether the models that impute missing values bias the coefficients.
+
+        Every fit makes this check, on a smaller sample if the data are large, and warns. It assumes
+        that values are missing at random, and cannot test that.
+
+        Returns
+        -------
+        DataFrame
+            For each coefficient its `estimate` and `std_error`; the `robust` one, which is a step
+            towards the doubly robust estimate; that of the `complete_cases`; the `pvalue` for the
+            first two differing by chance; and the incomplete `variable` that moves it most.
+
+        Examples
+        --------
+        >>> import smfi
+        >>> fit = smfi.lm("log(Ozone) ~ Solar.R + Temp", smfi.datasets.load("airquality")).fit()
+        >>> bool((fit.check_missing().pvalue > 0.05).all())
+        True
+        """
+        return check_table(self._fit.estimate())
+
+    @property
+    def regressions(self) -> list[str]:
+        """The joint model's regressions in their order, each with its family."""
+        model = self._fit.model
+        steps = model.plan.steps if isinstance(model, FormulaDefinition) else ()
+        return [regression_text(each) for each in steps]
 
     @numerical_work()
     def fractional_data(self, draws: int = 100, seed: int = 0) -> pd.DataFrame:

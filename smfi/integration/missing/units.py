@@ -11,6 +11,7 @@ from smfi.data.ranks import content_ranks
 from smfi.data.table import Table
 from smfi.errors import SmfiError
 from smfi.formula.design import NO_GROUP
+from smfi.integration.missing.batch import SHARED, Points
 from smfi.integration.missing.unobserved import Unobserved
 from smfi.model.chain import Chain
 from smfi.model.features import features_of
@@ -102,14 +103,14 @@ class Units(Unobserved):
                 self.high[j] = len(regression.response.levels) - 1
 
     @classmethod
-    def _of_training(cls, chain: Chain, rows: Array, counts: Array) -> "Units":
+    def _of_training(cls, chain: Chain, rows: Array, counts: Array, whole: bool = True) -> "Units":
         levels = list(dict.fromkeys(step.level for step in chain.steps if step.level is not None))
         marked = np.zeros(len(chain.table), bool)
         marked[rows] = True
         parts = [rows]
         for level in levels:  # a group counts if it has rows here, or an observed value of its own
             observed = np.logical_or.reduce([s.observed for s in chain.steps if s.level is level])
-            first = level.first_rows(marked | (observed & chain.informative))
+            first = level.first_rows(marked | (observed & chain.informative & whole))
             parts.append(first[first >= 0])
         kind = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         rows = np.concatenate(parts)
@@ -152,23 +153,36 @@ class Units(Unobserved):
             )
         return units
 
-    @classmethod
-    def of_completion(cls, chain: Chain) -> "Units":
-        """Rows with all conditions observed, integrating over every value that can be imputed."""
+    @staticmethod
+    def completable(chain: Chain) -> Array:
+        """The positions of the rows in which all that the chain conditions on is observed."""
         groups = [name for step in chain.steps for name in step.regression.design.formula.groups]
         usable = ~chain.table.missing([*features_of(chain).conditions, *groups])
-        rows = np.flatnonzero((chain.counts > 0) & usable)
-        units = cls._of_training(chain, rows, chain.counts[rows])
+        return np.flatnonzero((chain.counts > 0) & usable)
+
+    @classmethod
+    def of_completion(
+        cls, chain: Chain, some: Array | None = None, censored: bool = True
+    ) -> "Units":
+        """Those rows, integrating over every value that can be imputed.
+
+        `some` of them, which may repeat, count once each. Without `censored`, a censored value is
+        imputed only where another regression reads it.
+        """
+        rows = cls.completable(chain) if some is None else some
+        counts = chain.counts[rows] if some is None else np.ones(len(rows))
+        units = cls._of_training(chain, rows, counts, whole=some is None)
         known = units.is_known
         for j, step in enumerate(units.steps):
             if not (basis := step.regression.basis).kept.all():  # some rows need a NaN coefficient
                 matrix = step.regression.design.fixed.matrix(
-                    chain.filled, np.ones(len(usable), bool)
+                    chain.filled, np.ones(len(chain.table), bool)
                 )
                 known[j] &= basis.spans(matrix[units.rows]) | ~units.missing[j]
             known[j] &= known[chain.parents[j]].all(axis=0) & (step.has_missing | ~units.missing[j])
         units.active = known & units.owned
-        units._integrate_censored(units.active)
+        is_read = np.any(chain.parents, axis=0, keepdims=True).T
+        units._integrate_censored(units.active & (is_read | censored))
         return units
 
     @classmethod
@@ -227,6 +241,29 @@ class Units(Unobserved):
         if self.effects is not None:
             taken.effects = [each.take(which, axis=-1) for each in self.effects]
         return taken
+
+    def filled(self, y: Array) -> "Units":
+        """A copy in which these values (steps, units) are observed."""
+        other = copy.copy(self)
+        other.y = np.where(np.isnan(y), self.features.typical[:, None], y)
+        other.missing = np.zeros_like(self.missing)
+        return other
+
+    def hiding(self, j: int) -> "Units":
+        """A copy in which step j's value is missing everywhere, and so is not even censored."""
+        other, support = copy.copy(self), self.steps[j].regression.family.support
+        for name in ("y", "missing", "sides", "low", "high"):
+            setattr(other, name, getattr(self, name).copy())
+        other.y[j], other.missing[j], other.sides[j] = np.nan, True, 0
+        if not support.is_discrete:
+            entry = self.bounds(j, np.arange(len(self)))[1]
+            other.low[j], other.high[j] = np.maximum(entry, support.lower), support.upper
+        return other
+
+    def as_points(self) -> Points:
+        """One for each unit, at its own values."""
+        count = len(self)
+        return Points(np.arange(count), self.y, np.zeros(count), np.full(count, SHARED))
 
     @property
     def is_row(self) -> Array:

@@ -31,7 +31,7 @@ class Upper:
     keys: Array  # (units,): what ties that one to its own draws
 
 
-def _connected(codes: list[Array]) -> Array:
+def connected(codes: list[Array]) -> Array:
     """The block of each unit, numbered by the first factor's levels."""
     offsets = np.cumsum([0, *(each.max() + 1 for each in codes)])
     others = np.concatenate([each + offset for each, offset in zip(codes, offsets, strict=False)])
@@ -75,7 +75,7 @@ class Blocks(Unobserved):
         codes = units.group_codes()
         tying = [each.level.codes[units.rows] for each in chain.means]
         tying += [step.level.codes[units.rows] for step in chain.steps if step.level is not None]
-        block = _connected(codes + tying)
+        block = connected(codes + tying)
         inner = self._inner_groups(codes, block)
         order = np.lexsort((units.keys, inner, block))
         self.units, self.block = units.take(order), block[order]

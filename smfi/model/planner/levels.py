@@ -52,7 +52,7 @@ def reason_to_doubt(name: str, level: GroupLevel, table: Table, counts: Array) -
     if repeats @ np.log(shares) / 2 < np.log(_CHANCE_IF_WHOLE if is_whole else _CHANCE):
         return ""
     return (
-        f"{name} is observed twice in only {counted(np.sum(repeats > 0), 'level')} of "
+        f"{name} is observed twice in only {counted(len(repeats[repeats > 0]), 'level')} of "
         f"{group}, where it may agree by chance"
     )
 

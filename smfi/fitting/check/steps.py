@@ -1,0 +1,259 @@
+"""For each incomplete variable, what hiding its observed values does to the response's score.
+
+All else that is unobserved, random effects included, is first drawn from its distribution given
+the data. Under the model the rows are then complete and independent, however many variables were
+missing, and hiding one of them leaves an integral in one dimension.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from smfi.families.base import Density
+from smfi.fitting.check.odds import missing_odds
+from smfi.fitting.thinning import thinned_rows
+from smfi.integration.completed import Completed, CompletedBlocks, CompletedRows
+from smfi.integration.draws import joint_draws
+from smfi.integration.missing.batch import Batch
+from smfi.integration.missing.integral import first_rule
+from smfi.integration.missing.rows import RowBatch
+from smfi.integration.missing.stratum import Stratum, sort_units
+from smfi.integration.missing.units import Units
+from smfi.integration.options import Options
+from smfi.model.chain import Chain
+from smfi.numerics.arrays import Array, summing
+
+_POOL = 16  # weighted points for a row's missing values, from which the draws are taken
+_MOST_DRAWS = 4
+_MIXED_COST = 3  # of a row whose group's effects are drawn, beside one without
+_LEAST_BLOCKS = 20  # to check a variable that ties rows together
+_MOST_LISTED = 64  # combinations of its discrete values in one block
+
+
+def checked_steps(chain: Chain) -> list[int]:
+    """Those whose missing values are imputed into the response's score."""
+    roles = [step.role for step in chain.steps]
+    own = roles.index("response")
+    is_read = chain.parents[own].copy()
+    is_read[own] = "auxiliary" in roles and "missingness" not in roles
+    missing = [(~step.observed & chain.rows).any() for step in chain.steps]
+    return [int(j) for j in np.flatnonzero(is_read & missing)]
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """The response's regression in some completed rows, or its expectation over a hidden value.
+
+    Each array has the rows last. The parameters are its coefficients and ancillary ones.
+    """
+
+    columns: Array  # (parameters, rows): the derivatives of each one's predictor
+    loadings: Array  # (effects, rows): the same for the standard effects that a row meets
+    in_parameters: Array  # the score in each of those two kinds
+    in_effects: Array
+
+
+class Steps:
+    """On a sample of the chain's rows, of about so many `pairs` of a row and a variable."""
+
+    def __init__(self, chain: Chain, x: Array, pairs: float, seed: int) -> None:
+        self.chain, self.x, self.seed, main = chain, x, seed, chain.main
+        self.response = [step.role for step in chain.steps].index("response")
+        spans = [np.arange(main.size)[each.coefficients] for each in main.predictors]
+        self.positions = np.concatenate(spans)
+        # For each parameter and each effect, the predictor that it enters.
+        self._of_parameter = np.repeat(np.arange(len(spans)), list(map(len, spans)))
+        self._of_effect = np.array(
+            [t.output for t in main.random for _ in range(t.cholesky.q)], int
+        )
+
+        count = len(checked_steps(chain))
+        most = pairs / (count + _MIXED_COST * chain.has_random)
+        self.sample = Units.of_completion(chain, thinned_rows(chain, most, seed), censored=False)
+        self.completed: Completed = (
+            CompletedBlocks(self.sample, x, _POOL, seed)
+            if chain.has_random
+            else CompletedRows(self.sample, x, _POOL, seed, pooled=False)
+        )
+        units = self.completed.units
+        assert isinstance(units, Units)
+        self.units = units
+        has_noise = chain.has_random or units.integrated.any(axis=1).sum() > 1
+        draws = int(np.clip(most // len(units), 1, _MOST_DRAWS if has_noise else 1))
+        self.drawn = self._stacked(joint_draws(self.completed, x, draws, seed))
+        self.draws, self.is_used = draws, self.drawn.active[self.response]
+        self._effects = self._effect_positions()
+
+        batch = RowBatch(self.drawn, self.drawn.as_points())
+        density = self._density(batch, 2)
+        self.seen, size = self._scores(batch, density), len(main.predictors)
+        self._weights = np.zeros((size, size, len(self.drawn)))  # the rows' negative Hessians
+        for j, row in enumerate(density.information):
+            for k, each in enumerate(row):
+                self._weights[j, k] = self._weights[k, j] = np.ravel(each)
+
+    def _stacked(self, drawn: list[Units]) -> Units:
+        """All draws, one after another."""
+        stacked = drawn[0].take(np.tile(np.arange(len(self.units)), len(drawn)))
+        stacked.y, stacked.means = (
+            np.hstack([getattr(e, n) for e in drawn]) for n in ("y", "means")
+        )
+        if self.chain.has_random:
+            by_term = zip(*(each.effects or () for each in drawn), strict=True)
+            stacked.effects = [np.concatenate(each, axis=2) for each in by_term]
+        return stacked
+
+    def _effect_positions(self) -> Array:
+        """(effects, rows): those that each row meets, among all draws' effects."""
+        draw, found, first = np.arange(len(self.drawn)) // len(self.units), [], 0
+        for term, codes in zip(self.chain.main.random, self.drawn.group_codes(), strict=False):
+            groups = np.unique(codes * self.draws + draw, return_inverse=True)[1]
+            found += [first + groups * term.cholesky.q + k for k in range(term.cholesky.q)]
+            first += (groups.max() + 1) * term.cholesky.q
+        return np.array(found, int).reshape(len(found), len(draw))
+
+    def _density(self, batch: RowBatch, order: int) -> Density:
+        densities = batch.given(self.x, order, batch.own_effects)[1]
+        return densities[[part.index for part in batch.parts].index(self.response)]
+
+    def _scores(self, batch: RowBatch, density: Density) -> _Scores:
+        count, matrices = len(batch.points.unit), batch.matrices(self.response, True)
+        gradients = np.array([np.broadcast_to(np.ravel(each), count) for each in density.gradient])
+        columns = np.vstack(
+            [np.broadcast_to(e.jacobian, (len(e.jacobian), count)) for e in matrices]
+        )
+        parts = (part.loadings(self.x) for each in matrices for part in each.random)
+        loadings = np.vstack([np.empty((0, count)), *parts])
+        gradients = np.nan_to_num(gradients, posinf=0, neginf=0)
+        return _Scores(
+            columns,
+            loadings,
+            columns * gradients[self._of_parameter],
+            loadings * gradients[self._of_effect],
+        )
+
+    def _motion(self, design: _Scores, weights: Array) -> tuple[Array, Array]:
+        """The effects' information about the parameters, and how far it moves their mode back."""
+        rows, size = self._effects, len(self.positions)
+        if not rows.size:
+            return np.empty((0, size)), np.empty((0, size))
+        count, own = rows.max() + 1, self._of_effect
+        by_pair = weights[np.ix_(own, own)] * design.loadings * design.loadings[:, None]
+        places = [each.ravel() for each in np.broadcast_arrays(rows[:, None], rows)]
+        information = sparse.csc_array(
+            (by_pair.ravel(), places), (count, count)
+        ) + sparse.eye_array(count)
+        mixed = np.zeros((count, size))
+        for k, (positions, loadings) in enumerate(zip(rows, design.loadings, strict=True)):
+            mixed += (
+                summing(positions, count, loadings)
+                @ (weights[own[k], self._of_parameter] * design.columns).T
+            )
+        return mixed, splu(
+            information.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0
+        ).solve(mixed)
+
+    @cached_property
+    def inverse_information(self) -> Array:
+        """That of the completed rows about the parameters, with the effects integrated out."""
+        columns, own = self.seen.columns, self._of_parameter
+        information = np.vstack(
+            [
+                columns[own == k] @ (self._weights[k, own] * columns).T
+                for k in range(len(self._weights))
+            ]
+        )
+        mixed, motion = self._motion(self.seen, self._weights)
+        information = (information - mixed.T @ motion) / self.draws
+        return np.linalg.pinv(information, 1e-10, hermitian=True)
+
+    @cached_property
+    def block_scores(self) -> Array:
+        return self.completed.scores(self.x)
+
+    def _known_columns(self, units: Units, j: int) -> Array:
+        """(units, k): all that the chain knows of each, but for variable j."""
+        y = units.y.copy()
+        y[j] = units.features.typical[j]
+        means = np.zeros_like(units.means)
+        columns = [
+            *units.features_at(np.arange(len(units)), y, means),
+            *units.sides[self.response :],
+        ]
+        for step, values in zip(units.steps[self.response :], y[self.response :], strict=True):
+            levels = range(1, len(step.regression.response.levels))
+            columns += [values == k for k in levels] if levels else [values]
+        return np.array(columns, float).T
+
+    def _batches(self, units: Units) -> Iterator[Batch]:
+        for shape, members in sort_units(units, np.arange(len(units))):
+            rule = first_rule(shape, len(members), Options(seed=self.seed), cost=np.inf)
+            yield from Stratum(units, members, shape, rule, self.x).batches(keep=False)
+
+    def _expected(self, j: int, rows: Array) -> _Scores:
+        """`seen`, but in these rows its mean over variable j given all else."""
+        hidden = self.drawn.take(rows).hiding(j)
+        hidden.active = (
+            hidden.active & (self.chain.parents[:, j] | (np.arange(len(hidden.y)) == j))[:, None]
+        )
+        found = _Scores(*(each.copy() for each in vars(self.seen).values()))
+        for batch in self._batches(hidden):
+            assert isinstance(batch, RowBatch)
+            _, weights, densities = batch.weigh(self.x, 1)
+            own = self._scores(
+                batch, densities[[part.index for part in batch.parts].index(self.response)]
+            )
+            for whole, part in zip(vars(found).values(), vars(own).values(), strict=True):
+                whole[:, rows[batch.members]] = batch.unit_sums(
+                    np.where(weights > 0, part * weights, 0)
+                )
+        return found
+
+    def of_rows(self, j: int) -> Array:
+        """(units, parameters): each one's weighted difference, for a variable of the rows."""
+        is_missing = np.tile(~self.chain.steps[j].observed[self.units.rows], self.draws)
+        used = np.flatnonzero(self.is_used & self.drawn.active[j])
+        odds = missing_odds(self._known_columns(self.drawn.take(used), j), 1.0 * is_missing[used])
+        weights = np.zeros(len(self.drawn))
+        weights[used] = odds * ~is_missing[used]
+        if not weights.any():
+            return np.zeros((len(self.units), len(self.positions)))
+        expected = self._expected(j, np.flatnonzero(weights))
+        differences = (self.seen.in_parameters - expected.in_parameters).T
+        # The effects take up part of each difference. How much must not depend on what is hidden.
+        precisions = np.nan_to_num(self.drawn.weights[self.response]) * self.is_used
+        typical = self._weights.sum(axis=2, keepdims=True) * precisions / precisions.sum()
+        motion = self._motion(expected, typical)[1]
+        for positions, own in zip(
+            self._effects, self.seen.in_effects - expected.in_effects, strict=True
+        ):
+            differences -= own[:, None] * motion[positions]
+        return np.asarray(
+            (differences * weights[:, None]).reshape(self.draws, len(self.units), -1).mean(axis=0)
+        )
+
+    def of_blocks(self, j: int) -> Array | None:
+        """(blocks, parameters), for a variable that ties rows together; None if it cannot be had.
+
+        It is hidden in whole blocks, and all else is integrated over.
+        """
+        units, block, count = self.units, self.completed.block, len(self.completed.block_counts)
+        owned = units.owned[j] & units.active[j]
+        sizes = np.bincount(block, owned, count)
+        listed = sizes.max() * np.log(units.high[j].max() + 1) if units.is_discrete[j] else 0
+        if count < _LEAST_BLOCKS or listed > np.log(_MOST_LISTED):
+            return None
+        hidden = CompletedBlocks(self.sample.hiding(j), self.x, _POOL, self.seed)
+        differences = (self.block_scores - hidden.scores(self.x))[:, self.positions]
+        averaging = summing(
+            block, count, units.is_row / np.maximum(np.bincount(block, units.is_row), 1)[block]
+        )
+        known = units.filled(np.where(units.missing, np.nan, units.y))
+        shares = np.bincount(block, owned & units.missing[j], count) / np.maximum(sizes, 1)
+        return np.asarray(
+            differences * missing_odds(averaging @ self._known_columns(known, j), shares)[:, None]
+        )
