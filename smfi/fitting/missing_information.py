@@ -75,7 +75,7 @@ def _lost_in_groups(chain: Chain, x: Array) -> Array | None:
     if blocks.outer_sizes.max() > _MOST_EFFECTS:
         return None
     count = int(np.clip(_BLOCK_DRAWS // len(blocks), *_DRAWS))
-    drawn = joint_draws(CompletedBlocks(units, x, 2 * count, 0), x, count, 0)
+    drawn = joint_draws(CompletedBlocks(units, x, 4 * count, 0, pooled=False), x, count, 0)
     try:
         scores = np.array([_complete_scores(each, x) for each in drawn])
     except NoModeError:

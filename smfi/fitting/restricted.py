@@ -18,8 +18,12 @@ from smfi.model.effects import Effect
 from smfi.model.predictor import ModelMatrix
 from smfi.model.step import Step
 from smfi.numerics.arrays import Array
-from smfi.numerics.newton import Optimum
+from smfi.numerics.newton import Optimum, maximize
 from smfi.numerics.objective import Objective
+
+# With so many rows, and a REML estimate within so many standard errors of the ML one, what the
+# likelihood has beyond its second order moves it by under 1% of a standard error.
+_MANY_ROWS, _NEAR = 1000, 0.3
 
 
 def complete_design(chain: Chain, step: Step, x: Array) -> MixedRows:
@@ -70,6 +74,14 @@ class _Adjustment:
             return WeightedPrecision(self.rows, x).adjustment
         return self.regression.n_coef * x[-1], self.regression.n_coef * np.eye(len(x))[-1]
 
+    def precision(self, x: Array) -> Array:
+        """Up to a constant factor."""
+        if self.mixed is not None:
+            return self.mixed.products(x).precision
+        if not self.regression.has_constant_phi:
+            return WeightedPrecision(self.rows, x).precision
+        return np.exp(-2 * x[-1]) * np.eye(self.regression.n_coef)
+
     def information(self, x: Array) -> Array:
         if self.mixed is not None:
             return self.mixed.adjustment_information(x)
@@ -112,6 +124,45 @@ class Adjusted(Objective):
         return self.objective.scores(x)
 
 
+class _Quadratic(Objective):
+    """A log-likelihood to second order about its maximum."""
+
+    def __init__(self, optimum: Optimum) -> None:
+        self.optimum = optimum
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        gradient = self.optimum.information @ (self.optimum.x - x)
+        return float(self.optimum.value + gradient @ (x - self.optimum.x) / 2), gradient
+
+    def information(self, x: Array) -> Array:
+        return self.optimum.information
+
+    def scores(self, x: Array) -> tuple[Array, Array]:
+        raise TypeError("An expansion has no blocks.")
+
+
+def _from_quadratic(
+    chain: Chain, ml: Optimum, start: Array, parts: Sequence[tuple[slice, _Adjustment]]
+) -> Optimum | None:
+    """The REML fit with no further integral, if it is so near the ML fit that this is as good."""
+    adjusted = Adjusted(_Quadratic(ml), parts)
+    found = maximize(
+        adjusted, start, ml.information, tolerance=_NEAR**4 / 100, confirm=False, maxiter=10
+    )
+    x = np.where(ml.x == 0, 0.0, found.x)  # a variance on the boundary stays there
+    moves = np.abs(found.x - ml.x) * np.sqrt(np.abs(np.diag(ml.information)))
+    if not (ml.converged and found.converged and moves.max() < _NEAR):
+        return None
+    scaling = np.eye(len(x))  # the coefficients' information falls as the variances rise
+    for span, part in parts:
+        own = slice(span.start, span.start + part.regression.n_coef)
+        before, after = (
+            np.linalg.cholesky(part.precision(each[span].copy())) for each in (ml.x, x)
+        )
+        scaling[own, own] = np.linalg.solve(before.T, after.T)
+    return replace(found, x=x, information=scaling.T @ ml.information @ scaling)
+
+
 def _is_adjustable(step: Step) -> bool:
     """A covariate's variances stay at their ML estimates if its own rows say too little of them."""
     own = step.regression
@@ -131,6 +182,8 @@ def solve_reml(chain: Chain, solution: Solution, maxiter: int) -> Optimum:
     start = space.off_boundary(optimum.x, optimum.information)
     steps = [step for step in chain.steps if _is_adjustable(step)]
     parts = [(step.span, _Adjustment(chain, step, start[step.span])) for step in steps]
+    if chain.nobs >= _MANY_ROWS and (near := _from_quadratic(chain, optimum, start, parts)):
+        return near
     for _ in range(2):  # again if the points no longer suit the estimate
         optimum = find_maximum(
             Adjusted(objective, parts), space, start, optimum.information, maxiter

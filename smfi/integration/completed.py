@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from smfi.integration.linear.equations import is_linear_chain
 from smfi.integration.missing.batch import SHARED, Batch, Points
 from smfi.integration.missing.completion import check_size, complete
 from smfi.integration.missing.units import Units
@@ -99,11 +100,13 @@ class CompletedBlocks(Completed):
 
     units: Units
 
-    def __init__(self, units: Units, x: Array, draws: int, seed: int) -> None:
+    def __init__(self, units: Units, x: Array, draws: int, seed: int, pooled: bool = True) -> None:
+        """Unless it is `pooled`, each block has no more points than a few draws from it need."""
         check_size(units, draws)
         blocks = Blocks(units, for_posterior=True)
         first = NestedIntegral.first(blocks, x, Options(seed=seed))
-        self.bundles = [self._for_imputing(each, draws) for each in first.levels]
+        rule = self._for_imputing if pooled else self._for_drawing
+        self.bundles = [rule(each, draws) for each in first.levels]
         self.sheets = [list(each.each_sheet(lambda e: e, keep=True)) for each in self.bundles]
         self.slabs = [slab for own in self.sheets for sheet in own for slab in sheet.slabs]
         parts = []
@@ -129,6 +132,15 @@ class CompletedBlocks(Completed):
             bundle = bundle.under(draws=2 * bundle.rule.draws)
         above = bundle.outer_count * bundle.inner_count
         return bundle.under(row_draws=2 * max(1, round(draws / above / 2)))
+
+    @staticmethod
+    def _for_drawing(bundle: Bundle, draws: int) -> Bundle:
+        is_normal = is_linear_chain(bundle.copies.units)  # then the proposal is exact
+        bundle = bundle.under(nodes=0, row_level=None)
+        least = max(
+            2 * bundle.rule.replicates, draws if is_normal else bundle.least_draws(Options())
+        )
+        return bundle.under(draws=1 << (least - 1).bit_length())
 
     def weights(self, x: Array) -> Array:
         found = []

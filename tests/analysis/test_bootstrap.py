@@ -7,8 +7,7 @@ from simulated import clustered, shared, with_missing
 
 import smfi
 from smfi.model.definition import FormulaDefinition
-from smfi.model.planner import planned_chain
-from smfi.model.simulation import respecified, simulated_data
+from smfi.model.simulation import chain_for, simulated_data
 from smfi.numerics.lazy import Lazy
 
 
@@ -51,9 +50,8 @@ def test_simulated_data_give_the_fit_back(which):
     fit = list(big_models())[which].fit()
     chain = fit._fit.estimate().chain
     rng = np.random.default_rng(0).spawn(1)[0]  # the parent's stream made the covariates
-    spec = respecified(chain, simulated_data(chain, fit._fit.estimate().x, rng))
-    chain = planned_chain(spec)
-    again = smfi.Model(FormulaDefinition(spec, Lazy.known(chain.plan)), chain).fit()
+    chain = chain_for(chain, simulated_data(chain, fit._fit.estimate().x, rng))
+    again = smfi.Model(FormulaDefinition(chain.spec, Lazy.known(chain.plan)), chain).fit()
     misses = (again.all_params - fit.all_params) / fit.all_bse
     assert 0.1 < misses.abs().max() < 4
 

@@ -24,7 +24,8 @@ from smfi.numerics.basis import find_basis
 # of this many standard errors: less would leave a 95% interval covering over 92%.
 _LEVEL, _MATTERS = 0.025, 0.5
 _BLOCKS_PER_SCORE = 5  # to estimate how the parameters' own errors enter the shifts
-_LEAST_PAIRS, _SHARE_OF_ROWS = 12_000, 0.25  # of a row and a variable, for the check of every fit
+_ALLOWANCE = 2.0  # for a sum of squares to exceed its expectation by chance
+_LEAST_PAIRS, _SHARE_OF_ROWS = 10_000, 0.12  # of a row and a variable, for the check of every fit
 
 
 @dataclass(frozen=True)
@@ -77,15 +78,22 @@ def run_check(likelihood: Likelihood, effort: float = 1.0) -> Check:
         np.zeros((len(steps.completed.block), len(own))),
         np.zeros((len(steps.completed.block_counts), len(own))),
     )
-    by_variable, unchecked = {}, []
+    by_variable, unchecked, squares = {}, [], np.full((2, len(own)), 1e-300)
     for j in checked_steps(chain):
-        is_tied = chain.ties_rows[j]
-        if (found := steps.of_blocks(j) if is_tied else steps.of_rows(j)) is None:
+        if not chain.ties_rows[j]:
+            found, more = steps.of_rows(j, lever)
+            parts, squares = parts + found, squares + more
+        elif (tied := steps.of_blocks(j)) is not None:
+            found = tied @ lever
+            by_block, squares = by_block + found, squares + (found**2).sum(axis=0)
+        else:
             unchecked.append(chain.steps[j].name)
             continue
-        (by_block if is_tied else parts)[:] += (found := found @ lever)
         by_variable[chain.steps[j].name] = found.sum(axis=0)
     shifts, variances, df = _total(steps, parts, by_block)
+    # A wrong model makes a few differences huge, and they would hide their own sum. So where they
+    # vary more than the model allows, the test holds them to what it does allow.
+    variances *= np.minimum(_ALLOWANCE * squares[0] / squares[1], 1)
     usable = np.array([each.is_estimated for each in own], bool) & bool(by_variable)
     usable &= np.isfinite([likelihood.observed.error(row) for row in rows])
     shifts = np.where(usable, shifts, np.nan)

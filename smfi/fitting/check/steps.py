@@ -6,7 +6,7 @@ missing, and hiding one of them leaves an integral in one dimension.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,6 @@ from smfi.fitting.check.odds import missing_odds
 from smfi.fitting.thinning import thinned_rows
 from smfi.integration.completed import Completed, CompletedBlocks, CompletedRows
 from smfi.integration.draws import joint_draws
-from smfi.integration.missing.batch import Batch
 from smfi.integration.missing.integral import first_rule
 from smfi.integration.missing.rows import RowBatch
 from smfi.integration.missing.stratum import Stratum, sort_units
@@ -74,11 +73,8 @@ class Steps:
         count = len(checked_steps(chain))
         most = pairs / (count + _MIXED_COST * chain.has_random)
         self.sample = Units.of_completion(chain, thinned_rows(chain, most, seed), censored=False)
-        self.completed: Completed = (
-            CompletedBlocks(self.sample, x, _POOL, seed)
-            if chain.has_random
-            else CompletedRows(self.sample, x, _POOL, seed, pooled=False)
-        )
+        kind = CompletedBlocks if chain.has_random else CompletedRows
+        self.completed: Completed = kind(self.sample, x, _POOL, seed, pooled=False)
         units = self.completed.units
         assert isinstance(units, Units)
         self.units = units
@@ -189,52 +185,59 @@ class Steps:
             columns += [values == k for k in levels] if levels else [values]
         return np.array(columns, float).T
 
-    def _batches(self, units: Units) -> Iterator[Batch]:
-        for shape, members in sort_units(units, np.arange(len(units))):
-            rule = first_rule(shape, len(members), Options(seed=self.seed), cost=np.inf)
-            yield from Stratum(units, members, shape, rule, self.x).batches(keep=False)
-
-    def _expected(self, j: int, rows: Array) -> _Scores:
-        """`seen`, but in these rows its mean over variable j given all else."""
+    def _hidden(self, j: int, rows: Array) -> Iterator[tuple[RowBatch, Array, _Scores]]:
+        """These rows at points for variable j given all else, and the points' weights."""
         hidden = self.drawn.take(rows).hiding(j)
-        hidden.active = (
-            hidden.active & (self.chain.parents[:, j] | (np.arange(len(hidden.y)) == j))[:, None]
-        )
-        found = _Scores(*(each.copy() for each in vars(self.seen).values()))
-        for batch in self._batches(hidden):
-            assert isinstance(batch, RowBatch)
-            _, weights, densities = batch.weigh(self.x, 1)
-            own = self._scores(
-                batch, densities[[part.index for part in batch.parts].index(self.response)]
-            )
-            for whole, part in zip(vars(found).values(), vars(own).values(), strict=True):
-                whole[:, rows[batch.members]] = batch.unit_sums(
-                    np.where(weights > 0, part * weights, 0)
-                )
+        matters = self.chain.parents[:, j] | (np.arange(len(hidden.y)) == j)
+        hidden.active = hidden.active & matters[:, None]
+        for shape, members in sort_units(hidden, np.arange(len(hidden))):
+            rule = first_rule(shape, len(members), Options(seed=self.seed), cost=np.inf)
+            for batch in Stratum(hidden, members, shape, rule, self.x).batches(keep=False):
+                assert isinstance(batch, RowBatch)
+                _, weights, densities = batch.weigh(self.x, 1)
+                own = densities[[part.index for part in batch.parts].index(self.response)]
+                yield batch, weights, self._scores(batch, own)
+
+    def _absorbed(self, scores: _Scores, motion: Array, rows: Array | slice) -> Array:
+        """(points, parameters): the scores, less the part that the effects take up."""
+        found = scores.in_parameters.T
+        for positions, own in zip(self._effects[:, rows], scores.in_effects, strict=True):
+            found = found - own[:, None] * motion[positions]
         return found
 
-    def of_rows(self, j: int) -> Array:
-        """(units, parameters): each one's weighted difference, for a variable of the rows."""
+    def of_rows(self, j: int, lever: Array) -> tuple[Array, Array]:
+        """For a variable of the rows: each unit's weighted difference times `lever`, (units, k).
+
+        Also the sums of their squares over single draws (2, k): as the model expects, and as found.
+        """
         is_missing = np.tile(~self.chain.steps[j].observed[self.units.rows], self.draws)
         used = np.flatnonzero(self.is_used & self.drawn.active[j])
         odds = missing_odds(self._known_columns(self.drawn.take(used), j), 1.0 * is_missing[used])
         weights = np.zeros(len(self.drawn))
         weights[used] = odds * ~is_missing[used]
-        if not weights.any():
-            return np.zeros((len(self.units), len(self.positions)))
-        expected = self._expected(j, np.flatnonzero(weights))
-        differences = (self.seen.in_parameters - expected.in_parameters).T
-        # The effects take up part of each difference. How much must not depend on what is hidden.
+        rows, squares = np.flatnonzero(weights), np.zeros((2, lever.shape[1]))
+        batches = list(self._hidden(j, rows)) if len(rows) else []
+
+        # What the effects take up must not depend on what is hidden, so it rests on mean columns.
+        design = replace(
+            self.seen, columns=self.seen.columns.copy(), loadings=self.seen.loadings.copy()
+        )
+        for batch, shares, own in batches if self._effects.size else ():
+            design.columns[:, rows[batch.members]] = batch.unit_sums(own.columns * shares)
+            design.loadings[:, rows[batch.members]] = batch.unit_sums(own.loadings * shares)
         precisions = np.nan_to_num(self.drawn.weights[self.response]) * self.is_used
         typical = self._weights.sum(axis=2, keepdims=True) * precisions / precisions.sum()
-        motion = self._motion(expected, typical)[1]
-        for positions, own in zip(
-            self._effects, self.seen.in_effects - expected.in_effects, strict=True
-        ):
-            differences -= own[:, None] * motion[positions]
-        return np.asarray(
-            (differences * weights[:, None]).reshape(self.draws, len(self.units), -1).mean(axis=0)
-        )
+        motion = self._motion(design, typical)[1]
+
+        differences = self._absorbed(self.seen, motion, slice(None)) @ lever
+        for batch, shares, own in batches:
+            values = (self._absorbed(own, motion, rows[batch.points.unit]) @ lever).T
+            means, mean_squares = (batch.unit_sums(each * shares) for each in (values, values**2))
+            differences[rows[batch.members]] -= means.T
+            squares[0] += (mean_squares - means**2) @ weights[rows[batch.members]] ** 2
+        differences *= weights[:, None]
+        squares[1] = (differences**2).sum(axis=0)
+        return differences.reshape(self.draws, len(self.units), -1).mean(axis=0), squares
 
     def of_blocks(self, j: int) -> Array | None:
         """(blocks, parameters), for a variable that ties rows together; None if it cannot be had.
@@ -247,7 +250,7 @@ class Steps:
         listed = sizes.max() * np.log(units.high[j].max() + 1) if units.is_discrete[j] else 0
         if count < _LEAST_BLOCKS or listed > np.log(_MOST_LISTED):
             return None
-        hidden = CompletedBlocks(self.sample.hiding(j), self.x, _POOL, self.seed)
+        hidden = CompletedBlocks(self.sample.hiding(j), self.x, _POOL, self.seed, pooled=False)
         differences = (self.block_scores - hidden.scores(self.x))[:, self.positions]
         averaging = summing(
             block, count, units.is_row / np.maximum(np.bincount(block, units.is_row), 1)[block]

@@ -84,6 +84,7 @@ class Search:
         if (largest := units.largest(j)) is None:
             return low, high
         high[live] = np.minimum(top[live], 2 * largest + _LISTED)
+        has_shrunk = np.zeros(len(top), bool)  # such a window must not grow, or it would cycle
         while len(live):
             item, first, size = _bins(low[live], high[live], np.full(len(live), 2 * _LISTED))
             tried = self._fitted(self._filled(cases, j, live[item], first + size // 2), j)
@@ -93,10 +94,12 @@ class Search:
             least = np.minimum.reduceat(np.where(matters, first - size, np.inf), starts)
             most = np.maximum.reduceat(np.where(matters, first + 3 * size - 2, -1), starts)
             grows = (most > high[live]) & (high[live] < top[live]) & (low[live] == 0)
+            grows &= ~has_shrunk[live]
             least = np.where(grows, 0, np.maximum(least, low[live]))
             most = np.minimum(np.where(grows, 4 * most, most), top[live])
             shrinks = (most - least < (high - low)[live] / 2) & (high - low > 2 * _LISTED)[live]
             low[live], high[live] = least, most
+            has_shrunk[live] |= shrinks
             live = live[grows | shrinks]
         return low, high
 

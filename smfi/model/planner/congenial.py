@@ -35,6 +35,9 @@ from smfi.model.spec import RESPONSE, Spec
 from smfi.numerics.arrays import Array
 
 _UNUSUAL = 5  # groups that must differ from the commonest mean, or it only singles them out
+# Labels that are missing less often get no random slopes: those would change next to nothing, and
+# cost a dimension of a far from normal integral each.
+_SLOPE_SHARE = 0.1
 _FOR_SHAPE, _DISTINCT = 40, 10  # spare and distinct observed values, to estimate two tails from
 
 
@@ -292,6 +295,9 @@ class Congenial(MainEffects):
 
         random = []
         for each, found in slopes.items():
+            found = found * (
+                not observed.is_label or self.n_missing(name) > _SLOPE_SHARE * self.sample.n_given
+            )
             has_slopes = bool(found) and observed.has_slopes([(), *found], each.codes)
             random.append(RandomSpec(((), *found * has_slopes), each.term, True))
             lost += [f"({term_name(t)}|{each.grouping.name})" for t in found if not has_slopes]
