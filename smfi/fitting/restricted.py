@@ -58,7 +58,7 @@ def complete_design(chain: Chain, step: Step, x: Array) -> MixedRows:
     return MixedRows(family, data, mean, [log_sigma], random, own.size)
 
 
-class _Adjustment:
+class Adjustment:
     """-log det(X' inv(V) X) / 2 of one linear regression's complete design, at its own x."""
 
     def __init__(self, chain: Chain, step: Step, x: Array) -> None:
@@ -97,7 +97,7 @@ class Adjusted(Objective):
     That is the adjusted profile likelihood of the fractional imputation paper, section 3.
     """
 
-    def __init__(self, objective: Objective, parts: Sequence[tuple[slice, _Adjustment]]) -> None:
+    def __init__(self, objective: Objective, parts: Sequence[tuple[slice, Adjustment]]) -> None:
         self.objective, self.parts = objective, parts
         self.method, self.tolerance = objective.method, objective.tolerance
         self.cheap_information = objective.cheap_information
@@ -142,7 +142,7 @@ class _Quadratic(Objective):
 
 
 def _from_quadratic(
-    chain: Chain, ml: Optimum, start: Array, parts: Sequence[tuple[slice, _Adjustment]]
+    chain: Chain, ml: Optimum, start: Array, parts: Sequence[tuple[slice, Adjustment]]
 ) -> Optimum | None:
     """The REML fit with no further integral, if it is so near the ML fit that this is as good."""
     adjusted = Adjusted(_Quadratic(ml), parts)
@@ -181,7 +181,7 @@ def solve_reml(chain: Chain, solution: Solution, maxiter: int) -> Optimum:
         return replace(optimum, x=x, information=objective.information(x))
     start = space.off_boundary(optimum.x, optimum.information)
     steps = [step for step in chain.steps if _is_adjustable(step)]
-    parts = [(step.span, _Adjustment(chain, step, start[step.span])) for step in steps]
+    parts = [(step.span, Adjustment(chain, step, start[step.span])) for step in steps]
     if chain.nobs >= _MANY_ROWS and (near := _from_quadratic(chain, optimum, start, parts)):
         return near
     for _ in range(2):  # again if the points no longer suit the estimate

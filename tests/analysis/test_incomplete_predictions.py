@@ -171,7 +171,7 @@ def test_the_interval_for_a_missing_binary_covariate_is_the_mixtures():
     rng = np.random.default_rng(0)
     b = 1.0 * (rng.random(300) < 0.1)
     data = pd.DataFrame({"y": 8 * b + rng.normal(size=300), "b": np.r_[b[:250], [np.nan] * 50]})
-    fit = smfi.lm("y ~ b", data).fit()
+    fit = smfi.lm("y ~ b", data).fit(reml=False)
     p, found = fit.all_params, fit.get_prediction({"b": [None]})
     shares = special.expit(p["b ~ Intercept"] * np.array([-1, 1]))
     sd = np.hypot(p["sigma"], found.se_mean[0])

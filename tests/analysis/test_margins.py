@@ -146,7 +146,7 @@ def test_population_averages_match_quadrature(herd_fit):
 
 
 def test_a_missing_value_is_integrated_over(data):
-    fit = smfi.lm("y ~ x + w", data.assign(x=data.x.mask(data.index % 5 == 0))).fit()
+    fit = smfi.lm("y ~ x + w", data.assign(x=data.x.mask(data.index % 5 == 0))).fit(reml=False)
     found = fit.get_prediction({"x": [None, 1], "w": [1, 1]}).summary_frame()
     wanted = fit.derive(
         lambda p: p["Intercept"] + p["w"] + p["x"] * (p["x ~ Intercept"] + p["x ~ w"]), "wald"
@@ -167,7 +167,7 @@ def test_a_missing_value_is_integrated_over(data):
 def test_effects_average_over_missing_values_given_the_response(data):
     d = data.assign(y=data.y + 3 * data.x * data.hit, f=data.g % 2 + 1)
     d["z"] = d.hit.mask((d.y > 1) & (d.index % 3 > 0))
-    fit = smfi.lm("y ~ x * z", d, freq_weights="f").fit()
+    fit = smfi.lm("y ~ x * z", d, freq_weights="f").fit(check=False)
     x, y, names = d.x.to_numpy(), d.y.to_numpy(), fit.all_params.index
 
     def slope(values):

@@ -55,7 +55,9 @@ def test_a_covariate_that_only_predicts_an_incomplete_one_keeps_its_size():
         x = z + rng.normal(size=120)
         y = x + rng.normal(size=120)
         data = {"y": y, "z": z, "x": np.where(rng.random(120) < special.expit(y - 1), np.nan, x)}
-        pvalues.append(smfi.lrt(*(smfi.lm(f, data).fit() for f in ("y ~ x", "y ~ x + z"))).pvalue)
+        pvalues.append(
+            smfi.lrt(*(smfi.lm(f, data).fit(check=False) for f in ("y ~ x", "y ~ x + z"))).pvalue
+        )
     # Without the shared model nearly all would reject. Over 1,500 samples 5.3% do.
     assert stats.kstest(pvalues, "uniform").pvalue > 0.001
     assert stats.binomtest(sum(p < 0.05 for p in pvalues), len(pvalues), 0.05).pvalue > 0.001

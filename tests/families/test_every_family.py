@@ -13,11 +13,12 @@ from smfi.families.censored import Censored
 from smfi.families.links import LINKS
 from smfi.families.lookup import FAMILIES
 from smfi.families.observations import Observations
+from smfi.families.skewed import Skewed
 from smfi.families.variants import with_formulas
 
 STEP, ROWS = 1e-6, 12
 TIMES = Observations(np.geomspace(0.2, 5, 30), np.ones(30), np.ones(30))  # to place knots by
-KINDS = [*FAMILIES.values(), StudentT]
+KINDS = [*FAMILIES.values(), StudentT, Skewed]
 BASIC = [kind(LINKS[link]).learnt(TIMES, tuple("abcde")) for kind in KINDS for link in kind.links]
 OPTIONS = [["dispersion"], ["zero_inflation"], ["hurdle"], ["dispersion", "hurdle"]]
 OPTIONS += [["dispersion", "zero_inflation"]]

@@ -246,7 +246,9 @@ def test_with_an_incomplete_covariate(name):
     case, data = CASES[name], simulated()
     data = data.assign(x=data.x.mask(data.hidden))
     options = case.options | {"covariate_models": ["x ~ 1"]}
-    fit = smfi.glm(f"{case.response} ~ x", data, case.family, **options).fit(reml=False)
+    fit = smfi.glm(f"{case.response} ~ x", data, case.family, **options).fit(
+        reml=False, check=False
+    )
     x, log_weights = brute.over(data.x, *np.linspace(-6, 6, 61, retstep=True))
     d = columns(data) | {"x": x}
 

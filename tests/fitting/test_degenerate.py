@@ -44,7 +44,7 @@ def test_a_response_that_the_random_terms_fit_exactly(terms, y):
 def test_a_covariate_that_its_own_regression_fits_exactly():
     data = panel().eval("y = u + e").eval("age = v + t + 0 * gaps")
     with pytest.raises(smfi.SmfiError, match="fits age exactly"):
-        smfi.lm("y ~ age + t + (1|g)", data).fit()
+        smfi.lm("y ~ age + t + (1|g)", data, covariate_models="main_effects").fit()
 
 
 def test_a_tiny_residual_variance_is_an_ordinary_fit():

@@ -356,5 +356,24 @@ FAMILIES = {
     "weibull_missing": glm("Surv(time, died) ~ x_mis + z", independent, "weibull"),
     "proportional_hazards": glm("Surv(time / 4, time, died) ~ x", independent, "cox"),
 }
-CASES = PLAIN | MIXED | BOUNDARY | MISSING | MISSING_IN_GROUPS | NOT_AT_RANDOM | LATENT | EMPIRICAL
-CASES |= FAMILIES
+DEFAULTS = {
+    "default_linear": lm("Ozone ~ Solar.R + Wind + Temp", air),
+    "default_interaction": lm("y ~ x_mis * z", independent, auxiliary=["aux"]),
+    "default_offset": glm("count ~ x_mis + offset(log(exposure))", independent, "poisson"),
+    "default_groups": lm("y ~ x_mis + z + w_mis + (1|g)", grouped),
+    "flexible": lm("y ~ positive_mis + z", independent, covariate_models="flexible"),
+}
+
+
+def as_released(case):
+    """With the options that the upgrade page gives for the numbers of release 0.1."""
+    if not isinstance(case.model, partial):
+        return case
+    models = ["main_effects", *case.model.keywords.get("covariate_models", [])]
+    options = {"check": False} | ({} if case is MISSING["missing_response"] else ML)
+    return Case(case.data, partial(case.model, covariate_models=models), case.options | options)
+
+
+AS_RELEASED = {name: as_released(case) for name, case in (MISSING | MISSING_IN_GROUPS).items()}
+CASES = PLAIN | MIXED | BOUNDARY | AS_RELEASED | NOT_AT_RANDOM | LATENT | EMPIRICAL
+CASES |= FAMILIES | DEFAULTS

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import smfi
-from smfi.fitting.restricted import Adjusted
+from smfi.fitting.restricted import Adjusted, Adjustment
 from smfi.fitting.start import chain_start
 from smfi.integration.linear import equations
 from smfi.integration.linear.equations import is_linear_chain
@@ -123,7 +123,8 @@ CHAINS = {
 def test_a_linear_chain_has_the_dense_density_and_its_derivatives(name):
     formula, incomplete, options = CHAINS[name]
     data = sample(incomplete)
-    chain = smfi.lm(formula, data, **options)._chain
+    models = ["main_effects", *options.get("covariate_models", [])]
+    chain = smfi.lm(formula, data, **options | {"covariate_models": models})._chain
     units, x = Units.of_likelihood(chain), some_point(chain)
     assert is_linear_chain(units)
     objective = LinearChain(units)
@@ -237,7 +238,8 @@ def test_differences_for_a_large_dense_part_agree_with_the_closed_form(monkeypat
 def test_the_adjusted_likelihood_has_its_derivatives(random):
     chain = smfi.lm(f"y ~ x + {random}", sample("xy"))._chain
     x = some_point(chain)
-    assert_derivatives(Adjusted(LinearChain(Units.of_likelihood(chain)), chain, x), x)
+    parts = [(step.span, Adjustment(chain, step, x[step.span])) for step in chain.steps]
+    assert_derivatives(Adjusted(LinearChain(Units.of_likelihood(chain)), parts), x)
 
 
 @pytest.mark.parametrize("incomplete", ["", "x"])

@@ -19,7 +19,7 @@ GRID = np.linspace(-7, 7, 701)
 @pytest.mark.parametrize(("family", "link"), PAIRS)
 def test_every_family_with_a_missing_number(family, link):
     data = with_missing(family, link, n=80)
-    fit = smfi.glm("y ~ x + z", data, family, link).fit()
+    fit = smfi.glm("y ~ x + z", data, family, link).fit(reml=False)
     grid = np.linspace(-5, 5, 2001 if (family, link) == ("gaussian", "log") else 251)
     (y, z), (x, weights) = columns(data, "yz"), over(data.x, grid, grid[1] - grid[0])
 
@@ -47,7 +47,7 @@ def test_every_family_with_a_missing_number(family, link):
 def test_terms_are_recomputed_for_each_value(terms, columns_of):
     data = with_missing(n=80, names=())
     data = punched(data.assign(y=data.x**2 + np.random.default_rng(1).normal(0, 0.4, 80)), "x")
-    fit = smfi.lm(f"y ~ {terms}", data, covariate_models=["x ~ z"]).fit()
+    fit = smfi.lm(f"y ~ {terms}", data, covariate_models=["x ~ z"]).fit(reml=False)
     (y, z), (x, weights) = columns(data, "yz"), over(data.x, GRID, 0.02)
 
     def loglike(p):
@@ -92,7 +92,7 @@ def test_missing_numbers_and_binaries_in_an_interaction():
 
 def test_a_missing_category_is_enumerated():
     data = with_missing(names=("f", "y"))
-    fit = smfi.lm("y ~ f + z", data).fit()
+    fit = smfi.lm("y ~ f + z", data).fit(reml=False)
     assert (fit.method, fit.all_params.index[-1]) == ("closed_form", "f[c] ~ z")
     y, z = columns(data, "yz")
     f, weights = over(data.f.map({"a": 0, "b": 1, "c": 2}), np.arange(3))
@@ -114,7 +114,7 @@ def test_a_count_with_missing_values(family, size):
     data["k"] = brute.draw(family, size * np.exp(0.3 * data.z), rng)
     data = punched(data.assign(y=data.k / size + rng.normal(size=60)), "k")
     model = smfi.Regression("k ~ z", family=family)
-    fit = smfi.lm("y ~ k", data, covariate_models=[model]).fit()
+    fit = smfi.lm("y ~ k", data, covariate_models=[model]).fit(reml=False)
     (y, z), (k, weights) = columns(data, "yz"), over(data.k, np.arange(4 * size + 150))
 
     def loglike(p):
@@ -128,7 +128,9 @@ def test_a_gamma_covariate():
     rng, data = np.random.default_rng(3), with_missing(n=60, names=())
     data["v"] = brute.draw("gamma", np.exp(0.3 * data.z), rng)
     data = punched(data.assign(y=data.v + rng.normal(size=60)), "v")
-    fit = smfi.lm("y ~ v", data, covariate_models=[smfi.Regression("v ~ z", "gamma")]).fit()
+    fit = smfi.lm("y ~ v", data, covariate_models=[smfi.Regression("v ~ z", "gamma")]).fit(
+        reml=False
+    )
     (y, z), (v, weights) = (columns(data, "yz"), over(data.v, np.arange(0.005, 12, 0.01), 0.01))
 
     def loglike(p):
@@ -184,7 +186,7 @@ def test_an_auxiliary_informs_about_a_missing_response(family, link):
 
 def test_a_linear_model_with_an_auxiliary_is_a_view_of_the_joint_normal():
     data = with_missing(names=("x", "y", "w"))[["y", "x", "w"]]
-    fit, joint = smfi.lm("y ~ x", data, auxiliary=["w"]).fit(), smfi.mvn(data).fit()
+    fit, joint = smfi.lm("y ~ x", data, auxiliary=["w"]).fit(reml=False), smfi.mvn(data).fit()
     slope = joint.params["cor(y,x)"] * joint.params["sd(y)"] / joint.params["sd(x)"]
     assert (fit.llf, fit.params["x"], fit.bic) == pytest.approx((joint.llf, slope, joint.bic))
 
@@ -286,7 +288,7 @@ def test_sampled_combinations_agree_with_all_of_them():
     data.iloc[:40, :8] = np.nan
     models = [f"b{j} ~ {f'b{j - 1}' if j else 1}" for j in range(8)]
     model = smfi.lm("y ~ .", data, covariate_models=models)
-    exact, fit = model.fit(), model.fit(draws=128)
+    exact, fit = model.fit(reml=False, check=False), model.fit(draws=128, reml=False, check=False)
     assert (exact.method, fit.method) == ("closed_form", "importance")
     assert abs(fit.llf - exact.llf) < 3 * fit.llf_mc_error
     assert ((fit.all_params - exact.all_params).abs() < 4 * fit.mc_error).all()
@@ -355,13 +357,9 @@ def test_bad_models_are_named(formula, options, message):
         smfi.lm(formula, data, **options).fit()
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [({"reml": True}, "complete covariates"), ({"method": "laplace"}, "no Laplace")],
-)
-def test_options_that_need_complete_covariates(options, message):
-    with pytest.raises(smfi.SmfiError, match=message):
-        model_of("linear").fit(**options)
+def test_a_joint_model_has_no_laplace_approximation():
+    with pytest.raises(smfi.SmfiError, match="no Laplace"):
+        model_of("linear").fit(method="laplace")
 
 
 def test_a_narrow_mode_beside_a_negligible_one():
@@ -417,3 +415,17 @@ def test_thin_overlaps_are_named(formula, hidden, message):
     with pytest.warns(smfi.SmfiWarning) as caught:
         smfi.glm(formula, data, "binomial" if formula[0] == "b" else "gaussian").fit(maxiter=3)
     assert any(re.search(message, str(each.message)) for each in caught)
+
+
+def test_the_search_for_a_counts_likely_values_ends():
+    """The window of a count with a heavy tail can grow and shrink by turns."""
+    rng = np.random.default_rng(0)
+    z, x, w = rng.normal(size=(3, 120))
+    count = rng.poisson(np.exp(0.8 + 0.6 * x) * rng.gamma(1, 1, 120))
+    data = pd.DataFrame({"z": z, "x": x, "w": w, "count": count})
+    data = data.assign(
+        x=data.x.mask(data.index % 4 == 0), count=data["count"].mask(data.index % 5 == 0)
+    )
+    fit = smfi.glm("count ~ x + z", data, "poisson", auxiliary=["w"]).fit(check=False)
+    alone = smfi.glm("count ~ x + z", data, "poisson").fit(check=False)
+    assert ((fit.params - alone.params).abs() < alone.bse).all()

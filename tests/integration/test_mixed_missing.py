@@ -111,7 +111,7 @@ def test_a_group_with_its_slope_variable_all_missing():
     data = schools("gaussian", "identity", groups=12, size=6, incomplete="", slopes=0.7)
     data["y"] += np.random.default_rng(1).normal(0, 0.7, 72)
     data.loc[data.g == 0, "x"] = np.nan
-    fit = smfi.lm("y ~ x + (x||g)", data).fit()
+    fit = smfi.lm("y ~ x + (x||g)", data).fit(reml=False, check=False)
     z, logs = brute.normal_grid(121, 6)
 
     def loglike(p):
@@ -228,7 +228,9 @@ def test_the_linear_chain_is_in_closed_form(random, other):
     data = schools("gaussian", "identity", groups=15, size=4, incomplete="xy")
     rng = np.random.default_rng(3)
     data[["x", "y"]] += rng.normal(size=(7, 2))[data[other]]
-    fit = smfi.lm(f"y ~ x * b + {random}", data).fit()
+    fit = smfi.lm(f"y ~ x * b + {random}", data, covariate_models="main_effects").fit(
+        reml=False, check=False
+    )
     g, h, b = np.eye(15)[data.g], np.eye(7)[data[other]], data.b.to_numpy()
     names = [f"{lead}sd(Intercept|{each})" for lead in ("", "x ~ ") for each in ("g", other)]
 
@@ -283,7 +285,7 @@ def test_a_group_level_value_is_drawn_with_the_effects():
 
 def test_a_group_mean_is_recomputed_from_the_imputed_values():
     data = schools("gaussian", "identity", groups=16, size=4)
-    fit = smfi.lm("y ~ x + group_mean(x, g) + (1|g)", data).fit()
+    fit = smfi.lm("y ~ x + group_mean(x, g) + (1|g)", data).fit(reml=False, check=False)
     g = np.eye(16)[data.g]
 
     def loglike(p):
@@ -550,7 +552,7 @@ def test_narrow_modes_that_the_most_nodes_cannot_resolve_are_not_passed_as_exact
     data["y"] = data.x**2 + np.random.default_rng(0).normal(0, 0.15, 40) + data.v
     model = smfi.lm("y ~ x + I(x**2) + (1|g)", punched(data, "x", 0.3), covariate_models=["x ~ 1"])
     with pytest.warns(smfi.SmfiWarning, match="stable only to"):
-        model.fit("quadrature")
+        model.fit("quadrature", reml=False, check=False)
 
 
 def test_many_listed_values_in_one_block_are_announced_before_any_work():

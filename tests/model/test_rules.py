@@ -39,21 +39,21 @@ def new_default(monkeypatch):
 
 
 def test_a_rule_is_a_class_and_a_saved_fit_keeps_its_own(data, new_default, tmp_path):
-    old = smfi.lm("y ~ x + z", data).fit()
+    old = smfi.lm("y ~ x + z", data).fit(check=False)
     old.save(tmp_path / "old.smfi")
     new_default(Independent)
-    assert "x ~ z" not in smfi.lm("y ~ x + z", data).fit().all_params
+    assert "x ~ z" not in smfi.lm("y ~ x + z", data).fit(check=False).all_params
     loaded = smfi.load(tmp_path / "old.smfi")
     assert "x ~ z" in loaded.all_params
     assert loaded.loglike() == pytest.approx(old.llf)
 
 
 @pytest.mark.parametrize("older", [0, 1])
-def test_fits_under_two_rules_are_compared_under_the_newer(older, data, new_default, tmp_path):
+def test_fits_under_two_rules_are_compared_under_the_richer(older, data, new_default, tmp_path):
     formulas = ["y ~ x", "y ~ x + z"]
-    smfi.lm(formulas[older], data).fit().save(tmp_path / "old.smfi")
+    smfi.lm(formulas[older], data).fit(check=False).save(tmp_path / "old.smfi")
     new_default(Independent)
-    fits = [smfi.lm(each, data).fit() for each in formulas]
+    fits = [smfi.lm(each, data).fit(check=False) for each in formulas]
     expected = 2 * (fits[1].llf - fits[0].llf)
     fits[older] = smfi.load(tmp_path / "old.smfi")
     test = smfi.lrt(*fits)
@@ -62,6 +62,6 @@ def test_fits_under_two_rules_are_compared_under_the_newer(older, data, new_defa
 
 def test_fits_whose_other_regressions_still_differ_are_refused(data, new_default):
     new_default(OwnTerms)
-    fits = [smfi.lm(each, data).fit() for each in ("y ~ x", "y ~ x + z")]
+    fits = [smfi.lm(each, data).fit(check=False) for each in ("y ~ x", "y ~ x + z")]
     with pytest.raises(smfi.SmfiError, match="no shared model for x"):
         smfi.compare(fits)

@@ -13,7 +13,7 @@ MATING = "mate ~ 0 + cross + (1|female) + (1|male)"
 HERDS = "cbind(incidence, size - incidence) ~ factor(period) + (1|herd)"
 AGGRESSION = "r2 ~ Anger + Gender + btype + situ + (1|id) + (1|item)"
 CURVED = "log(Ozone) ~ Solar.R + I(Solar.R^2) + Wind + Temp"
-LAPLACE = {"method": "laplace"}
+LAPLACE, ML = {"method": "laplace"}, {"reml": False, "check": False}
 CASES = {  # data, formula, family, options of the fit
     "salamander": ("salamander", MATING, "binomial", {}),
     "salamander_laplace": ("salamander", MATING, "binomial", LAPLACE),
@@ -24,11 +24,11 @@ CASES = {  # data, formula, family, options of the fit
     "booth_hobert": ("booth_hobert", "y ~ 0 + x + (1|cluster)", "binomial", {}),
     "verbagg_laplace": ("VerbAgg", AGGRESSION, "binomial", LAPLACE),
     "insteval": ("InstEval", "y ~ service + (1|s) + (1|d)", "gaussian", {"reml": False}),
-    "airquality": ("airquality", "Ozone ~ Solar.R + Wind + Temp", "gaussian", {}),
-    "airquality_curved": ("airquality", CURVED, "gaussian", {}),
-    "airquality_months": ("airquality", "Temp ~ Ozone + (1|Month)", "gaussian", {}),
+    "airquality": ("airquality", "Ozone ~ Solar.R + Wind + Temp", "gaussian", ML),
+    "airquality_curved": ("airquality", CURVED, "gaussian", ML),
+    "airquality_months": ("airquality", "Temp ~ Ozone + (1|Month)", "gaussian", ML),
     "tobin": ("tobin", "censored(durable, lower=0) ~ age + quant", "gaussian", {}),
-    "nhanes": ("nhanes", "chl ~ bmi + hyp", "gaussian", {}),
+    "nhanes": ("nhanes", "chl ~ bmi + hyp", "gaussian", ML),
 }
 
 

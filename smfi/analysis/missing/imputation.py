@@ -132,6 +132,28 @@ class Imputation:
         name, values = column_of(self.units.steps[j], y, self.units.rows[unit])
         return self.units.steps[j].name if name == RESPONSE else name, values
 
+    @property
+    def _baselines(self) -> dict[str, str]:
+        """The covariates that are computed from a baseline, by that baseline's column."""
+        derived = self.units.chain.plan.derived if isinstance(self.units, Units) else ()
+        return {e.column: e.source.name for e in derived if e.source and e.kind == "baseline"}
+
+    def _from_baselines(self, table: pd.DataFrame) -> pd.DataFrame:
+        """With those covariates' own names and values."""
+        for column, name in self._baselines.items():
+            assert isinstance(self.units, Units)
+            chain, own = self.units.chain, (table.variable == column).to_numpy()
+            zeros = np.zeros(len(chain.table))
+            at_zero = chain.table.assign({column: zeros, name: zeros * np.nan})
+            changes = (
+                chain.filling.with_sums(at_zero)
+                .column(name)
+                .to_numpy()[table.row[own].to_numpy(int)]
+            )
+            table.loc[own, ["value", "lower", "upper"]] += changes[:, None]
+            table.loc[own, "variable"] = name
+        return table
+
     def _unmodelled(self, done: pd.DataFrame) -> list[pd.DataFrame]:
         """Cells that are observed in a group's other rows, and those that the model cannot fill."""
         if not isinstance(self.units, Units):
@@ -141,7 +163,8 @@ class Imputation:
             s.outcome.column for s in chain.steps if s.has_missing and s.outcome.column != RESPONSE
         ]
         for name in dict.fromkeys([*modelled, *(name for name, _ in chain.group_level)]):
-            rows = np.flatnonzero(chain.spec.data.missing([name]) & (chain.counts > 0))
+            own = self._baselines.get(name, name)
+            rows = np.flatnonzero(chain.spec.data.missing([own]) & (chain.counts > 0))
             rows = rows[~np.isin(rows, done.row[done.variable == name])]
             values = chain.table.column(name).to_numpy()[rows]
             part = pd.DataFrame({"row": rows, "variable": name, "value": values})
@@ -253,5 +276,5 @@ class Imputation:
         table = pd.concat(parts) if parts else pd.DataFrame({"row": [], "variable": []})
         parts = [each for each in (*parts, *self._unmodelled(table)) if len(each)]
         table = (pd.concat(parts) if parts else table).reindex(columns=columns)
-        table = table.sort_values("row", kind="stable", ignore_index=True)
+        table = self._from_baselines(table.sort_values("row", kind="stable", ignore_index=True))
         return table.assign(row=row_names(data_of(self.units).index, table.row.to_numpy(int)))

@@ -17,7 +17,7 @@ _KNOWN: WeakKeyDictionary[Likelihood, dict[str, Array]] = WeakKeyDictionary()
 def _expected_columns(likelihood: Likelihood) -> dict[str, Array]:
     """Each numeric incomplete covariate, with its missing values' means given the data."""
     chain, units = likelihood.chain, likelihood.posterior.units()
-    found = likelihood.posterior.completed(units, enough_draws(units, _POINTS, 256, 8), 0)
+    found = likelihood.posterior.completed(units, enough_draws(units, _POINTS, 64, 8), 0)
     assert isinstance(found.units, Units)
     points, weights, columns = found.points, found.weights(likelihood.x), {}
     rows = found.units.rows

@@ -12,12 +12,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from scipy.special import expit, logit
 
 from smfi.families.base import Density
 from smfi.fitting.check.odds import missing_odds
 from smfi.fitting.thinning import thinned_rows
 from smfi.integration.completed import Completed, CompletedBlocks, CompletedRows
 from smfi.integration.draws import joint_draws
+from smfi.integration.missing.batch import Points, batch_size
 from smfi.integration.missing.integral import first_rule
 from smfi.integration.missing.rows import RowBatch
 from smfi.integration.missing.stratum import Stratum, sort_units
@@ -28,6 +30,7 @@ from smfi.numerics.arrays import Array, summing
 
 _POOL = 16  # weighted points for a row's missing values, from which the draws are taken
 _MOST_DRAWS = 4
+_QUANTILES = 32  # of a logistic proposal, for a hidden value whose distribution is far from normal
 _MIXED_COST = 3  # of a row whose group's effects are drawn, beside one without
 _LEAST_BLOCKS = 20  # to check a variable that ties rows together
 _MOST_LISTED = 64  # combinations of its discrete values in one block
@@ -54,6 +57,24 @@ class _Scores:
     loadings: Array  # (effects, rows): the same for the standard effects that a row meets
     in_parameters: Array  # the score in each of those two kinds
     in_effects: Array
+
+
+def _through(stratum: Stratum, j: int, y: Array) -> Iterator[Points]:
+    """Even quantiles of each unit's proposal, shifted so that one of them is its true value y.
+
+    Given these points, the true one is each with just the weight that they get. So a difference
+    has a mean of zero even where they are too few to resolve the integrand.
+    """
+    units, step = stratum.units, max(1, batch_size(stratum.units) // _QUANTILES)
+    for first in range(0, len(stratum.cases.unit), step):
+        cases = stratum.cases.take(slice(first, first + step))
+        true = (units.to_line(j, cases.unit, y[cases.unit]) - cases.mean[0]) / cases.cholesky[0, 0]
+        phases = expit(np.clip(true, -25, 25)) * _QUANTILES % 1
+        shares = np.clip(
+            (phases[:, None] + np.arange(_QUANTILES)).ravel() / _QUANTILES, 1e-12, 1 - 1e-12
+        )
+        case = np.arange(len(cases.unit)).repeat(_QUANTILES)
+        yield cases.place(units, case, logit(shares)[None], -np.log(shares * (1 - shares)))
 
 
 class Steps:
@@ -192,8 +213,12 @@ class Steps:
         hidden.active = hidden.active & matters[:, None]
         for shape, members in sort_units(hidden, np.arange(len(hidden))):
             rule = first_rule(shape, len(members), Options(seed=self.seed), cost=np.inf)
-            for batch in Stratum(hidden, members, shape, rule, self.x).batches(keep=False):
-                assert isinstance(batch, RowBatch)
+            stratum = Stratum(hidden, members, shape, rule, self.x)
+            is_rough = shape.d and (shape.curved or shape.jumps)
+            for points in (
+                _through(stratum, j, self.drawn.y[j, rows]) if is_rough else stratum.points()
+            ):
+                batch = RowBatch(hidden, points)
                 _, weights, densities = batch.weigh(self.x, 1)
                 own = densities[[part.index for part in batch.parts].index(self.response)]
                 yield batch, weights, self._scores(batch, own)

@@ -89,3 +89,18 @@ class Unobserved(ABC):
                 np.isnan(width), stretch, np.log(width * np.cosh(np.clip(t, -60, 60)))
             )
         return y, stretch
+
+    def to_line(self, slot: int, which: Array, y: Array) -> Array:
+        """The inverse of that, for one slot."""
+        if self.heavy.size and np.isfinite(self.heavy[1, slot]):
+            return np.arcsinh((y - self.heavy[0, slot]) / self.heavy[1, slot])
+        above, below = y - self.low[slot, which], self.high[slot, which] - y
+        logs = [
+            np.where(np.isfinite(each), np.log(np.maximum(each, 1e-130)), 0)
+            for each in (above, below)
+        ]
+        return np.where(
+            np.isinf(above) & np.isinf(below),
+            y,
+            logs[0] + np.where(np.isfinite(above), -1, 1) * logs[1],
+        )
