@@ -60,6 +60,7 @@ nav:
       - Files: files.md
       - Missing data: missing-data.md
       - Mixed models with missing values: mixed-missing.md
+      - Simulation: missing-study.md
       - Missing not at random: nonignorable.md
       - Censoring and imputation: censoring.md
       - Empirical likelihood: empirical.md

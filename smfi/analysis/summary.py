@@ -61,11 +61,17 @@ def _has_own_df(fit: LikelihoodFit) -> bool:
     return bool((np.abs(own - np.round(own)) > 1e-6).any()) or fit.description.is_heteroscedastic
 
 
+def _shows_fmi(fit: LikelihoodFit, tidy: pd.DataFrame) -> bool:
+    """Beside the df of a linear mixed model it crowds the table, unless covariates are imputed."""
+    is_crowded = fit.description.has_t_tests and fit.description.is_mixed
+    return "fmi" in tidy and (not is_crowded or len(fit.printed) < len(fit.estimates.names))
+
+
 def _tables(fit: LikelihoodFit, tidy: pd.DataFrame, alpha: float) -> list[Table]:
     about, kinds = fit.description, dict(zip(fit.estimates.names, fit.estimates.kinds, strict=True))
     is_regression, letter = about.response is not None, "t" if about.has_t_tests else "z"
     with_df = about.has_t_tests and (about.is_mixed or _has_own_df(fit))
-    with_fmi, with_mc = "fmi" in tidy, "sampling_error" in tidy
+    with_fmi, with_mc = _shows_fmi(fit, tidy), "sampling_error" in tidy
     parts: dict[str, list[list[str]]] = {k: [] for k in (*TESTED, "threshold", "variance", "other")}
     for name, row in zip(tidy.index, tidy.itertuples(), strict=True):
         kind = kinds[name] if is_regression and kinds[name] in parts else "variance"
@@ -100,7 +106,7 @@ def _notes(fit: LikelihoodFit, tidy: pd.DataFrame, ci: str) -> list[str]:
         notes.append(f"The log-likelihood, AIC{rest} come from the ML fit.{tests}")
     if about.missing_at_random and all(note.code != "missing_response" for note in fit.notes):
         notes.append("Missing values are integrated over, and are assumed missing at random.")
-    if "fmi" in tidy:
+    if _shows_fmi(fit, tidy):
         notes.append(
             "fmi is the fraction of missing information: the share of an estimate's variance that "
             "is due to missing values."

@@ -217,6 +217,7 @@ def screen(
     check_choice("adjust", adjust, _ADJUSTMENTS)
     table, frame = Table(data), caller()[0]
     labels, (model_options, fit_options) = _read_columns(over, table), _split(options)
+    fit_options.setdefault("check", False)
     if fit_options.get("method") == "empirical":
         fit_options["n_jobs"] = 1  # the workers are busy with columns
     scope = {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)

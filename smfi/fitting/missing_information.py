@@ -25,7 +25,7 @@ from smfi.model.effects import Effect
 from smfi.numerics.arrays import Array
 
 _ROWS = 5000  # of a mixed model with many blocks, that are imputed
-_MOST_EFFECTS = 1000  # in one block, past which imputing would take far longer than the fit
+_MOST_EFFECTS = 300  # in one block, past which imputing would take far longer than the fit
 _BLOCK_DRAWS, _DRAWS = 1000, (4, 48)  # in all, for a variance to some 5%; and of each block
 
 

@@ -109,7 +109,7 @@ def _lone_blocks(model: Array, squares: Array, space: Space, x: Array) -> list[N
 def sandwich(
     covariance: Covariance, objective: Objective, space: Space, x: Array, asked: bool = True
 ) -> tuple[Covariance, float, list[Note]]:
-    """The covariance that is robust to a wrong model, and the number of blocks behind it.
+    """The covariance that allows for a wrong variance, and the number of blocks behind it.
 
     Its notes warn only if the user `asked` for it.
     """
