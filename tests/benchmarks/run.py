@@ -16,6 +16,7 @@ import numpy as np
 from cases import CASES
 
 LIBRARIES = "import numpy, scipy, pandas, formulaic"
+LONG = 15  # seconds: a run that takes longer needs no warm-up, and is timed once
 
 
 def serve(name, contestant, share):
@@ -54,7 +55,11 @@ class Worker(subprocess.Popen):
 
     @property
     def seconds(self):
-        return statistics.median(self.times[1:])  # the first run only warms up
+        return statistics.median(self.times[1:] or self.times)  # the first run warms up
+
+    @property
+    def is_slow(self):
+        return len(self.times) == 1 and self.times[0] > LONG
 
 
 def in_turn(workers, runs):
@@ -64,7 +69,9 @@ def in_turn(workers, runs):
     for count in range(10 * runs):
         if count >= runs and sum(sum(each.times[1:]) for each in workers) > 5:
             break
-        for worker in workers:
+        if not (quick := [each for each in workers if not each.is_slow]):
+            break
+        for worker in quick:
             worker.run()
 
 

@@ -106,5 +106,5 @@ def test_marginal_means_hold_a_covariate_at_its_estimated_mean(random):
     data["x"] = data.x.mask(rng.random(len(data)) < special.expit(data.y - 1))
     fit = smfi.lm("y ~ x + z + arm" + random, data).fit(check=False)
     (held,) = fit.marginal_means("arm").grid["x"]
-    assert held == pytest.approx(fit.estimate(lambda d: d.x).params.iloc[0], abs=0.01)
+    assert held == pytest.approx(np.ravel(fit.estimate(lambda d: d.x).estimate)[0], abs=0.01)
     assert abs(held - truth) < 0.1 < 0.4 < abs(data.x.mean() - truth)
