@@ -107,4 +107,5 @@ def test_marginal_means_hold_a_covariate_at_its_estimated_mean(random):
     fit = smfi.lm("y ~ x + z + arm" + random, data).fit(check=False)
     (held,) = fit.marginal_means("arm").grid["x"]
     assert held == pytest.approx(np.ravel(fit.estimate(lambda d: d.x).estimate)[0], abs=0.01)
-    assert abs(held - truth) < 0.1 < 0.4 < abs(data.x.mean() - truth)
+    assert abs(held - truth) < 0.1
+    assert data.x.mean() < truth - 5 * data.x.sem()  # so the observed mean could not pass

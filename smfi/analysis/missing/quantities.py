@@ -32,7 +32,7 @@ class Quantity:
 
     Attributes
     ----------
-    likelihood, std_error
+    estimate, std_error
         Numbers, or a Series each if several quantities were asked for.
     """
 
