@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from smfi.errors import SmfiError
 from smfi.families.base import UnivariateFamily
 from smfi.fitting.likelihood import Likelihood
 from smfi.fitting.thinning import thinned_rows
@@ -27,6 +28,7 @@ from smfi.numerics.arrays import Array
 _ROWS = 5000  # of a mixed model with many blocks, that are imputed
 _MOST_EFFECTS = 300  # in one block, past which imputing would take far longer than the fit
 _BLOCK_DRAWS, _DRAWS = 1000, (4, 48)  # in all, for a variance to some 5%; and of each block
+_MOST_ROW_DRAWS, _LEAST_BLOCK_DRAWS = 2_000_000, 48  # the first takes some seconds
 
 
 def _of_rows(chain: Chain, x: Array) -> Array:
@@ -69,12 +71,16 @@ def _lost_in_groups(chain: Chain, x: Array) -> Array | None:
     """What the missing values take from the response's information: its score's variance."""
     if any(step.regression.shared for step in chain.steps) or not chain.main.random:
         return None
-    rows = thinned_rows(chain, _ROWS, 0, whole_blocks=True)
+    try:
+        rows = thinned_rows(chain, _ROWS, 0, whole_blocks=True)
+    except SmfiError:
+        return None
     units = Units.of_completion(chain, rows, censored=False)
     blocks = Blocks(units, for_posterior=True)
-    if blocks.outer_sizes.max() > _MOST_EFFECTS:
+    count = min(int(np.clip(_BLOCK_DRAWS // len(blocks), *_DRAWS)), _MOST_ROW_DRAWS // len(rows))
+    has_draws = count >= _DRAWS[0] and count * len(blocks) >= _LEAST_BLOCK_DRAWS
+    if blocks.outer_sizes.max() > _MOST_EFFECTS or not has_draws:
         return None
-    count = int(np.clip(_BLOCK_DRAWS // len(blocks), *_DRAWS))
     drawn = joint_draws(CompletedBlocks(units, x, 4 * count, 0, pooled=False), x, count, 0)
     try:
         scores = np.array([_complete_scores(each, x) for each in drawn])

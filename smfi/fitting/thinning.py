@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from smfi.errors import SmfiError
 from smfi.integration.missing.units import Units
 from smfi.integration.nested.blocks import connected
 from smfi.model.chain import Chain
@@ -10,6 +11,7 @@ from smfi.numerics.arrays import Array
 from smfi.numerics.points import hashed, mixed
 
 _LEAST_GROUPS = 50
+_MOST_REPEATS = 50_000  # that frequency weights may add to blocks which must stay whole
 
 
 def _even_sample(sizes: Array, order: Array, rate: float) -> Array:
@@ -44,6 +46,8 @@ def thinned_rows(chain: Chain, most: float, seed: int, whole_blocks: bool = Fals
             > 0
         )
         rows, counts = rows[kept], counts[kept]
+        if whole_blocks and counts.sum() - len(rows) > max(most, _MOST_REPEATS):
+            raise SmfiError("The frequency weights stand for too many rows to impute each of them.")
         rate = 1.0 if whole_blocks else min(most / counts.sum(), 1.0)
     columns = [chain.table.column(name).take(rows) for name in sorted(chain.table.names)]
     prints = pd.util.hash_pandas_object(pd.concat(columns, axis=1), index=False).to_numpy()

@@ -41,6 +41,19 @@ def sobol_net(count: int, dimension: int, seed: int) -> Array:
     return np.round(points * 2**_BITS).astype(np.int32)
 
 
+def rough_net(count: int, dimension: int, seed: int) -> Array:
+    """The same from random direction numbers, which spares that import.
+
+    Each coordinate is as even, but pairs of them are less so. With a few points that hardly shows.
+    """
+    net = np.zeros((1, dimension), np.int32)
+    for bit in range(max(count - 1, 0).bit_length()):
+        last = _BITS - 1 - bit
+        direction = (hashed(seed, bit, np.arange(dimension)) >> last | 1) << last
+        net = np.vstack([net, net ^ direction])
+    return net[:count]
+
+
 def random_shifts(shape: tuple[int, ...], generator: np.random.Generator) -> Array:
     """Digital shifts. Each one makes an independent, equally even copy of a net's coordinate."""
     return generator.integers(2**_BITS, size=shape, dtype=np.int32)

@@ -8,11 +8,12 @@ import pytest
 from scipy import special, stats
 
 import smfi
-from smfi.fitting import check
+from smfi.fitting import check, missing_information
 from smfi.fitting.thinning import thinned_rows
 from smfi.integration.completed import CompletedBlocks
 from smfi.integration.draws import joint_draws
 from smfi.integration.missing.units import Units
+from smfi.numerics import points
 
 POOR = {"covariate_models": "main_effects"}
 
@@ -193,3 +194,39 @@ def test_joint_draws_have_the_exact_conditional_distribution():
     error = 4 * np.sqrt(2 / 1500)
     np.testing.assert_allclose(drawn.mean(axis=0), centre, atol=error * covariance[0, 0] ** 0.5)
     np.testing.assert_allclose(np.cov(drawn.T), covariance, atol=error * covariance[0, 0])
+
+
+def test_large_frequency_weights_are_not_written_out_in_full():
+    data = follows_an_interaction(200).assign(count=1000, g=np.arange(200) % 20)
+    fit = quietly(smfi.lm("y ~ x + a", data, freq_weights="count"))
+    assert check.run_check(fit._fit.estimate()).rows == 10_000
+    mixed = quietly(smfi.lm("y ~ x + a + (1|g)", data, freq_weights="count"))
+    with pytest.raises(smfi.SmfiError, match="too many rows"):
+        thinned_rows(mixed._fit.estimate().chain, 5000, 0, whole_blocks=True)
+    assert "Intercept" in str(mixed.summary())
+
+
+@pytest.mark.parametrize(("budget", "is_given"), [(2000, True), (400, False)])
+def test_fmi_is_left_out_where_its_budget_allows_too_few_draws(monkeypatch, budget, is_given):
+    monkeypatch.setattr(missing_information, "_MOST_ROW_DRAWS", budget)
+    data = follows_an_interaction(200).assign(g=np.arange(200) % 20)
+    likelihood = quietly(smfi.lm("y ~ x + (1|g)", data))._fit.estimate()
+    assert (missing_information.missing_information(likelihood) is not None) == is_given
+
+
+def test_the_check_of_rows_needs_no_sobol_points_whose_import_outlasts_most_fits(monkeypatch):
+    likelihood = quietly(smfi.lm("y ~ x + v", follows_an_interaction(200)))._fit.estimate()
+    monkeypatch.delattr(points, "sobol_net")
+    assert np.isfinite(check.run_check(likelihood).pvalues).all()
+    eighths = np.sort(points.to_uniform(points.rough_net(8, 5, 0)) * 8 // 1, axis=0)
+    assert (eighths == np.arange(8)[:, None]).all()
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + v + a * b", "y ~ x + v + (1|g)"])
+def test_the_short_cut_for_normal_chains_is_exact(monkeypatch, formula):
+    data = follows_an_interaction(200).assign(g=np.arange(200) % 20)
+    likelihood = quietly(smfi.lm(formula, data))._fit.estimate()
+    quick = check.run_check(likelihood)
+    monkeypatch.setattr(check.steps, "is_linear_chain", lambda _: False)
+    full = check.run_check(likelihood)
+    np.testing.assert_allclose([quick.shifts, quick.pvalues], [full.shifts, full.pvalues], 1e-6)

@@ -69,7 +69,8 @@ def _total(steps: Steps, parts: Array, by_block: Array) -> tuple[Array, Array, f
 def run_check(likelihood: Likelihood, effort: float = 1.0) -> Check:
     """With more `effort`, a large data set is thinned less."""
     chain, x = likelihood.chain, likelihood.mle.optimum.x
-    pairs = effort * max(_LEAST_PAIRS, _SHARE_OF_ROWS * chain.nobs)
+    # The fit's time goes with the rows as they are listed, whatever their frequency weights.
+    pairs = effort * max(_LEAST_PAIRS, _SHARE_OF_ROWS * np.count_nonzero(chain.rows))
     steps = Steps(chain, x, pairs, likelihood.options.seed)
     own = [each for each in chain.parameters_of(chain.response_step) if each.kind in TESTED]
     rows = np.array([each.working(x)[1] for each in own]).reshape(len(own), len(x))

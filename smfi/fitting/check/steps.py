@@ -19,8 +19,10 @@ from smfi.fitting.check.odds import missing_odds
 from smfi.fitting.thinning import thinned_rows
 from smfi.integration.completed import Completed, CompletedBlocks, CompletedRows
 from smfi.integration.draws import joint_draws
-from smfi.integration.missing.batch import Points, batch_size
+from smfi.integration.linear.equations import is_linear_chain
+from smfi.integration.missing.batch import SHARED, Points, batch_size
 from smfi.integration.missing.integral import first_rule
+from smfi.integration.missing.proposal import Cases, fit_proposals
 from smfi.integration.missing.rows import RowBatch
 from smfi.integration.missing.stratum import Stratum, sort_units
 from smfi.integration.missing.units import Units
@@ -98,7 +100,7 @@ class Steps:
         self.completed: Completed = kind(self.sample, x, _POOL, seed, pooled=False)
         units = self.completed.units
         assert isinstance(units, Units)
-        self.units = units
+        self.units, self._is_normal = units, is_linear_chain(units)
         has_noise = chain.has_random or units.integrated.any(axis=1).sum() > 1
         draws = int(np.clip(most // len(units), 1, _MOST_DRAWS if has_noise else 1))
         self.drawn = self._stacked(joint_draws(self.completed, x, draws, seed))
@@ -213,7 +215,12 @@ class Steps:
         hidden.active = hidden.active & matters[:, None]
         for shape, members in sort_units(hidden, np.arange(len(hidden))):
             rule = first_rule(shape, len(members), Options(seed=self.seed), cost=np.inf)
-            stratum = Stratum(hidden, members, shape, rule, self.x)
+            cases = None
+            if self._is_normal and shape.d:
+                # One Newton step finds the distribution, and a squared score is a quartic in it.
+                first, rule = Cases.first(hidden, members, SHARED), replace(rule, nodes=3)
+                cases = fit_proposals(hidden, first, self.x, False, steps=1)
+            stratum = Stratum(hidden, members, shape, rule, self.x, cases)
             is_rough = shape.d and (shape.curved or shape.jumps)
             for points in (
                 _through(stratum, j, self.drawn.y[j, rows]) if is_rough else stratum.points()

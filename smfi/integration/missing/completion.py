@@ -19,6 +19,7 @@ from smfi.numerics.arrays import Array, run_starts
 from smfi.numerics.points import hashed, to_uniform
 
 _MOST_POINTS = 4e6
+_FEW_DRAWS = 16
 
 
 def enough_draws(units: Unobserved, points: float, most: int, least: int = 16) -> int:
@@ -61,7 +62,8 @@ def complete(
         pool = max(draws, 512 if shape.curved or shape.jumps else 32) if shape.d else draws
         pool = pool if pooled else draws * (4 if shape.curved else 1)
         while len(members):
-            stratum, again = (Stratum(units, members, shape, pool_rule(shape, pool, seed), x), [])
+            rule = replace(pool_rule(shape, pool, seed), is_rough=not pooled and pool <= _FEW_DRAWS)
+            stratum, again = Stratum(units, members, shape, rule, x), []
             for batch in stratum.batches(keep=False):
                 weights, points = batch.weigh(x, 0)[1], batch.points
                 few = batch.unit_sums(weights**2) > 1 / min(50, pool / 2)

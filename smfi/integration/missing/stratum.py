@@ -46,6 +46,7 @@ class Rule:
     replicates: int = (
         REPLICATES  # with one, a unit gets exactly `draws` draws, and no error is known
     )
+    is_rough: bool = False  # the draws need be even only in each value by itself
 
 
 def sort_units(units: Unobserved, members: Array) -> Iterator[tuple[Shape, Array]]:
@@ -136,7 +137,8 @@ class Stratum(Level):
         within = spread_out(np.diff(runs(cases), append=len(counts)))[1]
         keys = self.units.keys[cases.unit], cases.replicate, within
         shifts = rules.hashed(rule.seed, *keys, np.arange(d + 1)[:, None])
-        net = rules.sobol_net(1 << int(counts.max() - 1).bit_length(), d + 1, rule.seed)
+        make_net = rules.rough_net if rule.is_rough else rules.sobol_net
+        net = make_net(1 << int(counts.max() - 1).bit_length(), d + 1, rule.seed)
         uniforms = rules.to_uniform(net[place // 2].T ^ shifts[:, case])
         z = ndtri(uniforms[:d]) * (1 - 2 * (place % 2))
         log_weights = (z**2).sum(axis=0) / 2

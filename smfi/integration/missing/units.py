@@ -4,6 +4,7 @@ import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from smfi.numerics.arrays import Array
 
 _BY_UNIT = ["rows", "counts", "y", "missing", "active", "owned", "weights", "trials", "offsets"]
 _BY_UNIT += ["low", "high", "sides", "means"]
+_SPREADS: WeakKeyDictionary[Step, tuple[float, float]] = WeakKeyDictionary()
 
 
 def heavy_tails(steps: Sequence[Step]) -> Array:
@@ -35,6 +37,12 @@ def heavy_tails(steps: Sequence[Step]) -> Array:
 
 def observed_spread(step: Step) -> tuple[float, float]:
     """The mean and standard deviation of a continuous variable, or of its log if it is positive."""
+    if step not in _SPREADS:
+        _SPREADS[step] = _spread(step)
+    return _SPREADS[step]
+
+
+def _spread(step: Step) -> tuple[float, float]:
     data = step.regression.data
     if step.regression.family.has_heavy_tails:
         return 0.0, 0.7  # of its arcsinh, in interquartile ranges
