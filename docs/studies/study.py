@@ -24,13 +24,6 @@ def simulate(work, samples, jobs, cache=None):
     return Parallel(jobs)(delayed(one)(work, seed) for seed in seeds)
 
 
-def intervals(label, fit, truth, method="profile"):
-    """A fit's estimates and interval ends for the parameters in `truth`."""
-    ends = fit.conf_int(method=method, which=list(truth))
-    table = pd.DataFrame({"truth": truth, "estimate": fit.all_params[list(truth)]})
-    return table.assign(method=label, lower=ends[0], upper=ends[1]).reset_index(names="name")
-
-
 def run(work, samples, description):
     """Print the bias and coverage of what `work(rng)` returns, with their Monte Carlo errors."""
     parser = argparse.ArgumentParser(description=description)
@@ -39,8 +32,6 @@ def run(work, samples, description):
     given = parser.parse_args()
     rows = pd.concat(simulate(work, given.samples, given.jobs))
     rows["error"] = rows.estimate - rows.truth
-    if "covered" not in rows:
-        rows["covered"] = 100.0 * rows.truth.between(rows.lower, rows.upper)
     print("| Method | Parameter | Bias | SD | Coverage, % |\n|---|---|---|---|---|")
     for (method, name), part in rows.groupby(["method", "name"], sort=False):
         print(

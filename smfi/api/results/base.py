@@ -30,11 +30,11 @@ class Names:
 
 
 def no_likelihood(member: str, method: str) -> SmfiError:
+    tests = "lr_test or wald_test" if method == "empirical" else "wald_test"
     return SmfiError(
-        f"{member} is not available for empirical likelihood or inverse probability weighting. A "
-        f"fit by method={method!r} has no model for the distribution of the data, and so no "
-        "likelihood on a scale that other fits share. Test terms with lr_test or wald_test, or fit "
-        "by likelihood."
+        f"{member} is not available. A fit by method={method!r} has no model for the distribution "
+        "of the data, and so no likelihood on a scale that other fits share. Test terms with "
+        f"{tests}, or fit by likelihood."
     )
 
 
