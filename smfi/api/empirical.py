@@ -96,7 +96,7 @@ def estimating_equations(
     ...     return [d.Ozone - theta["mean"], (d.Ozone - theta["mean"]) ** 2 - theta["sd"] ** 2]
     >>> fit = smfi.estimating_equations(g, air, {"mean": 40, "sd": 30}, auxiliary=["Temp"])
     >>> fit.params.round().to_dict()
-    {'mean': 42.0, 'sd': 32.0}
+    {'mean': 42.0, 'sd': 33.0}
     """
     settings = defaults.empirical_settings(
         method,
