@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
 from smfi.integration.missing.stratum import Shape
@@ -61,6 +60,8 @@ class AxisRule(NestedRule):
 @cache
 def _interpolation() -> Array:
     """(knots, grid): a natural spline through the knots and the origin."""
+    from scipy.interpolate import CubicSpline
+
     knots = np.sort(np.r_[KNOTS, 0])
     spline = CubicSpline(knots, np.equal.outer(knots, KNOTS) * 1.0, bc_type="natural")
     inside = np.clip(_GRID, knots[0], knots[-1])
