@@ -11,7 +11,6 @@ from smfi.numerics.arrays import Array
 STEADY = 0.002  # how far more nodes may move the estimates, in standard errors
 SHARE_OF_SE = 0.02  # the most Monte Carlo error in an estimate, in standard errors
 OTHERS_SHARE_OF_SE = 0.1  # the same, in a covariate's or an auxiliary's regression
-_BESIDE_ZERO = 0.5  # in standard errors: there, such a regression's sd has no bound of its own
 REPLICATES = 8  # independent sets of draws, whose spread shows the Monte Carlo error
 # A standard deviation on the internal scale, such as that of log odds, at which the integrand is a
 # step that no rule resolves. A search that goes on from there follows the rule's error.
@@ -55,16 +54,11 @@ def sampling_excess(
     if covariance is None:  # an error of 0.04 moves a 95% end by 2% of a standard error
         parts /= max(bound, 2 * SHARE_OF_SE) ** 2
     else:
-        values, gradients = zip(*(each.working(x) for each in space), strict=True)
-        rows = np.nan_to_num(gradients)
+        rows = np.nan_to_num([each.working(x)[1] for each in space])
         cross_covariance = rows @ covariance
-        variances = np.maximum((cross_covariance * rows).sum(axis=1), 1e-300)
         main = set(space.printed or (each.name for each in space))
-        is_main = np.array([each.name in main for each in space])
-        allowed = np.where(is_main, SHARE_OF_SE, OTHERS_SHARE_OF_SE) ** 2 * variances
-        # Beside zero a standard error says little of an sd, and only noise moves its estimate.
-        is_sd = np.array([each.kind == "sd" for each in space])
-        allowed[is_sd & ~is_main & (np.square(values) < _BESIDE_ZERO**2 * variances)] = np.inf
+        shares = np.where([each.name in main for each in space], SHARE_OF_SE, OTHERS_SHARE_OF_SE)
+        allowed = shares**2 * np.maximum((cross_covariance * rows).sum(axis=1), 1e-300)
         ratios = [
             ((cross_covariance @ variance) * cross_covariance).sum(axis=1) / allowed
             for _, variance in noises

@@ -23,7 +23,6 @@ from smfi.model.step import GroupMean, Step
 from smfi.numerics.arrays import Array
 
 _RUNAWAY = 20.0  # a logit, for one standard deviation of its column, that only separation reaches
-_STEEP = 10.0  # one that already makes the imputation of a covariate a step in its predictors
 
 
 @dataclass(eq=False)
@@ -165,10 +164,7 @@ class Chain(Joint):
         marks = np.zeros(len(x), bool)
         for step in self.steps:
             if step.regression.family.support.is_categorical:
-                limits = np.full(step.regression.size, _RUNAWAY)
-                if step.role == "covariate":
-                    limits[: step.regression.n_coef] = _STEEP
-                marks[step.span] = np.abs(x[step.span]) > limits
+                marks[step.span] = np.abs(x[step.span]) > _RUNAWAY
             for each in step.regression.unbounded:
                 own = each.fitted.at(step.first + each.coefficients.start)
                 marks[own.coefficients] |= np.abs(own.eta(x)).max() > _RUNAWAY
