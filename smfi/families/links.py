@@ -133,8 +133,9 @@ class Logit(Link):
         if order > 1:
             mean = odds * result[1]
             result.append(-mean * result[1])
-            result.append(result[2] * (result[1] - mean))
-        return result[: order + 1]
+            if order > 2:
+                result.append(result[2] * (result[1] - mean))
+        return result
 
     def log_complement(self, eta: Array, order: int) -> Derivatives:
         return mirrored(self.log_mean(-eta, order))

@@ -63,7 +63,7 @@ def _is_precise(term: RandomTerm, objective: Objective, optimum: Optimum) -> boo
 
 def _slopes(term: RandomTerm) -> Array:
     """The positions in x of the diagonal entries for columns that are not constant."""
-    return term.cholesky.diagonal[(term.columns != term.columns[0]).any(axis=0)]
+    return term.cholesky.diagonal[[(column != column[0]).any() for column in term.columns.T]]
 
 
 def _start_for_outlying_groups(

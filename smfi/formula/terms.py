@@ -38,8 +38,9 @@ def _products(terms: Sequence[Term], factors: Mapping[Expression, Factor]) -> li
     for term in terms:
         _check_width(math.prod(len(factors[e].full.names) for e in term), term_name(term))
     _check_width(sum(math.prod(len(factors[e].reduced.names) for e in term) for term in terms))
-    if () in terms and max(map(len, terms)) == 1:  # main effects beside an intercept
-        return [tuple((each, each in labelled) for each in term) for term in terms]
+    if max(map(len, terms)) == 1:  # main effects: without an intercept, the first labels span it
+        first = () if () in terms else next(term for term in terms if term[0] in labelled)
+        return [tuple((e, e in labelled and term != first) for e in term) for term in terms]
     # The choice depends only on which factors are labels, so two stand-in rows settle it.
     aliases = {each: f"v{k}" for k, each in enumerate(factors)}
     stand_in = pd.DataFrame(

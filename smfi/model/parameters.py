@@ -8,7 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -136,7 +136,7 @@ class Length(Parameter):
     scale: Scale = scales.NON_NEGATIVE
     at_boundary: str = "The data show no variation for that effect"
 
-    @property
+    @cached_property
     def unit(self) -> float:
         return float(np.linalg.norm(self.rows, 2))
 

@@ -223,7 +223,7 @@ def read_response(formula: Formula, sample: Sample, family: Family) -> tuple[Res
         y = np.where(fitted, np.round(successes) / np.maximum(np.round(weights), 1), y)
     observed = y[fitted]
     shares = family.support.has_trials and ((observed > 0) & (observed < 1)).any()
-    if not shares and len(np.unique(observed)) < 2 and np.isinf(response.end).all():
+    if not shares and (observed == observed[:1]).all() and np.isinf(response.end).all():
         raise SmfiError(f"The response {name} is constant, so there is nothing to model.")
     if family.is_survival_only:
         ties = tie_notes(name, response.observations(sample.counts).take(fitted))

@@ -22,6 +22,7 @@ from smfi.numerics.arrays import Array, block_diagonal, padded_runs, run_starts
 from smfi.numerics.products import Shape, Sparse, products_for
 
 _LARGE = 24  # from this order up, LAPACK is called on one matrix at a time
+_FEW = 12  # and so it is on fewer matrices than this
 
 
 class Pattern:
@@ -112,7 +113,7 @@ def _stacked(matrices: list[Array]) -> Array:
 
 
 def _inverse_cholesky(matrix: Array) -> Array:
-    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=len(matrix) >= _LARGE)
     if failed:
         raise np.linalg.LinAlgError("not positive definite")
     return np.asarray(lapack.dtrtri(upper, overwrite_c=True)[0])
@@ -121,7 +122,7 @@ def _inverse_cholesky(matrix: Array) -> Array:
 def _inverse_choleskys(matrices: Array) -> Array:
     """Upper triangular M with M M' = inv(matrix), from lower triangles, which are used up."""
     k = matrices.shape[-1]
-    if k >= _LARGE:
+    if k >= _LARGE or (k > 2 and len(matrices) < _FEW):
         return _stacked([_inverse_cholesky(each) for each in matrices])
     if k > 2:
         return np.linalg.inv(np.linalg.cholesky(matrices)).transpose(0, 2, 1)
@@ -157,7 +158,8 @@ def _cholesky_pullback(inverse_cholesky: Array, change: Array | None) -> Array:
     if change is None:
         return -0.5 * (inverse_cholesky @ transposed)
     moment = transposed @ change + np.eye(inverse_cholesky.shape[-1])
-    half = np.triu(moment) + np.triu(moment, 1).transpose(0, 2, 1)
+    places = np.arange(moment.shape[-1])
+    half = np.where(places[:, None] <= places, moment, moment.transpose(0, 2, 1))
     return -0.5 * (inverse_cholesky @ half @ transposed)
 
 

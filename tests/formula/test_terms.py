@@ -41,6 +41,7 @@ def least_squares(matrix, y):
         *("g / x", "g / h / x", "(g + h) / x", "x * z - x:z", "(x + z):g", "x:g + x:h"),
         *("(x + z + g)^2", "(x + z + w)**3", "(x + z + w)^2 - x:w", "C(k) * x", "I(x ** 2) + x"),
         *("C(g, contr.sum) * h", "C(g, contr.helmert)", "C(g, contr.treatment('b'))"),
+        *("0 + x + h + z + g", "0 + C(g, contr.sum) + C(k) + x"),
         *("np.exp(x) + center(z):g", "poly(x, 2) * h", "bs(x, df=5)"),
     ],
 )
