@@ -129,12 +129,14 @@ class Integral(Objective, Generic[L]):
 
     def _node_excess(self, x: Array, covariance: Array | None) -> tuple[float, Array]:
         """The ratio of the grids' error to its bound, and each level's part in it."""
+        allowed = self._node_bound / 2
+        if covariance is None:
+            parts = np.array(self.each_level(lambda e: e.value_node_error(x))) / allowed
+            return float(parts.sum()), parts
         errors, changes = map(
             np.array, zip(*self.each_level(lambda e: e.node_error(x)), strict=True)
         )
-        parts = errors / (self._node_bound / 2)
-        if covariance is None:
-            return float(parts.sum()), parts
+        parts = errors / allowed
         steady = SHARE_OF_SE / 2 if self.has_draws else STEADY
         changes = np.vstack([changes, changes.sum(axis=0)])
         moves = np.sqrt(np.einsum("sp,sp->s", changes @ covariance, changes)) / steady

@@ -73,6 +73,10 @@ class Level(ABC):
     def node_error(self, x: Array) -> tuple[float, Array]:
         """How far the value is from that under other grids, and how the gradient differs."""
 
+    def value_node_error(self, x: Array) -> float:
+        """The first of those alone, where that saves work."""
+        return self.node_error(x)[0]
+
     @abstractmethod
     def noise(self, x: Array) -> Noise: ...
 
@@ -92,9 +96,13 @@ class Level(ABC):
         return self
 
 
+def value_difference(first: Array, second: Array, counts: Array) -> float:
+    """Between two grids. Blocks add in size, so opposite errors cannot pass for stability."""
+    return float(np.nan_to_num(counts @ np.abs(first - second), nan=np.inf))
+
+
 def node_difference(
     first: tuple[Array, Array], second: tuple[Array, Array], counts: Array
 ) -> tuple[float, Array]:
-    """Between two evaluations. Blocks add in size, so opposite errors cannot pass for stability."""
-    error = counts @ np.abs(first[0] - second[0])
-    return float(np.nan_to_num(error, nan=np.inf)), np.nan_to_num(first[1] - second[1])
+    """Between two evaluations, in the value and in the gradient."""
+    return value_difference(first[0], second[0], counts), np.nan_to_num(first[1] - second[1])

@@ -107,11 +107,16 @@ def t_log_weight(squares: Array, dimension: Array, degrees: Array) -> Array:
     return constant + dimension / 2 * np.log(degrees / 2) + half * np.log1p(squares / degrees)
 
 
-def log_sum_exp(logs: Array) -> tuple[Array, Array]:
-    """Over the first axis: the log of the sum of exponentials, and each one's share of it."""
+def log_sum_exp(logs: Array, divisors: Array | None = None) -> tuple[Array, Array]:
+    """Over the first axis: the log of the sum of exponentials, and each one's share of it.
+
+    The terms may have `divisors` between 1e-130 and 1e130, which spares taking their logs.
+    """
     top = np.maximum(logs.max(axis=0), -1e300)
     shares = logs - top
     np.exp(shares, out=shares)
+    if divisors is not None:
+        shares /= divisors
     total = shares.sum(axis=0)
     shares *= 1 / np.maximum(total, 1e-300)
     return top + np.log(total), shares

@@ -7,7 +7,7 @@ the spread between replicates gives the Monte Carlo errors.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -15,18 +15,21 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import ndtri
 
-from smfi.integration.level import Noise, node_difference
+from smfi.integration.level import Noise, node_difference, value_difference
 from smfi.integration.options import Options
-from smfi.integration.random.adaptive import NODE_SEQUENCE, Adaptive, StandardPoints
+from smfi.integration.random.adaptive import NODE_SEQUENCE, Adaptive
 from smfi.integration.random.blocks import Piece
-from smfi.integration.random.mode import ModeFinder
+from smfi.integration.random.mode import Mode, ModeFinder
+from smfi.integration.random.moments import Moments, WeighedBatch, summed
+from smfi.integration.random.placement import StandardPoints
+from smfi.integration.random.tilt import Tilt
 from smfi.numerics import points
 from smfi.numerics.arrays import Array
 from smfi.numerics.threads import in_threads
 
 REPLICATES = 16
 SMALLEST = 2 * REPLICATES
-_QUICK = 5e5  # rows times draws, up to which the first rule has its full number
+_QUICK = 5e5  # rows times draws, up to which the first rule has all its draws, and a pass is kept
 _FIRST_DRAWS, _MOST_DRAWS = 256, 2**16
 _PILOT_DRAWS = 128
 _KEPT_CELLS = 2e7  # draws are kept between evaluations up to this size, and made anew past it
@@ -41,22 +44,40 @@ class SamplingPlan:
 
 
 @dataclass(frozen=True)
-class _Tilt:
-    """A shift and a scale for the standard draws, since the mode is not the mean."""
+class _Pass:
+    """What the draws of a piece gave at x. A search has their error measured where it stands."""
 
-    outer: Array  # (outer effects,)
-    inner: Array  # (q, groups)
-    scale: Array  # (blocks,)
+    x: Array
+    total: Moments
+    batches: list[WeighedBatch] | None  # if they are small enough to keep
+
+
+def _spread(logs: Array, counts: Array, scores: Array | None = None) -> Noise:
+    """From the draws' logs (blocks, K), and the scores (sets, blocks, size) of whole replicates."""
+    weights = points.log_sum_exp(logs.T)[1]
+
+    def between(scores: Array) -> Noise:
+        count = len(scores)
+        shares = weights.reshape(count, -1, len(counts)).sum(axis=1)
+        sums = shares[:, :, None] * scores
+        means, repeats = np.tile(sums.sum(axis=0), (count, 1)), np.tile(counts, count)
+        return Noise.of_replicates(shares.ravel(), sums.reshape(means.shape), means, repeats, count)
+
+    noise = between(np.empty((REPLICATES, len(counts), 0)))
+    gradient = noise.gradient if scores is None else between(scores).gradient
+    return Noise(noise.value, gradient, np.nan_to_num(1 / (weights**2).sum(axis=0).max()))
 
 
 class Importance(Adaptive):
     has_draws = True
 
-    def __init__(self, modes: ModeFinder, plan: SamplingPlan, tilt: _Tilt | None = None) -> None:
+    def __init__(self, modes: ModeFinder, plan: SamplingPlan, tilt: Tilt | None = None) -> None:
         super().__init__(modes, plan.nodes, float(plan.draws))
         self.plan, self._tilt, self.has_nodes = plan, tilt, plan.nodes > 1
         self._sizes = self.layout.dimensions if self.has_nodes else self.layout.sizes  # drawn
+        self._keeps_batches = len(self.layout.rows) * plan.draws <= _QUICK
         self._kept: dict[tuple[int, int], StandardPoints] = {}
+        self._passes: dict[int, _Pass] = {}  # the last, by the piece's first block
         self._probes: dict[int, Importance] = {}  # with few draws, by their nodes
 
     @classmethod
@@ -142,33 +163,24 @@ class Importance(Adaptive):
 
         outer, inner = mirrored(outer), None if inner is None else mirrored(inner)
         log_weights = mirrored(log_weights, 1) - math.log(self.plan.draws)
-        if (tilt := self._tilt) is not None:
-            scale = tilt.scale[piece.blocks, None]
-            log_weights += sizes[:, 0] * np.log(scale)
-            outer = tilt.outer[piece.outer].reshape(blocks, d, 1) + scale[:, None] * outer
-            if inner is not None:
-                inner = tilt.inner[:, piece.groups, None] + scale[block] * inner
-        return StandardPoints(outer, log_weights, inner)
+        drawn = StandardPoints(outer, log_weights, inner)
+        return drawn if self._tilt is None else self._tilt.applied(piece, drawn, sizes[:, 0, 0])
 
-    def tilted(self, x: Array, draws: int = _PILOT_DRAWS) -> "Importance":
-        """On a proposal that is fitted at x by one variational Newton step.
+    def tilted(self, x: Array) -> tuple["Importance", float]:
+        """On a proposal that is fitted at x; and the least Monte Carlo error to expect without.
 
         The pilot's draws are its own, so the estimate of the likelihood stays unbiased.
         """
-        plan = replace(self.plan, draws=draws, proposal="normal", seed=self.plan.seed + 1)
-        pilot, layout = Importance(self.modes, plan), self.layout
-        outer, inner = (np.zeros(layout.outer_starts[-1]), np.zeros((layout.q, layout.n_groups)))
-        scale = np.ones(layout.n_blocks)
+        plan = replace(self.plan, draws=_PILOT_DRAWS, proposal="normal", seed=self.plan.seed + 1)
+        pilot, tilts, variance = Importance(self.modes, plan), [], 0.0
         for piece in self._pieces():
-            mismatch = self._mismatch(self.modes.find(piece, x), pilot._draw(piece, slice(None)))
-            precision = np.clip(np.nan_to_num(mismatch[2], nan=1.0), 0.25, None)
-            outer[piece.outer] = (mismatch[0] / precision[:, None]).ravel()
-            inner[:, piece.groups] = mismatch[1] / precision[piece.pattern.block_of_group]
-            # A variational fit is too narrow in the tails, which matters most in few dimensions.
-            wider = 1 + 0.15 / np.maximum(self._sizes[piece.blocks], 1)
-            scale[piece.blocks] = wider / np.sqrt(np.minimum(precision, 1.0))
-        tilt = _Tilt(np.nan_to_num(outer), np.nan_to_num(inner), scale)
-        return Importance(self.modes, self.plan, tilt)
+            mode, drawn = self.modes.find(piece, x), pilot._draw(piece, slice(None))
+            (means,) = summed(self._weighed(mode, [drawn], even=True))
+            tilts.append(Tilt.fitted(mode, drawn, means, self._sizes[piece.blocks]))
+            variance += _spread(np.hstack(means.logs), self.layout.counts[piece.blocks]).value
+        # A net's error falls at best as 1 / draws.
+        error = math.sqrt(variance) * min(1, plan.draws / self.plan.draws)
+        return Importance(self.modes, self.plan, Tilt.joined(tilts)), error
 
     def _points(self, piece: Piece) -> Iterable[StandardPoints]:
         if self._sizes.sum() * self.plan.draws > _KEPT_CELLS:
@@ -179,42 +191,40 @@ class Importance(Adaptive):
         return [self._kept[key]]
 
     def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_kept": {}, "_probes": {}}
+        return {**self.__dict__, "_kept": {}, "_passes": {}, "_probes": {}}
+
+    def _pass(self, mode: Mode) -> _Pass:
+        key = mode.piece.blocks.start
+        if key not in self._passes or not np.array_equal(self._passes[key].x, mode.x):
+            self._passes.pop(key, None)
+            batches = self._weighed(mode, self._points(mode.piece))
+            kept = list(batches) if self._keeps_batches else None
+            self._passes[key] = _Pass(mode.x, summed(kept or batches)[0], kept)
+        return self._passes[key]
+
+    def _expect(self, mode: Mode) -> Moments:
+        return self._pass(mode).total
 
     def _noise(self, x: Array, with_gradient: bool) -> Noise:
-        # A set of scores takes a pass, so replicates pair up where blocks add degrees of freedom.
-        sets = REPLICATES // (2 if self.layout.n_blocks > 2 else 1) if with_gradient else 1
+        # Each set's scores take a solve, so replicates pair up where blocks add degrees of freedom.
+        sets = REPLICATES // (2 if self.layout.n_blocks > 2 else 1)
 
         def work(piece: Piece) -> Noise:
             mode, counts = self.modes.find(piece, x), self.layout.counts[piece.blocks]
-            size = self.plan.draws // sets
-            parts = (each for some in self._points(piece) for each in some.batches(size))
-            found = [self._expect(mode, [each]) for each in parts]
-            logs = np.hstack([each for moments in found for each in moments.logs])
-            weights = points.log_sum_exp(logs.T)[1]
-
-            def spread(scores: Array) -> Noise:
-                """From the scores (sets, blocks, size) of equal sets of whole replicates."""
-                count = len(scores)
-                shares = weights.reshape(count, -1, len(counts)).sum(axis=1)
-                sums = shares[:, :, None] * scores
-                means, repeats = np.tile(sums.sum(axis=0), (count, 1)), np.tile(counts, count)
-                sums = sums.reshape(means.shape)
-                return Noise.of_replicates(shares.ravel(), sums, means, repeats, count)
-
-            noise = spread(np.empty((REPLICATES, len(counts), 0)))
-            if with_gradient:
-                scores = [
-                    self.layout.scores(piece, self._total_derivatives(mode, m)) for m in found
-                ]
-                noise = replace(noise, gradient=spread(np.stack(scores)).gradient)
-            return replace(noise, effective=np.nan_to_num(1 / (weights**2).sum(axis=0).max()))
+            if not with_gradient:
+                return _spread(np.hstack(self._expect(mode).logs), counts)
+            kept = self._pass(mode).batches if self._keeps_batches else None
+            batches = kept or self._weighed(mode, self._points(piece))
+            found = summed(batches, self.plan.draws // sets)
+            scores = [self.layout.scores(piece, self._total_derivatives(mode, m)) for m in found]
+            return _spread(np.hstack([e for m in found for e in m.logs]), counts, np.stack(scores))
 
         return sum(in_threads(work, self._pieces()), Noise.none(len(x) * with_gradient))
 
     def noise(self, x: Array) -> Noise:
         noise = self.remembered("noise", x, lambda: self._noise(x, with_gradient=True))
         self.remembered("value noise", x, lambda: noise)
+        self._passes.clear()  # they were kept for this, and a finished fit need not hold them
         return noise
 
     def value_noise(self, x: Array) -> Noise:
@@ -225,19 +235,32 @@ class Importance(Adaptive):
         more = (nodes for nodes in NODE_SEQUENCE if nodes > self.nodes)
         return next(more, None) if self.has_nodes else None
 
+    def _probe_pair(self, more: int) -> Iterator["Importance"]:
+        """On the same few draws: with its own nodes, and with more."""
+        for nodes in (self.nodes, more):
+            if nodes not in self._probes:
+                plan = replace(self.plan, draws=SMALLEST, nodes=nodes)
+                probe = self._probes[nodes] = type(self)(self.modes, plan, self._tilt)
+                probe._kept = next(iter(self._probes.values()))._kept
+                probe._keeps_batches = False
+            yield self._probes[nodes]
+
     def node_error(self, x: Array) -> tuple[float, Array]:
         """What the next number of inner nodes would change, on a few draws."""
         if (more := self._next_nodes) is None:
             return 0.0, np.zeros(len(x))
 
         def work() -> tuple[float, Array]:
-            for nodes in {self.nodes, more} - self._probes.keys():
-                plan = replace(self.plan, draws=SMALLEST, nodes=nodes)
-                self._probes[nodes] = type(self)(self.modes, plan, self._tilt)
-            own, other = (self._probes[nodes].evaluate(x) for nodes in (self.nodes, more))
+            own, other = (probe.evaluate(x) for probe in self._probe_pair(more))
             return node_difference(own, other, self.layout.counts)
 
         return self.remembered("nodes", x, work)
+
+    def value_node_error(self, x: Array) -> float:
+        if (more := self._next_nodes) is None:
+            return 0.0
+        own, other = (probe.log_totals(x) for probe in self._probe_pair(more))
+        return value_difference(own, other, self.layout.counts)
 
     def with_more_nodes(self, x: Array, options: Options) -> Self | None:
         more = self._next_nodes

@@ -70,13 +70,14 @@ class MixedIntegral(Integral[Adaptive]):
     def started(self, x: Array, covariance: Array) -> Self:
         """A sampler with its proposal fitted at x if that helps, and enough nodes and draws."""
         plain = self
-        while (finer := plain.finer(x, covariance, by_nodes=True, aim=_HEADROOM)) is not None:
+        while (finer := plain.finer(x, None, by_nodes=True, aim=_HEADROOM)) is not None:
             plain = finer
         assert isinstance(plain.rule, Importance)
-        tilted = plain.with_levels([plain.rule.tilted(x)])
+        rule, least_plain_error = plain.rule.tilted(x)
+        tilted = plain.with_levels([rule])
         error = tilted.mc_error(x)
         # One or two replicates can hide a heavy tail, so only a clear loss undoes the tilt.
-        if not error <= 2 * plain.mc_error(x):
+        if not (error <= least_plain_error or error <= 2 * plain.mc_error(x)):
             return plain.refined(x, covariance)
         # If this may do, the estimates' errors are measured once, at the MLE.
         return tilted if error <= self.draw_bound else tilted.refined(x, covariance)
@@ -102,7 +103,7 @@ class MixedIntegral(Integral[Adaptive]):
         elif p <= _LOUIS_PASSES or self.options.nodes or isinstance(rule, NestedQuadrature):
             # The formula is the exact integral's, which the user's nodes may be far from.
             return super().information(x)
-        own = coefficient_information(rule, x)
+        own = coefficient_information(rule, x, self.by_unit(x)[0])
         rest = self.differences(x, range(p, len(x)))
         columns = np.c_[np.r_[own, rest[:p].T], rest]
         return (columns + columns.T) / 2

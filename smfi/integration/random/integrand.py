@@ -5,7 +5,10 @@ The linear predictor is a part that varies with the K outer points, (rows, K), p
 are (J, groups, K).
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,16 +17,58 @@ from smfi.integration.random.blocks import Layout, Piece
 from smfi.numerics.arrays import Array, stack_rows
 from smfi.numerics.blocked import Pattern
 
-_CHUNK = 2**16  # cells, so that several passes over them stay in the cache
+_CHUNK = 2**19  # cells in one array. Smaller ones gain less from the cache than their calls cost
 _LARGEST = 300.0  # of either part, in size: the product of their exponentials must be a number
 
 
+@dataclass(frozen=True)
+class GroupDensities:
+    """The product of each inner group's densities, as exp(logs + shared) / divisors."""
+
+    logs: Array  # (J, groups, K or 1)
+    shared: Array | float = 0.0  # (groups, K)
+    divisors: Array | None = None  # (J, groups, K), within exp(_LARGEST) of one
+
+    @classmethod
+    def of_rows(cls, pattern: Pattern, logs: Array) -> "GroupDensities":
+        """From the log-densities (J, K, rows)."""
+        return cls(pattern.group_sums(logs).swapaxes(1, 2))
+
+
+@dataclass(frozen=True)
+class RowGradients:
+    """The weighted gradients of the rows' log-densities at each outer point."""
+
+    by_point: Array  # (rows, K), in the linear predictor
+    # Over some of the points: those in `node_loadings` (q, rows), and `PieceScores.phi`.
+    sums: Callable[[slice], tuple[Array, Array]]
+
+
 class Integrand(ABC):
-    values: Array
+    densities: GroupDensities
 
     @abstractmethod
-    def gradients(self, weights: Array) -> tuple[Array, Array, Array]:
-        """Weighted gradients in `by_point` and in `node_loadings`; and `PieceScores.phi`."""
+    def gradients(self, weights: Array) -> RowGradients:
+        """Under these weights (J, groups, K). It can be asked only once."""
+
+
+def _is_turned(values: Array) -> bool:
+    """Whether loops over it run along its last axis but one."""
+    return values.shape[-1] > 1 and values.strides[-1] > values.strides[-2]
+
+
+def long_last(values: Array) -> Array:
+    """The same array, stored so that loops run along its groups if the points are few."""
+    if not 1 < values.shape[-1] < min(48, values.shape[-2]):
+        return values
+    return np.ascontiguousarray(values.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def over_nodes(factors: Array, values: Array) -> Array:
+    """The sums (b, ...) over the nodes of values (J, ...), times each of the factors (J, b)."""
+    if _is_turned(values):
+        return over_nodes(factors, values.swapaxes(-1, -2)).swapaxes(-1, -2)
+    return np.dot(factors.T, values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
 
 class _Direct(Integrand):
@@ -32,75 +77,92 @@ class _Direct(Integrand):
     def __init__(self, kernel: Kernel, pattern: Pattern, grid: Array) -> None:
         """`kernel` is to the first order, at (J, K, rows)."""
         self.kernel, self.group, self.grid = kernel, pattern.group, grid
-        self.values = pattern.group_sums(kernel.eta[0]).swapaxes(1, 2)
+        self.densities = GroupDensities.of_rows(pattern, kernel.eta[0])
 
-    def gradients(self, weights: Array) -> tuple[Array, Array, Array]:
+    def gradients(self, weights: Array) -> RowGradients:
         by_row = np.ascontiguousarray(weights.swapaxes(1, 2)).take(self.group, axis=-1)
-        gradient = self.kernel.eta[1] * by_row
-        in_phi = [np.einsum("jkn,jkn->n", each[0], by_row) for each in self.kernel.phi]
-        by_node = self.grid.T @ gradient.sum(axis=1)
-        return gradient.sum(axis=0).T, by_node, stack_rows(in_phi, len(self.group))
+        in_phi = [np.einsum("jkn,jkn->kn", each[0], by_row) for each in self.kernel.phi]
+        by_row *= self.kernel.eta[1]
+        by_node, n = over_nodes(self.grid, by_row), len(self.group)
+
+        def sums(some: slice) -> tuple[Array, Array]:
+            return by_node[:, some].sum(axis=1), stack_rows([e[some].sum(0) for e in in_phi], n)
+
+        return RowGradients(np.ascontiguousarray(by_row.sum(axis=0).T), sums)
 
 
-def _long_last(values: Array) -> Array:
-    """The same array, stored so that loops run along its groups if the points are few."""
-    if not 1 < values.shape[-1] < min(48, values.shape[-2]):
-        return values
-    return np.ascontiguousarray(values.swapaxes(-1, -2)).swapaxes(-1, -2)
+def _product(cells: Array, log_t: Array) -> Array | None:
+    """Over a group's rows; None unless it stays within exp(_LARGEST) of one."""
+    if log_t.max() * cells.shape[1] > _LARGEST:  # each cell is at least 1 / t
+        return None
+    product = cells.prod(axis=1)
+    return product if product.max() < math.exp(_LARGEST) else None
 
 
 class _Factored(Integrand):
     """For the logistic and the log-linear Poisson model: y eta - b(exp(eta)).
 
-    exp(eta) is the product of its parts' exponentials, and a group's logistic b is the log of one
-    product. So a cell costs a few multiplications, where a direct one costs an exp and a log.
+    exp(eta) is a t, the product of the exponentials at the point and at the node. For the logistic
+    model exp(b) is t (a + 1 / t), and a group's divisor is the product of those brackets. So a cell
+    costs an addition, a multiplication and a division, where a direct one costs an exp and a log.
     """
 
     def __init__(
         self, piece: Piece, logistic: bool, by_point: Array, node_loadings: Array, grid: Array
     ) -> None:
         pattern, mass = piece.pattern, piece.data.mass
-        self.group, self.logistic, self.mass, self.grid = pattern.group, logistic, mass, grid
+        self.group, self.logistic, self.grid = pattern.group, logistic, grid
         self.weighted_y, (n, count) = mass * piece.data.y, by_point.shape
         at_points = np.zeros((n + 1, count))  # the last row pads
         np.exp(by_point, out=at_points[:n])
-        plain = logistic and bool((mass == 1).all())
+        self.masses, self.is_plain = np.append(mass, 0), bool((mass == 1).all())
         # With intercepts alone, the first row of a group stands for all at the nodes.
         leading = 1 if piece.has_level_loadings else None
-        self.values, self.kept = _long_last(np.empty((len(grid), pattern.n_groups, count))), []
+        sums, shape = pattern.summing(self.weighted_y), (len(grid), pattern.n_groups, count)
+        logs = (grid @ (sums @ node_loadings.T).T)[..., None]
+        divisors = long_last(np.ones(shape)) if logistic and self.is_plain else None
+        self.kept = []
         for groups, rows in pattern.padded(max(1, _CHUNK // (len(grid) * count))):
-            at_nodes = np.exp(
-                grid @ node_loadings.take(rows[:leading], axis=1, mode="clip").swapaxes(0, 1)
-            )
-            cells = _long_last(at_points[rows])[:, None] * at_nodes[..., None]  # (m, J, groups, K)
+            a, masses = long_last(at_points[rows]), self.masses[rows]  # (m, groups, K), (m, groups)
+            log_t = over_nodes(grid.T, node_loadings.take(rows[:leading], axis=1, mode="clip"))
+            cells = np.exp(-log_t)[..., None] + a if logistic else np.exp(log_t)[..., None]
+            self.kept.append((groups, rows, a, cells))  # cells are (J, m, groups, K)
+            if divisors is not None and (product := _product(cells, log_t)) is not None:
+                # A row that pads has a = 0, so that its t and its bracket cancel.
+                divisors[:, groups] = product
+                logs[:, groups] -= log_t.mean(axis=1)[..., None] * len(rows)
+                continue
             if logistic:
-                cells += 1
-            if plain and (product := cells.prod(axis=0)).max() < np.inf:
-                np.log(product, out=product)
+                b = np.einsum("jmgk,mg->jgk", np.log(cells), masses)
+                b += np.einsum("jmg,mg->jg", log_t, masses)[..., None]
             else:
-                masses = mass.take(rows, mode="clip") * (rows < n)
-                product = np.einsum("mjgk,mg->jgk", np.log(cells) if logistic else cells, masses)
-            self.values[:, groups] = product
-            self.kept.append((groups, rows, np.reciprocal(cells, out=cells) if logistic else cells))
-        sums = pattern.summing(self.weighted_y)
-        np.subtract((grid @ (sums @ node_loadings.T).T)[:, :, None], self.values, out=self.values)
-        self.values += _long_last(sums @ by_point)
+                b = np.einsum("jmg,mgk->jgk", cells[..., 0] * masses, a)
+            if logs.shape != shape:
+                logs = long_last(logs.repeat(count, axis=2))
+            logs[:, groups] -= b
+        self.densities = GroupDensities(logs, sums @ by_point, divisors)
 
-    def gradients(self, weights: Array) -> tuple[Array, Array, Array]:
-        n, grid = len(self.group), self.grid
-        by_point, by_loading = np.empty((n + 1, weights.shape[2])), np.empty((n + 1, grid.shape[1]))
-        for groups, rows, cells in self.kept:
-            own = weights[:, groups]
-            by_point[rows] = np.einsum("mjgk,jgk->mgk", cells, own)
-            by_loading[rows] = (grid.T @ np.einsum("mjgk,jgk->mjg", cells, own)).swapaxes(1, 2)
-        # The logistic cells hold 1 - p, and the Poisson ones the mean.
-        level = (self.weighted_y - self.mass * self.logistic)[:, None]
-        scale = self.mass[:, None] * (1 if self.logistic else -1)
-        totals = weights.sum(axis=0), np.einsum("jgk->gj", weights) @ grid
-        for means, total in zip((by_point[:n], by_loading[:n]), totals, strict=True):
-            means *= scale
-            means += level * np.ascontiguousarray(total).take(self.group, axis=0)
-        return by_point[:n], by_loading[:n].T, np.empty((0, n))
+    def gradients(self, weights: Array) -> RowGradients:
+        group, weighted_y, n = self.group, self.weighted_y, len(self.group)
+        factors = np.hstack([np.ones((len(self.grid), 1)), self.grid])
+        means = np.empty((factors.shape[1], n + 1, weights.shape[2]))
+        while self.kept:
+            groups, rows, a, cells = self.kept.pop()
+            own = weights[:, None, groups]
+            cells = np.divide(own, cells, out=cells) if self.logistic else own * cells
+            if not self.is_plain:
+                a *= self.masses[rows, None]
+            means[:, rows] = over_nodes(factors, cells) * a
+        totals = over_nodes(factors, weights)
+        by_point = np.ascontiguousarray(totals[0]).take(group, axis=0)
+        by_point *= weighted_y[:, None]
+        by_point -= means[0, :n]
+
+        def sums(some: slice) -> tuple[Array, Array]:
+            observed = weighted_y * np.einsum("agk->ag", totals[1:, :, some]).take(group, axis=1)
+            return observed - np.einsum("ank->an", means[1:, :n, some]), np.empty((0, n))
+
+        return RowGradients(by_point, sums)
 
 
 def is_factored(layout: Layout) -> bool:

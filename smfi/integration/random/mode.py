@@ -1,7 +1,6 @@
 """The conditional mode of the random effects, and how it moves with the parameters."""
 
-from dataclasses import dataclass, field
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -36,8 +35,6 @@ class Mode:
     kernel: Kernel  # to the third order
     log_integrand: Array  # (blocks,): h, less the family's constant
     factor: Factor  # of the negative Hessian of h
-    # What rules of integration found about this mode, for as long as their points live.
-    moments: WeakKeyDictionary[object, object] = field(default_factory=WeakKeyDictionary)
 
     def total_derivatives(
         self, partials: PieceScores, in_effects: Array, sensitivity: Sensitivity

@@ -15,8 +15,9 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array
 
-from smfi.integration.random.adaptive import LARGEST_ARRAY, PointWeights, StandardPoints
+from smfi.integration.random.adaptive import LARGEST_ARRAY
 from smfi.integration.random.blocks import Layout, Piece
+from smfi.integration.random.placement import PointWeights, StandardPoints
 from smfi.integration.random.quadrature import Quadrature
 from smfi.model.grouping import determines
 from smfi.numerics.arrays import Array

@@ -11,9 +11,10 @@ from smfi import limits
 from smfi.errors import counted
 from smfi.integration.level import Noise, node_difference
 from smfi.integration.options import Options
-from smfi.integration.random.adaptive import NODE_SEQUENCE, Adaptive, StandardPoints
+from smfi.integration.random.adaptive import NODE_SEQUENCE, Adaptive
 from smfi.integration.random.blocks import Layout, Piece
 from smfi.integration.random.mode import ModeFinder
+from smfi.integration.random.placement import StandardPoints
 from smfi.numerics.arrays import Array
 from smfi.numerics.points import hermite_grid
 
