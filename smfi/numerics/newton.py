@@ -14,6 +14,7 @@ _FIRST_RADIUS = 2.0
 _HALVINGS = 6  # of a step that would leave the trusted region
 _CRAWLING = 20  # steps, more than any well-shaped likelihood needs
 _CLOSE = 1e-6  # a predicted gain this small passes where rounding stops further progress
+_ROUGH_SHARE = 0.8  # a step by an estimate of the information is rarely under this of the true one
 # Steps in a row that the edge of the possible values cuts to under this share. Towards a maximum
 # inside, the edge cuts steps ever less; towards one on it, ever more.
 _BLOCKED_STEPS, _BLOCKED_SHARE = 3, 0.01
@@ -153,6 +154,8 @@ def maximize(
         gain = float(gradient @ step)
         sure = exact and age == 0 and iteration
         level = gain < (max(tolerance, min(100 * tolerance, _CLOSE)) if sure else tolerance)
+        if gain < objective.last_gain and surface is None:
+            level |= bool(np.abs(step).max() < SLIGHT * (1 if exact else _ROUGH_SHARE))
         if level and not exact and (confirm or convex is not None):
             information, roughly = None, False
             continue

@@ -40,6 +40,8 @@ class Objective(ABC):
     method = "closed_form"
     cheap_information = False  # if so, Newton's method recomputes it at every step
     tolerance = 1e-12  # the gain at which a search ends: a squared distance in standard errors
+    # A gain under which a slight step is the last, and is taken on the Hessian's word alone.
+    last_gain = 0.0
     centre: Array | None = None  # where its points were placed, if they do not follow x
 
     @abstractmethod

@@ -12,6 +12,7 @@ from smfi.integration.random.importance import Importance, SamplingPlan
 from smfi.integration.random.louis import coefficient_information
 from smfi.integration.random.mode import ModeFinder
 from smfi.integration.random.rows import MixedRows
+from smfi.numerics.newton import maximize
 
 CROSSED = "y ~ x + (1|a) + (1|b)"
 
@@ -98,3 +99,14 @@ def test_louis_formula_needs_the_values_only_roughly():
     values = rule.evaluate(x)[0]
     own, rough = (coefficient_information(rule, x, values + error) for error in (0, 0.1))
     assert_allclose(np.diag(np.linalg.inv(rough)), np.diag(np.linalg.inv(own)), rtol=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_last_step_that_is_not_evaluated_ends_at_the_maximum(salamander, seed):
+    mle = salamander.fit(seed=seed)._fit.estimate().mle
+    objective, found = mle.objective, mle.optimum
+    best = maximize(objective, found.x, tolerance=1e-14)
+    errors, expected = (np.sqrt(np.diag(np.linalg.inv(e.information))) for e in (found, best))
+    assert np.abs((found.x - best.x) / errors).max() < 1e-4
+    assert_allclose(found.value, best.value, atol=1e-7, rtol=0)
+    assert_allclose(errors, expected, rtol=1e-3)  # they vary by 0.1% to 0.3% with the seed

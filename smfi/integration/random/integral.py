@@ -12,7 +12,7 @@ from smfi.integration.random.adaptive import Adaptive
 from smfi.integration.random.importance import SMALLEST, Importance
 from smfi.integration.random.louis import coefficient_information
 from smfi.integration.random.nested import NestedQuadrature
-from smfi.integration.targets import draw_bound, runaway_variances
+from smfi.integration.targets import SHARE_OF_SE, draw_bound, runaway_variances
 from smfi.model.joint import Joint
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Objective
@@ -37,6 +37,7 @@ class MixedIntegral(Integral[Adaptive]):
             self.node_remedy = "Leave out nodes to have enough chosen."
         if isinstance(rule, Importance):
             self.tolerance, self.fewest_effective = 4e-6, min(10, rule.plan.draws / 8)
+            self.last_gain = (SHARE_OF_SE / 2) ** 2  # the information has more error from draws
             self.node_remedy = (
                 "The budget allows no more nodes for the effects that are not drawn. Simplify the "
                 "random terms."
