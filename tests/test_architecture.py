@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -33,6 +35,17 @@ def matches(pattern, but=()):
 def test_no_import_cycle_lazy_or_not():
     graph = {name: set(imported(source)) & SOURCES.keys() for name, source in SOURCES.items()}
     assert set(TopologicalSorter(graph).static_order()) == set(SOURCES)
+
+
+def test_a_likelihood_fit_loads_nothing_that_it_has_no_use_for():
+    program = (
+        "import sys, smfi; data = smfi.datasets.load('sleepstudy');"
+        "smfi.lm('Reaction ~ Days + (Days|Subject)', data).fit().summary(); print(*sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)
+    loaded = set(done.stdout.decode().split())
+    assert "smfi.fitting" in loaded
+    assert not loaded & {"smfi.empirical", "smfi.storage", "smfi.plots", "scipy.stats"}
 
 
 def test_nothing_outside_families_asks_which_family_it_has():

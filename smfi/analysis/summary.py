@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from smfi.analysis.ratios import ratio_note
-from smfi.empirical.fit import EmpiricalFit
 from smfi.fitting.fit import Fit, LikelihoodFit
 from smfi.model.parameters import TESTED
 from smfi.report.table import Summary, Table, number
+
+if TYPE_CHECKING:
+    from smfi.empirical.fit import EmpiricalFit
 
 _METHODS = {
     "closed_form": "closed form",
@@ -195,7 +197,7 @@ def pooled_summary(fit: Fit[Any], tidy: pd.DataFrame, alpha: float) -> Summary:
     return Summary(f"{about.title}, pooled", about.facts, figures, tables, notes)
 
 
-def _calibration(fit: EmpiricalFit) -> str:
+def _calibration(fit: "EmpiricalFit") -> str:
     if not any(name == "Kernel" for name, _ in fit.method_facts):
         return "chi-square"
     if fit.settings.calibration == "chi2":
@@ -203,7 +205,7 @@ def _calibration(fit: EmpiricalFit) -> str:
     return f"{fit.settings.n_boot:,} resamples"
 
 
-def empirical_summary(fit: EmpiricalFit, tidy: pd.DataFrame, ci: str, alpha: float) -> Summary:
+def empirical_summary(fit: "EmpiricalFit", tidy: pd.DataFrame, ci: str, alpha: float) -> Summary:
     figures = [("Converged", "yes" if fit.converged else "NO")]
     figures.append(("Intervals", "Wald" if ci == "wald" else "empirical likelihood"))
     notes = [note.text for note in fit.notes] + _ratio_notes(fit, tidy)

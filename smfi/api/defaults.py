@@ -4,15 +4,17 @@ They are resolved here, before anything is fitted, and a fit records the result.
 below this one, `storage` among them, cannot import it, so a change here leaves saved fits alone.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from smfi.empirical.solve import Settings
 from smfi.errors import SmfiError
 from smfi.fitting.driver import allows_reml
 from smfi.integration.options import Options
 from smfi.model.chain import Chain
 from smfi.numerics.newton import MAX_ITERATIONS
 from smfi.spelling import keyword_advice
+
+if TYPE_CHECKING:
+    from smfi.empirical.solve import Settings
 
 COVARIATE_RULE = "congenial"  # among the planner's `RULES`
 MONTE_CARLO_DRAWS = 10_000
@@ -56,8 +58,10 @@ def wants_reml(reml: bool | None, chain: Chain, options: Options) -> bool:
     )
 
 
-def empirical_settings(method: str = "empirical", **given: Any) -> Settings:
+def empirical_settings(method: str = "empirical", **given: Any) -> "Settings":
     """Checked options, with the default for each that is absent or None."""
+    from smfi.empirical.solve import Settings
+
     known = list(EMPIRICAL)
     if unknown := [name for name in given if name not in known]:
         raise SmfiError(

@@ -12,7 +12,6 @@ from smfi.api.results.kinds import announced
 from smfi.api.results.likelihood import Results
 from smfi.api.start import read_start
 from smfi.api.update import MODEL_OPTIONS, updated_options, updated_spec
-from smfi.empirical.fit import fit_regression
 from smfi.errors import SmfiError
 from smfi.fitting.driver import maximise_likelihood, with_check
 from smfi.fitting.fit import Fit, likelihood_fit
@@ -160,6 +159,8 @@ class Model(DesignMembers):
             "n_jobs": n_jobs,
         }
         if method in ("empirical", "ipw", "doubly_robust"):
+            from smfi.empirical.fit import fit_regression
+
             unused = {
                 "reml": reml,
                 "nodes": nodes,

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 from smfi.api import defaults
 from smfi.data.table import Table
-from smfi.empirical.fit import EmpiricalFit
 from smfi.errors import SmfiError
 from smfi.families.lookup import find_family
 from smfi.fitting.fit import Fit, LikelihoodFit
@@ -19,6 +18,9 @@ from smfi.model.arguments import callers_scope, read_spec
 from smfi.model.chain import Chain
 from smfi.model.sampling import Labels
 from smfi.model.spec import Spec, Submodel
+
+if TYPE_CHECKING:
+    from smfi.empirical.fit import EmpiricalFit
 
 _WEIGHTS = ("freq_weights", "var_weights", "sampling_weights")
 _ANCILLARY = ("dispersion", "zero_inflation", "hurdle")
@@ -123,11 +125,10 @@ def _sampling_arguments(fit: LikelihoodFit, changes: Mapping[str, Any]) -> dict[
 
 def updated_options(fit: Fit[Any], chain: Chain, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `fit` that gave this one, but for its starting values, with the changes."""
-    if isinstance(fit, EmpiricalFit):
-        settings = vars(fit.settings).items()
+    if not isinstance(fit, LikelihoodFit):
+        settings = vars(cast("EmpiricalFit", fit).settings).items()
         kept = {k: v for k, v in settings if k == "method" or v != defaults.EMPIRICAL[k]}
     else:
-        assert isinstance(fit, LikelihoodFit)
         kept = vars(fit.options) | {"cov_type": fit.cov_type, "start": None}
         kept |= _sampling_arguments(fit, changes)
         if fit.reml != defaults.wants_reml(None, chain, fit.options):

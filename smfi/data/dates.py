@@ -44,25 +44,23 @@ _WEEKDAY = (
     r"(mon|tue|wed|thu|fri|sat|sun|mo|di|mi|do|fr|sa|so|lun|mar|mer|jeu|ven|sam|dim|ma|wo|vr|za|zo"
     r"|mié|jue|vie|sáb|dom|gio|sab|tues|thur|thurs|\w{3,8}(day|tag|dag|di)|mittwoch|dimanche)"
 )
-_DATED = re.compile(
-    "|".join(
-        (
-            rf"({_WEEKDAY}\.?,? )?({_DATE})((t|:|,? +(at )?)({_CLOCK}){_ZONE})?",
-            rf"[a-z]{{3}} {_MONTH} +{_DAY} ({_CLOCK}){_ZONE} {_YEAR}",  # as C's ctime writes it
-            rf"{_YEAR}\d{{4}}[t ]\d{{4,6}}{_ZONE}",
-            rf"-?(\d+ days?,? \+?)?({_CLOCK}){_ZONE}",
-            rf"{_SPAN}(,? ?{_SPAN})+|\d\d?h[0-5]\d",  # one alone, as in 24h, is a fair label
-            r"p(\d+d)?t([\d.]+[hms])+",  # ISO 8601's durations
-        )
-    ),
-    re.IGNORECASE,
+# It is compiled at its first use, since that is slow.
+_DATED = "|".join(
+    (
+        rf"({_WEEKDAY}\.?,? )?({_DATE})((t|:|,? +(at )?)({_CLOCK}){_ZONE})?",
+        rf"[a-z]{{3}} {_MONTH} +{_DAY} ({_CLOCK}){_ZONE} {_YEAR}",  # as C's ctime writes it
+        rf"{_YEAR}\d{{4}}[t ]\d{{4,6}}{_ZONE}",
+        rf"-?(\d+ days?,? \+?)?({_CLOCK}){_ZONE}",
+        rf"{_SPAN}(,? ?{_SPAN})+|\d\d?h[0-5]\d",  # one alone, as in 24h, is a fair label
+        r"p(\d+d)?t([\d.]+[hms])+",  # ISO 8601's durations
+    )
 )
 _PAIR = re.compile(r"(\d+)([-/:])(\d+)")  # as a month, a day or a time, but as much else too
 _MOST_RATIOS = 12  # with more distinct values, 1:20 is rather a lap's time
 
 
 def _is_dated(text: str) -> bool:
-    return len(text) < 60 and bool(_DATED.fullmatch(text))
+    return len(text) < 60 and bool(re.fullmatch(_DATED, text, re.IGNORECASE))
 
 
 def _are_labels(pairs: Sequence[re.Match[str]]) -> bool:

@@ -22,7 +22,6 @@ from smfi.inference.t_tests import TTests, t_tests
 from smfi.inference.testing import HypothesisTest
 from smfi.numerics.arrays import Array, numerical_work
 from smfi.spelling import Public
-from smfi.storage.files import write_fit
 
 
 def no_likelihood(member: str, method: str) -> SmfiError:
@@ -301,6 +300,8 @@ class BaseResults(Public, ABC):
         ...     smfi.load(pathlib.Path(folder, "sleep.smfi")).params.equals(fit.params)
         True
         """
+        from smfi.storage.files import write_fit
+
         write_fit(self._fit, path)
 
 

@@ -23,6 +23,8 @@ from smfi.report.table import Summary
 from smfi.spelling import unknown_keyword
 
 
+# Every fit has been an instance of `Results` since the first release, and programs check for that.
+@Results.register
 class EmpiricalResults(BaseResults):
     """A fit with no model for the distribution of the data, and so with no `llf`.
 
