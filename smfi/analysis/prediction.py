@@ -140,10 +140,11 @@ def means(
 
     result = outputs(predictors.matrices, slice(None))
     if (units := predictors.units) is not None:
-        rows = units.rows
-        result[:, rows] = expect(
-            units, x, lambda batch: outputs(response_matrices(batch), rows[batch.points.unit])
-        )
+
+        def at(batch: RowBatch) -> Array:
+            return outputs(response_matrices(batch), batch.units.rows[batch.points.unit])
+
+        result[:, units.rows] = expect(units, x, at, all(each.is_eta for each in targets))
     return result, predictors.is_aliased
 
 

@@ -45,6 +45,10 @@ class Target:
         """Whether it is its link's inverse of eta, for which there are closed forms."""
         return self.quantity.function is None
 
+    @property
+    def is_eta(self) -> bool:
+        return self.is_inverse_link and self.link.name == "identity"
+
     def take(self, rows: Array | slice) -> Self:
         return self if self.times is None else replace(self, times=self.times[rows])
 

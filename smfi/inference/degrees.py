@@ -10,6 +10,8 @@ import numpy as np
 
 from smfi.numerics.arrays import Array
 
+_CELLS = 2**19  # contrasts times derivatives of their covariance, in one array
+
 
 @dataclass(frozen=True)
 class Degrees:
@@ -21,6 +23,11 @@ class Degrees:
     def of(self, rows: Array) -> float:
         """For the joint test of these contrasts (count, size)."""
         return self.most
+
+    def of_each(self, rows: Array) -> Array:
+        """For the test of each of these contrasts by itself."""
+        distinct, which = np.unique(rows, axis=0, return_inverse=True)
+        return np.array([self.of(row[None]) for row in distinct])[which.ravel()]
 
     def scale(self, rows: Array) -> float:
         """The factor on that test's F statistic."""
@@ -72,15 +79,24 @@ class Satterthwaite(Approximate):
         inverse, p = np.linalg.inv(precision), len(precision)
         return inverse, -inverse @ derivatives @ inverse, self.covariance[p:, p:]
 
-    def of(self, rows: Array) -> float:
+    def _uncapped(self, contrasts: Array) -> Array:
         inverse, derivatives, of_variances = self.sensitivity
-        p = len(inverse)
-        # Uncorrelated contrasts, one at a time (Fai and Cornelius, 1996).
-        contrasts = np.linalg.eigh(rows[:, :p] @ inverse @ rows[:, :p].T)[1].T @ rows[:, :p]
         variances = np.einsum("ci,ci->c", contrasts @ inverse, contrasts)
         gradients = np.einsum("kci,ci->ck", contrasts @ derivatives, contrasts)
         noise = np.einsum("ck,ck->c", gradients @ of_variances, gradients)
-        each = 2 * variances**2 / np.maximum(noise, 1e-300 * variances**2)
+        return 2 * variances**2 / np.maximum(noise, 1e-300 * variances**2)
+
+    def of_each(self, rows: Array) -> Array:
+        k, p, _ = self.sensitivity[1].shape
+        parts = np.array_split(rows[:, :p], 1 + len(rows) * k * p // _CELLS)
+        return np.minimum(np.concatenate([self._uncapped(each) for each in parts]), self.most)
+
+    def of(self, rows: Array) -> float:
+        inverse = self.sensitivity[0]
+        p = len(inverse)
+        # Uncorrelated contrasts, one at a time (Fai and Cornelius, 1996).
+        contrasts = np.linalg.eigh(rows[:, :p] @ inverse @ rows[:, :p].T)[1].T @ rows[:, :p]
+        each = self._uncapped(contrasts)
         if (each <= 2).any() and each.max() > (1 + 1e-4) * each.min():
             return min(2.0, self.most)  # the limit of the formula below, as lmerTest takes it
         if len(each) == 1 or (each <= 2).any():

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from scipy import sparse
 from smfi.integration.completed import Completed
 from smfi.integration.completing import completed
 from smfi.integration.latent import LatentUnits
+from smfi.integration.missing.normal_values import NormalValues, has_normal_values
 from smfi.integration.missing.units import Units
 from smfi.model.chain import Chain
 from smfi.model.joint import Joint
@@ -34,6 +35,11 @@ class Posterior:
             return LatentUnits(self.joint)
         assert isinstance(self.joint, Chain)
         return Units.of_completion(self.joint)
+
+    def normal_values(self, units: RowUnits) -> NormalValues | None:
+        """Their missing values in closed form, if they have one."""
+        is_normal = isinstance(units, Units) and has_normal_values(units)
+        return NormalValues(cast(Units, units), self.x) if is_normal else None
 
     def completed(
         self, units: RowUnits, draws: int, seed: int, x: Array | None = None, once: bool = False

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import smfi
-from smfi.analysis.missing import imputation
+from smfi.analysis.missing import normal_cells, sampled_cells
 
 GROUPS, SIZE = 20, 4
 N = GROUPS * SIZE
@@ -247,10 +247,11 @@ def test_a_later_covariate_informs_a_missing_one(effects):
     assert_errors(fit, {"x": [None], "w": [3], "g": [2]}, moments, rtol, effects=effects)
 
 
-@pytest.mark.parametrize("terms", ["", "+ (1|g)"])
-def test_linearised_imputation_errors(terms, monkeypatch):
-    monkeypatch.setattr(imputation, "_MANY_ROWS", 0)
-    monkeypatch.setattr(imputation, "_WORK", 0)
+@pytest.mark.parametrize(("terms", "draws"), [("", None), ("", 4096), ("+ (1|g)", None)])
+def test_linearised_imputation_errors(terms, draws, monkeypatch):
+    monkeypatch.setattr(sampled_cells, "WORK", 0)
+    for each in (normal_cells, sampled_cells):
+        monkeypatch.setattr(each, "MANY_ROWS", 0)
     data = clustered()
     fit = smfi.lm(f"y ~ x {terms}", data).fit()
 
@@ -262,11 +263,12 @@ def test_linearised_imputation_errors(terms, monkeypatch):
         y += z.new(range(N), p["sigma"])
         return z.given(x[data.x.isna()], np.r_[x, y], np.r_[data.x, data.y])
 
-    table, (mean, variance) = fit.impute(), moments(fit.all_params)
+    table, (mean, variance) = fit.impute(draws=draws), moments(fit.all_params)
     errors = np.sqrt(variance + from_parameters(lambda p: moments(p)[0], fit))
     assert_allclose(table.std_error, errors, 1e-2)
     assert_allclose(table.upper - mean, stats.norm.ppf(0.975) * errors, 3e-2)
     # The parameters' part alone, which is too small to show in the above.
-    monkeypatch.setattr(imputation, "error_factor", lambda matrix: (0 * matrix, None))
-    added = table.std_error**2 - fit.impute().std_error ** 2
+    for each in (normal_cells, sampled_cells):
+        monkeypatch.setattr(each, "error_factor", lambda matrix: (0 * matrix, None))
+    added = table.std_error**2 - fit.impute(draws=draws).std_error ** 2
     assert_allclose(added, errors**2 - variance, 5e-2)

@@ -1,5 +1,6 @@
 """What is timed. A contestant goes from a formula and a frame to estimates and their errors."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -27,6 +28,7 @@ class Case:
     pvalues: bool = False
     imputations: int = 0  # to draw from the fit, within the time
     scales: bool = False  # `data` takes a share of the full size
+    is_used: bool = False  # what is computed from the fit is timed too
 
     def ours(self, data):
         fit = smfi.glm(self.formula, data, self.family, **self.formulas).fit(**self.options)
@@ -39,6 +41,16 @@ class Case:
             ends = fit.conf_int(method="profile", which="all")
             answer["ends"] = ends.loc[fit.params.index].to_numpy().ravel().tolist()
         return answer | {"llf_error": fit.llf_mc_error}
+
+    def uses(self, data):
+        """The seconds for the fit, and for each use of it."""
+        times = [time.perf_counter()]
+        fit = smfi.glm(self.formula, data, self.family).fit()
+        profile = partial(fit.conf_int, method="profile", which=["x1"])
+        for use in (fit.impute, fit.get_prediction, profile):
+            times.append(time.perf_counter())
+            use()
+        return {"steps": np.diff([*times, time.perf_counter()]).tolist()}
 
     def glmm(self, data):
         import glmm
@@ -143,6 +155,7 @@ CASES = {
         *(workloads.many_missing, on_all(10), "binomial"),
         *("pan", "mice's `2l.pan`, 20 imputations", 20, 1.5),
         scales=True,
+        is_used=True,
     ),
     "linear_missing": Case(
         "Linear, 100,000 rows, ten incomplete covariates",
@@ -153,6 +166,7 @@ CASES = {
         ),
         *("fiml", "lavaan's FIML", 20, 0.01),
         scales=True,
+        is_used=True,
     ),
     "logistic_missing": Case(
         "Logistic, 10,000 rows, three incomplete covariates",

@@ -18,6 +18,7 @@ from cases import CASES
 LIBRARIES = "import numpy, scipy, pandas, formulaic"
 LONG = 15  # seconds: a run that takes longer needs no warm-up, and is timed once
 IMPORT_AIM = 1 / 1.3
+USE_AIMS = {"impute": 1 / 5, "get_prediction": 1 / 5, "profile": 1}  # the fit's time over theirs
 
 
 def serve(name, contestant, share):
@@ -138,6 +139,17 @@ def growth(name, runs):
     )
 
 
+def uses(name, runs):
+    """The fit's time over that of each use."""
+    with Worker.python(name, "uses") as worker:
+        in_turn([worker], runs)
+    fit, *others = worker.answer["steps"]
+    ratios = " | ".join(f"{each / fit:.2g}" for each in others)
+    print(f"| {CASES[name].title} | {fit:.3g} | {ratios} | {worker.peak:,.0f} |")
+    pairs = zip(USE_AIMS.items(), others, strict=True)
+    return {f"{name} {use}": (fit / seconds, aim) for (use, aim), seconds in pairs}
+
+
 def alone(name, runs):
     with Worker.python(name, "ours") as worker:
         in_turn([worker], runs)
@@ -166,6 +178,10 @@ def main():
     print("|---" * 7 + "|")
     for name in (name for name in names if CASES[name].scales):
         growth(name, given.runs)
+    print("\n| Work | Fit, s | `impute` | `get_prediction` | A profile interval | Peak MB |")
+    print("|---" * 6 + "|")
+    for name in (name for name in names if CASES[name].is_used):
+        speeds |= uses(name, given.runs)
     print("\n| Work | Formula | smfi, s | Peak MB |\n" + "|---" * 4 + "|")
     for name in (name for name in names if not (CASES[name].peer or CASES[name].scales)):
         alone(name, given.runs)

@@ -96,9 +96,7 @@ class Values:
         found[~rows.any(axis=1) & self.gradient.any(axis=1)] = np.inf
         if isinstance(likelihood.degrees, Approximate) and main.n_coef:
             usable = np.isfinite(rows).all(axis=1) & rows.any(axis=1)
-            distinct, which = np.unique(rows[usable], axis=0, return_inverse=True)
-            each = np.array([likelihood.degrees.of(row[None]) for row in distinct])
-            found[usable] = each[which.ravel()]
+            found[usable] = likelihood.degrees.of_each(rows[usable])
         return found
 
 

@@ -16,7 +16,7 @@ from smfi.errors import SmfiWarning
 from smfi.fitting.fitted import FittedModel
 from smfi.fitting.likelihood import Likelihood
 from smfi.formula.design import NO_GROUP
-from smfi.integration.missing.completion import complete, enough_draws, expect
+from smfi.integration.missing.completion import are_normal, complete, enough_draws, expect
 from smfi.integration.missing.rows import RowBatch
 from smfi.model.predictor import ModelMatrix
 from smfi.numerics.arrays import Array
@@ -113,7 +113,7 @@ class Linearised:
             derivatives = rates * np.vstack([eta.gradient.T, loadings])
             return np.asarray(derivatives + (means - centres) * self._scores(batch))
 
-        found, rows = expect(units, self.x, at, _TOLERANCE), units.rows
+        found, rows = expect(units, self.x, at, self.target.is_eta, _TOLERANCE), units.rows
         value = self._linked(self.fitted, self.scenarios.table)[rows]
         found = found / self.link.mean(value, 1)[1]
         own = Values.of(likelihood, value, found[: len(self.x)].T)
@@ -204,7 +204,16 @@ class Linearised:
         variance = self.variance + averages * self.predictors.matrices[0].random_variance(x)
         sigma = self._sigma(self.predictors.matrices) + np.zeros(len(centres))
         found = [np.array([scenarios.rows, scenarios.shares, centres, variance, sigma])]
-        if units is not None:
+        if units is not None and are_normal(units):  # and so is eta, which takes one component
+
+            def squares(batch: RowBatch) -> Array:
+                own = units.rows[batch.points.unit]
+                effects = [each[:, own] for each in scenarios.effects]
+                eta = prediction.response_matrices(batch)[0].eta(x, effects)
+                return np.asarray((eta - self.eta.value[own])[None] ** 2)
+
+            found[0][3, units.rows] += expect(units, x, squares, is_cubic=True)[0]
+        elif units is not None:
             found[0][1, units.rows] = 0
             draws = enough_draws(units, _CELLS / units.point_cells, 4096, 32)
             for batch in complete(units, x, draws, 0, pooled=False):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from smfi.analysis import groups, prediction
 from smfi.analysis.margins import delta
@@ -19,9 +19,8 @@ from smfi.inference.wald import critical_value
 from smfi.model.sample import read_weights
 from smfi.numerics.arrays import Array, numerical_work
 from smfi.numerics.lazy import Lazy
+from smfi.numerics.mixtures import upper_quantiles
 from smfi.spelling import Public
-
-_HALVINGS = 24  # of the range of a mixture's quantile, which leaves less than its Monte Carlo error
 
 
 @dataclass(frozen=True)
@@ -44,17 +43,9 @@ class _Spread:
         row, count, z = labels.astype(int), len(self.eta), -ndtri(alpha / 2)
         noise = sigmas**2 / self.precisions[row] + self.from_x[row]
         sds, ends = np.sqrt(noise + variances), np.empty((count, 2))
-        mixed = np.flatnonzero(np.bincount(row)[row] > 1)
         for k, sign in enumerate((-1, 1)):
             own = sign * (centres - self.eta[row])
-            low, high = np.full(count, np.nan), np.full(count, np.nan)
-            np.fmin.at(low, row, own + z * sds)
-            np.fmax.at(high, row, own + z * sds)
-            for _ in range(_HALVINGS if len(mixed) else 0):
-                middle = (low + high) / 2
-                tails = weights[mixed] * ndtr((own[mixed] - middle[row[mixed]]) / sds[mixed])
-                is_short = np.bincount(row[mixed], tails, count) > alpha / 2
-                low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
+            high = upper_quantiles(row, weights, own, sds, alpha / 2, count)
             ends[:, k] = self.eta + sign * high * critical_value(self.df, alpha) / z
         return ends
 

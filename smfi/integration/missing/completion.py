@@ -7,6 +7,7 @@ import numpy as np
 
 from smfi import limits
 from smfi.errors import warn
+from smfi.integration.linear.equations import is_linear_chain
 from smfi.integration.missing.batch import Batch, Points, make_batch
 from smfi.integration.missing.cases import inclusion
 from smfi.integration.missing.integral import first_rule
@@ -22,6 +23,7 @@ from smfi.numerics.points import hashed, to_uniform
 _MOST_POINTS = 4e6
 _FEW_DRAWS = 16
 _LARGEST_POOL = 2**14
+_MOST_PAIRS = 8  # missing values in a row, up to which a grid of two nodes each is small
 _UNEVEN = 0.01  # about the variance of a unit's weights over their number, as is a draw's bias
 
 
@@ -144,12 +146,22 @@ def complete_once(
             stratum = Stratum(units, members, stratum.shape, rule, x, cases)
 
 
+def are_normal(units: Units) -> bool:
+    """Whether each unit's missing values are jointly normal, given the rest of it."""
+    return is_linear_chain(units) and not units.shapes(np.arange(len(units)))[0].any()
+
+
 def expect(
-    units: Units, x: Array, function: Callable[[RowBatch], Array], tolerance: float = 2e-7
+    units: Units,
+    x: Array,
+    function: Callable[[RowBatch], Array],
+    is_cubic: bool,
+    tolerance: float = 2e-7,
 ) -> Array:
     """Each unit's mean (outputs, units) of a smooth function (outputs, points) of its points.
 
     Nodes are added until the means change by no more than `tolerance` of the function's size.
+    If it `is_cubic` in the missing values and those are normal, two nodes for each are exact.
     """
 
     def both(batch: RowBatch) -> Array:
@@ -160,16 +172,16 @@ def expect(
         """Of the function, and of its size."""
         return np.concatenate([both(RowBatch(units, each)) for each in stratum.points()], 2)
 
-    found, order = [], []
+    found, order, is_cubic = [], [], is_cubic and are_normal(units)
     for shape, members in sort_units(units, np.arange(len(units))):
         draws = enough_draws(units, _MOST_POINTS / 4, 4096)
         rule = replace(first_rule(shape, len(members), Options()), draws=draws)
-        stratum = Stratum(
-            units, members, shape, replace(rule, width=max(rule.width, draws // 2)), x
-        )
+        is_exact = is_cubic and 0 < shape.d <= _MOST_PAIRS
+        rule = replace(rule, nodes=2 if is_exact else rule.nodes, width=max(rule.width, draws // 2))
+        stratum = Stratum(units, members, shape, rule, x)
         values, sizes = means(stratum)
         first, change = sizes, 0 * sizes
-        while shape.d and rule.nodes and stratum.work < 10 * _MOST_POINTS:
+        while shape.d and rule.nodes and not is_exact and stratum.work < 10 * _MOST_POINTS:
             if (nodes := stratum.next_nodes) is None:
                 break
             stratum, last = stratum.with_nodes(nodes), values

@@ -60,6 +60,7 @@ class Conditional:
     jacobian: Array  # (parameters, size): the derivative of the row of A that each one enters
     completion: Array  # (patterns, size, size): w to its conditional mean
     covariance: Array  # (patterns, size, size), of w
+    spread: Array  # (patterns, size, steps): the covariance of w with the missing values
     constant: Array  # (patterns,): the log-likelihood of a row whose completed residuals are zero
 
 
@@ -110,7 +111,8 @@ class Patterns(Objective):
         constant = missing @ np.log(self.scales) - (~missing).sum(axis=1) * np.log(2 * np.pi) / 2
         constant -= x[self.is_phi].sum() + np.linalg.slogdet(precision)[1] / 2
         completion = np.eye(size) - spread @ (shifts.T @ residuals)
-        return Conditional(residuals, jacobian, completion, spread @ self.directions.T, constant)
+        covariance = spread @ self.directions.T
+        return Conditional(residuals, jacobian, completion, covariance, spread, constant)
 
     def _completed(self, given: Conditional) -> Array:
         return given.completion @ self.squares @ given.completion.transpose(0, 2, 1)

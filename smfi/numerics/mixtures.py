@@ -1,0 +1,40 @@
+"""Quantiles of mixtures of normal distributions."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from smfi.numerics.arrays import Array
+
+_STEPS = 60  # as many halvings would leave nothing of any range
+_CLOSE = 1e-5  # a last Newton step, in normal scores. It leaves about its square
+
+
+def upper_quantiles(
+    owner: Array, weights: Array, centres: Array, sds: Array, tail: float, count: int
+) -> Array:
+    """The point that each of `count` mixtures exceeds with this probability; NaN if it is empty.
+
+    The arrays run over the components. The weights of one owner sum to one.
+    """
+    z = -ndtri(tail)
+    own, low, high = centres + z * sds, np.full(count, np.nan), np.full(count, np.nan)
+    np.fmin.at(low, owner, own)
+    np.fmax.at(high, owner, own)
+    mean = np.bincount(owner, weights * centres, count)
+    variance = np.bincount(owner, weights * ((centres - mean[owner]) ** 2 + sds**2), count)
+    found = np.clip(mean + z * np.sqrt(variance), low, high)
+    is_open = (low < high) & np.isfinite(found)
+    for _ in range(_STEPS):
+        if not is_open.any():
+            break
+        # Newton's method on the tail's normal score, which is nearly linear, inside a bracket.
+        owner, weights, centres, sds = (e[is_open[owner]] for e in (owner, weights, centres, sds))
+        scores = (centres - found[owner]) / sds
+        score = -ndtri(np.bincount(owner, weights * ndtr(scores), count))
+        density = np.bincount(owner, weights * np.exp(-(scores**2) / 2) / sds, count)
+        low, high = np.where(score < z, found, low), np.where(score < z, high, found)
+        trial = found + (z - score) * np.exp(-(score**2) / 2) / density
+        is_inside = (low <= trial) & (trial <= high)
+        found = np.where(is_open, np.where(is_inside, trial, (low + high) / 2), found)
+        is_open &= ~(is_inside & (np.abs(z - score) < _CLOSE))
+    return found
