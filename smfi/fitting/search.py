@@ -123,7 +123,13 @@ def maximise_refining(
             return objective, replace(optimum, information=objective.information(start))
         finer = objective.refined(start, covariance)
         if finer is objective and (optimum.converged or optimum.iterations < steps or not left):
-            break
+            optimum = find_maximum(objective, space, start, optimum.information, maxiter, surface)
+            # The exact information is the yardstick of the stated errors, and may ask for more.
+            if optimum.converged:
+                finer = objective.refined(optimum.x, rough_covariance(optimum))
+            if finer is objective:
+                return objective, optimum
+            start = space.off_boundary(optimum.x, optimum.information)
         objective = finer
         if (
             finer.centre is not None

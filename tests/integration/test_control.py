@@ -53,6 +53,14 @@ def test_sampling_stops_at_the_budget_and_says_so(herds, monkeypatch):
         herds.fit(method="importance")
 
 
+def test_a_fit_that_just_misses_its_bound_draws_more():
+    """The search's own estimate of the information passes 256 draws, and the exact one does not."""
+    formula = "log(bili) ~ year + age + ascites + hepato + log(chol) + (year|id)"
+    fit = smfi.lm(formula, smfi.datasets.load("pbcseq")).fit(check=False)  # a warning would fail
+    shares = fit.mc_error / fit.all_bse
+    assert shares[~shares.index.str.contains("~")].max() < 0.02
+
+
 def test_variances_that_run_away_get_a_small_budget(herds):
     mle = herds.fit()._fit.estimate().mle
     integral, x = mle.objective, mle.optimum.x.copy()

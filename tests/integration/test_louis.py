@@ -27,7 +27,7 @@ def assert_agrees(model, rule, x, tolerance):
     p = rule.layout.rows.n_coef
     expected = MixedIntegral(model._chain, rule, Options()).differences(x, range(p))[:p]
     scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    found = coefficient_information(rule, x, rule.evaluate(x)[0])
+    found = coefficient_information(rule, x)
     np.testing.assert_allclose(found / scale, expected / scale, atol=tolerance)
 
 

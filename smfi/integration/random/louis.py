@@ -7,15 +7,12 @@ Then the variance is a small correction, and a rule that suits the likelihood su
 """
 
 from collections.abc import Iterable
-from functools import reduce
 
 import numpy as np
 
-from smfi.integration.random.adaptive import Adaptive
+from smfi.integration.random.adaptive import Adaptive, Placement
 from smfi.integration.random.blocks import Layout
-from smfi.integration.random.integrand import GroupDensities
 from smfi.integration.random.mode import Mode
-from smfi.integration.random.placement import Placement
 from smfi.numerics.arrays import Array
 from smfi.numerics.threads import in_threads
 
@@ -28,14 +25,10 @@ def _squares(values: Array, weights: Array) -> Array:
     return scaled.T @ scaled
 
 
-def _added(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
-    return tuple(map(np.add, first, second))
-
-
 def _piece_information(
     layout: Layout, mode: Mode, totals: Array, batches: Iterable[Placement]
 ) -> Array:
-    """`totals` (blocks,) are the logs of the sums of the points' weights, or near them."""
+    """`totals` (blocks,) are the logs of the sums of the points' weights."""
     piece, pattern = mode.piece, mode.piece.pattern
     counts, columns = layout.counts[piece.blocks], piece.mean.jacobian.T
     n, p = columns.shape
@@ -45,11 +38,11 @@ def _piece_information(
     outer = motion[pattern.n_inner :].reshape(pattern.n_blocks, pattern.d, p)
     fixed, phi = piece.mean.fixed(mode.x), piece.phi(mode.x)
 
-    def work(at: Placement) -> tuple[Array, ...]:
-        """The sums of the weights, the rows' curvatures, the blocks' scores and their squares."""
+    def work(at: Placement) -> tuple[Array, Array, Array]:
+        """The weighted sums of the rows' curvatures, the blocks' scores and their squares."""
         eta = (at.grid @ at.node_loadings + fixed)[:, None] + (mode.matrix @ at.effects).T.copy()
         logs, first, second = layout.rows.family.kernel(piece.data, eta, phi, 2).eta  # (J, K, rows)
-        weighed, by_node = at.weigh(GroupDensities.of_rows(pattern, logs))
+        weighed, by_node = at.weigh(pattern.group_sums(logs).swapaxes(1, 2))
         by_point = np.exp(weighed.logs - totals[:, None])  # (blocks, K)
         weights = by_node * (by_point * counts[:, None])[pattern.block_of_group]  # (J, groups, K)
         by_row = weights.swapaxes(1, 2).take(pattern.group, axis=-1)
@@ -70,21 +63,19 @@ def _piece_information(
         scores = pattern.groups_to_blocks(means.T).T - at.outer.swapaxes(1, 2) @ outer
         squares += _squares(scores, by_point * counts[:, None])
         sums = np.einsum("bkp,bk->bp", scores, by_point)
-        return by_point.sum(axis=1), np.einsum("jkn,jkn->n", by_row, second), sums, squares
+        return np.einsum("jkn,jkn->n", by_row, second), sums, squares
 
-    weight, second, means, squares = reduce(_added, in_threads(work, batches))
-    # Where `totals` are only near, a block's variance keeps that error, but it is itself small.
-    second /= weight[pattern.block]
+    second, means, squares = np.zeros(n), np.zeros((len(counts), p)), np.zeros((p, p))
+    for parts in in_threads(work, batches):
+        for total, part in zip((second, means, squares), parts, strict=True):
+            total += part
     complete = _squares(motion, counts[pattern.block_of_effect]) - moved[:n].T * second @ moved[:n]
-    return complete - squares + _squares(means, counts / weight)
+    return complete - squares + _squares(means, counts)
 
 
-def coefficient_information(rule: Adaptive, x: Array, values: Array) -> Array:
-    """(p, p), for a rule with two levels at most; NaN if x is impossible.
-
-    `values` are the blocks' log-likelihoods at x, by this rule or a finer one.
-    """
-    layout = rule.layout
+def coefficient_information(rule: Adaptive, x: Array) -> Array:
+    """(p, p), for a rule with two levels at most; NaN if x is impossible."""
+    layout, values = rule.layout, rule.evaluate(x)[0]
     if not np.isfinite(values).all():
         return np.full((layout.rows.n_coef,) * 2, np.nan)
 
