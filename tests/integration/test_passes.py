@@ -9,7 +9,6 @@ import smfi
 from smfi.integration.random import adaptive, importance, integrand, moments
 from smfi.integration.random.blocks import Layout
 from smfi.integration.random.importance import Importance, SamplingPlan
-from smfi.integration.random.louis import coefficient_information
 from smfi.integration.random.mode import ModeFinder
 from smfi.integration.random.rows import MixedRows
 from smfi.numerics.newton import maximize
@@ -61,7 +60,7 @@ def test_groups_too_large_for_one_product(monkeypatch):
 def test_the_errors_do_not_depend_on_the_batches(family, nodes, cells, kept, monkeypatch):
     """Against each replicate's own integral and score, computed from its draws alone."""
     monkeypatch.setattr(adaptive, "_CELLS", cells)
-    monkeypatch.setattr(importance, "_QUICK", kept)
+    monkeypatch.setattr(importance, "_KEPT_PASS", kept)
     rule, x = sampler(family=family, nodes=nodes)
     (piece,), values, scores = rule._pieces(), [], []
     mode = rule.modes.find(piece, x)
@@ -82,7 +81,12 @@ def test_the_errors_of_a_small_model_take_no_further_pass(monkeypatch):
     rule.evaluate(x)
     monkeypatch.setattr(moments, "integrand", None)
     assert rule.noise(x).gradient.any()
-    assert not rule._passes
+
+
+def test_a_fit_holds_no_batches_even_after_a_profile(salamander):
+    fit = salamander.fit()
+    fit.conf_int(method="profile", which=["cross[RR]"])
+    assert not any(each.batches for each in fit._fit.estimate().mle.objective.rule._passes.values())
 
 
 @pytest.mark.parametrize("cells", [2**7, 2**22])
@@ -92,13 +96,6 @@ def test_the_error_of_the_nodes_is_the_same_without_the_gradient(cells, monkeypa
     for at in (x, 1.5 * x):
         assert_allclose(rule.value_node_error(at), rule.node_error(at)[0], rtol=1e-7)
     assert rule.value_node_error(x) > 1e-4
-
-
-def test_louis_formula_needs_the_values_only_roughly():
-    rule, x = sampler(draws=64)
-    values = rule.evaluate(x)[0]
-    own, rough = (coefficient_information(rule, x, values + error) for error in (0, 0.1))
-    assert_allclose(np.diag(np.linalg.inv(rough)), np.diag(np.linalg.inv(own)), rtol=2e-3)
 
 
 @pytest.mark.parametrize("seed", range(3))

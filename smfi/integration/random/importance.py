@@ -29,7 +29,8 @@ from smfi.numerics.threads import in_threads
 
 REPLICATES = 16
 SMALLEST = 2 * REPLICATES
-_QUICK = 5e5  # rows times draws, up to which the first rule has all its draws, and a pass is kept
+_QUICK = 5e5  # rows times draws, up to which the first rule has its full number
+_KEPT_PASS = 5e5  # rows times draws, up to which a pass is kept for measuring its errors
 _FIRST_DRAWS, _MOST_DRAWS = 256, 2**16
 _PILOT_DRAWS = 128
 _KEPT_CELLS = 2e7  # draws are kept between evaluations up to this size, and made anew past it
@@ -75,7 +76,7 @@ class Importance(Adaptive):
         super().__init__(modes, plan.nodes, float(plan.draws))
         self.plan, self._tilt, self.has_nodes = plan, tilt, plan.nodes > 1
         self._sizes = self.layout.dimensions if self.has_nodes else self.layout.sizes  # drawn
-        self._keeps_batches = len(self.layout.rows) * plan.draws <= _QUICK
+        self._keeps_batches = len(self.layout.rows) * plan.draws <= _KEPT_PASS
         self._kept: dict[tuple[int, int], StandardPoints] = {}
         self._passes: dict[int, _Pass] = {}  # the last, by the piece's first block
         self._probes: dict[int, Importance] = {}  # with few draws, by their nodes
@@ -224,7 +225,8 @@ class Importance(Adaptive):
     def noise(self, x: Array) -> Noise:
         noise = self.remembered("noise", x, lambda: self._noise(x, with_gradient=True))
         self.remembered("value noise", x, lambda: noise)
-        self._passes.clear()  # they were kept for this, and a finished fit need not hold them
+        # Batches were kept for this. A finished fit need not hold them, nor those of its profiles.
+        self._passes, self._keeps_batches = {}, False
         return noise
 
     def value_noise(self, x: Array) -> Noise:

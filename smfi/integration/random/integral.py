@@ -12,16 +12,18 @@ from smfi.integration.random.adaptive import Adaptive
 from smfi.integration.random.importance import SMALLEST, Importance
 from smfi.integration.random.louis import coefficient_information
 from smfi.integration.random.nested import NestedQuadrature
-from smfi.integration.targets import SHARE_OF_SE, draw_bound, runaway_variances
+from smfi.integration.targets import draw_bound, runaway_variances
 from smfi.model.joint import Joint
 from smfi.numerics.arrays import Array
 from smfi.numerics.objective import Objective
 
-_CHEAPER = 4  # with that many times fewer draws, the coefficients' errors stay right to 1%
+_CHEAPER = 4  # times fewer draws, which as a rule leave the coefficients' errors right to 1%
 _LOUIS_PASSES = 4  # the most evaluations that Louis' formula costs
 # The share of their bound that inner nodes aim for before a search. Laplace's variances are too
 # small, so the nodes' error grows on the way to the MLE, where more would repeat the last steps.
 _HEADROOM = 2 / 3
+# In standard errors. Over such a step the information changes less than it does with the seed.
+_LAST_STEP = 0.01
 
 
 class MixedIntegral(Integral[Adaptive]):
@@ -37,7 +39,7 @@ class MixedIntegral(Integral[Adaptive]):
             self.node_remedy = "Leave out nodes to have enough chosen."
         if isinstance(rule, Importance):
             self.tolerance, self.fewest_effective = 4e-6, min(10, rule.plan.draws / 8)
-            self.last_gain = (SHARE_OF_SE / 2) ** 2  # the information has more error from draws
+            self.last_gain = _LAST_STEP**2
             self.node_remedy = (
                 "The budget allows no more nodes for the effects that are not drawn. Simplify the "
                 "random terms."
@@ -99,12 +101,14 @@ class MixedIntegral(Integral[Adaptive]):
         bends in them. The variances change its shape, and need the full rule.
         """
         rule, p = self.rule, self.layout.rows.n_coef
+        if not np.isfinite(self.evaluate(x)[0]):
+            return np.full((len(x),) * 2, np.nan)
         if isinstance(rule, Importance):
             rule = rule.under(draws=SMALLEST * math.ceil(rule.plan.draws / SMALLEST / _CHEAPER))
         elif p <= _LOUIS_PASSES or self.options.nodes or isinstance(rule, NestedQuadrature):
             # The formula is the exact integral's, which the user's nodes may be far from.
             return super().information(x)
-        own = coefficient_information(rule, x, self.by_unit(x)[0])
+        own = coefficient_information(rule, x)
         rest = self.differences(x, range(p, len(x)))
         columns = np.c_[np.r_[own, rest[:p].T], rest]
         return (columns + columns.T) / 2

@@ -10,9 +10,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from smfi.integration.random.adaptive import Adaptive, Placement
+from smfi.integration.random.adaptive import Adaptive
 from smfi.integration.random.blocks import Layout
+from smfi.integration.random.integrand import GroupDensities
 from smfi.integration.random.mode import Mode
+from smfi.integration.random.placement import Placement
 from smfi.numerics.arrays import Array
 from smfi.numerics.threads import in_threads
 
@@ -42,7 +44,7 @@ def _piece_information(
         """The weighted sums of the rows' curvatures, the blocks' scores and their squares."""
         eta = (at.grid @ at.node_loadings + fixed)[:, None] + (mode.matrix @ at.effects).T.copy()
         logs, first, second = layout.rows.family.kernel(piece.data, eta, phi, 2).eta  # (J, K, rows)
-        weighed, by_node = at.weigh(pattern.group_sums(logs).swapaxes(1, 2))
+        weighed, by_node = at.weigh(GroupDensities.of_rows(pattern, logs))
         by_point = np.exp(weighed.logs - totals[:, None])  # (blocks, K)
         weights = by_node * (by_point * counts[:, None])[pattern.block_of_group]  # (J, groups, K)
         by_row = weights.swapaxes(1, 2).take(pattern.group, axis=-1)
@@ -74,15 +76,11 @@ def _piece_information(
 
 
 def coefficient_information(rule: Adaptive, x: Array) -> Array:
-    """(p, p), for a rule with two levels at most; NaN if x is impossible."""
-    layout, values = rule.layout, rule.evaluate(x)[0]
-    if not np.isfinite(values).all():
-        return np.full((layout.rows.n_coef,) * 2, np.nan)
+    """(p, p) at a possible x, for a rule with two levels at most."""
+    totals = rule.log_totals(x)
 
     def work(each: tuple[Mode, Iterable[Placement]]) -> Array:
-        mode, piece = each[0], each[0].piece
-        constant = layout.rows.family.kept_constant(piece.data, piece.phi(x))[0]
-        rest = piece.pattern.block_sums(constant) + mode.factor.neg_half_log_det
-        return _piece_information(layout, mode, values[piece.blocks] - rest, each[1])
+        mode, batches = each
+        return _piece_information(rule.layout, mode, totals[mode.piece.blocks], batches)
 
     return np.sum(list(in_threads(work, rule.placements(x))), axis=0)

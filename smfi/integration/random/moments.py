@@ -49,7 +49,7 @@ class Moments:
 
 
 def _by_mean(pattern: Pattern, by_block: Array) -> list[Array]:
-    """A value for each block, laid along the last axis of each expectation in `Moments`."""
+    """A value for each block, laid along the last axis of each of `Moments`' fields in turn."""
     by_row, by_group = by_block[pattern.block], by_block[pattern.block_of_group]
     by_pair = by_group[pattern.pair_group] if pattern.d else by_block[:0]
     return [by_row, by_row, by_row, by_group, by_group, by_block, by_block, by_pair]
