@@ -11,6 +11,9 @@ import numpy as np
 from smfi.numerics.arrays import Array
 from smfi.numerics.blocked import Factor, Pattern, SummedFactor
 from smfi.numerics.products import Shape, Sparse
+from smfi.numerics.threads import in_threads
+
+_THREADED = 2**14, 2**22  # cells of S, for which threads gain, and each can afford its own copies
 
 
 class Entries:
@@ -98,7 +101,7 @@ class Entries:
         return (result + result.T) / 2
 
     def _outer_traces(self, factor: Factor, changes: Array, inner: Array) -> Array:
-        """The last two of those terms. Only one S_a is held at a time, since each is dense."""
+        """The last two of those terms. Few S_a are held at a time, since each is dense."""
         products, group = self.pattern.products, self.pattern.pair_group
         multipliers, half_inverse = factor.multipliers, factor.log_det_sensitivity.outer
         assert half_inverse is not None
@@ -109,18 +112,19 @@ class Entries:
         inner_inverse = factor.inner_inverse.take(group, axis=-1)
         outer = changes[:, self._outer] * self._repeats[self._outer]
 
-        result = np.empty((len(changes), len(changes)))
-        for a, change in enumerate(changes):
-            schur = self._lower(change)
+        def row(a: int) -> Array:
+            schur = self._lower(changes[a])
             schur -= products.crossed(halves[a], multipliers)
             schur -= products.crossed(multipliers, halves[a])
             schur = np.tril(schur) + np.tril(schur, -1).transpose(0, 2, 1)
             sandwich = inverse @ schur @ inverse
             solved = np.einsum("abp,bp->ap", inner_inverse, products.times(remainders[a], inverse))
-            result[a] = outer @ sandwich.take(self._cells)
-            result[a] -= 2 * np.tensordot(halves, products.times(multipliers, sandwich))
-            result[a] += 2 * np.tensordot(remainders, solved)
-        return result
+            result = outer @ sandwich.take(self._cells)
+            result -= 2 * np.tensordot(halves, products.times(multipliers, sandwich))
+            return np.asarray(result + 2 * np.tensordot(remainders, solved))
+
+        each = in_threads if _THREADED[0] < inverse.size < _THREADED[1] else map
+        return np.array(list(each(row, range(len(changes)))))
 
     @cached_property
     def _to_effects(self) -> Sparse:
