@@ -250,8 +250,9 @@ def test_a_later_covariate_informs_a_missing_one(effects):
 @pytest.mark.parametrize(("terms", "draws"), [("", None), ("", 4096), ("+ (1|g)", None)])
 def test_linearised_imputation_errors(terms, draws, monkeypatch):
     monkeypatch.setattr(sampled_cells, "WORK", 0)
-    for each in (normal_cells, sampled_cells):
-        monkeypatch.setattr(each, "MANY_ROWS", 0)
+    monkeypatch.setattr(sampled_cells.SampledCells, "_is_well_informed", lambda *_: True)
+    for name, value in (("_SHARE", np.inf), ("_DEGREES", 1e-9)):
+        monkeypatch.setattr(normal_cells, name, value)
     data = clustered()
     fit = smfi.lm(f"y ~ x {terms}", data).fit()
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import smfi
-from smfi.analysis.missing import imputation
+from smfi.analysis.missing import imputation, sampled_cells
 from smfi.analysis.missing.cells import parameter_draws
 
 NAMES = ["a", "b", "c", "d", "y"]
@@ -65,7 +65,7 @@ def cells_of(table):
 
 
 def test_many_rows_against_the_joint_normal(no_draws):
-    data = incomplete(600)
+    data = incomplete(3000)
     fit = smfi.lm("y ~ a + b + c + d", data).fit(reml=False)
     table = fit.impute(alpha=0.1)
     assert len(table) == data.isna().sum().sum()
@@ -82,7 +82,7 @@ def test_many_rows_against_the_joint_normal(no_draws):
 
 
 def test_a_log_normal_column_against_its_closed_form(no_draws):
-    data = incomplete(600)
+    data = incomplete(3000)
     fit = smfi.lm("log(y) ~ a + b + c + d", data.assign(y=np.exp(data.y))).fit(reml=False)
     table = fit.impute().query("variable == 'y'")
 
@@ -123,6 +123,19 @@ def test_few_rows_against_draws_of_the_cells(response):
     for name in ("value", "std_error", "lower", "upper"):
         assert_allclose((exact[name] - drawn[name]) / exact.std_error, 0, atol=0.03, err_msg=name)
     assert not exact.upper.equals(drawn.upper)
+
+
+def test_rows_without_a_response_do_not_narrow_the_others_intervals(monkeypatch):
+    monkeypatch.setattr(sampled_cells, "WORK", 0)  # as if draws of the parameters were costly
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=520)
+    data = pd.DataFrame({"x": x, "y": np.exp(x + rng.normal(size=520))})
+    data.loc[8:, "y"] = np.nan
+    few, many = (smfi.lm("log(y) ~ x", data.head(n)).fit() for n in (20, 520))
+    exact, drawn, columns = many.impute(), many.impute(draws=2048), ["std_error", "lower", "upper"]
+    assert_allclose(exact[columns].head(12), few.impute()[columns], rtol=1e-6)
+    # Each drawn cell has its own Monte Carlo error, so take their mean.
+    assert_allclose(*(np.log(each.upper / each.lower).mean() for each in (drawn, exact)), rtol=0.01)
 
 
 def test_a_reciprocal_that_may_pass_zero_is_drawn():

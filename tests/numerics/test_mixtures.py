@@ -25,3 +25,17 @@ def test_a_mixtures_quantiles_leave_its_tail(tail, apart):
     found = upper_quantiles(owner, weights, centres, sds, tail, 31)
     assert_allclose(found[:30], [expected(owner == k) for k in range(30)], atol=1e-6, rtol=0)
     assert np.isnan(found[30])
+
+
+@pytest.mark.parametrize(
+    "components",
+    [
+        ([0.02, 0.018, 0.93, 0.032], [4.19, 0.45, -4.91, 1.32], [1.12, 4.73, 1.44, 9.3]),
+        ([0.02500025, 0.97499975], [18.41, 0.0], [1.0, 1.0]),
+    ],
+    ids=["plain Newton steps cycle", "the tail is nearly right across a gap"],
+)
+def test_mixtures_that_mislead_newtons_method(components):
+    weights, centres, sds = map(np.array, components)
+    (found,) = upper_quantiles(np.zeros(len(sds), int), weights, centres, sds, 0.025, 1)
+    assert_allclose(weights @ stats.norm.sf(found, centres, sds), 0.025, rtol=1e-9)

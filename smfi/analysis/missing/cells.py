@@ -18,7 +18,6 @@ from smfi.numerics import points as rules
 from smfi.numerics.arrays import Array
 
 WORK = 2e7  # points times pairs of parameter draws
-MANY_ROWS = 500  # from which imputations are close to linear in the parameters, over their error
 
 
 def parameter_draws(likelihood: Likelihood, work: float, seed: int) -> Array:

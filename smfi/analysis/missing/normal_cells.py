@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from smfi.analysis.missing.cells import MANY_ROWS, Cells, Errors, parameter_draws
+from smfi.analysis.missing.cells import Cells, Errors, parameter_draws
 from smfi.analysis.missing.parameter_draws import error_factor
 from smfi.fitting.likelihood import Likelihood
 from smfi.formula.expression import Column
@@ -16,7 +16,10 @@ from smfi.numerics.arrays import Array
 from smfi.numerics.mixtures import upper_quantiles
 from smfi.numerics.points import hermite_grid
 
-_NODES = 30  # for the moments of a column whose log or root is normal
+_NODES = 60  # for the moments of a column whose log or root is normal
+_SHARE = 0.05  # of a cell's variance, up to which what the parameters add is nearly linear in them
+_DEGREES = 500  # of freedom of its variance, from which t and normal intervals agree to 0.25%
+_AT_ONCE = 2**13  # cells, for each of which all draws are held
 
 
 class NormalCells(Cells):
@@ -31,12 +34,10 @@ class NormalCells(Cells):
         self.y[self.filled] = self.means
         nodes, log_weights = hermite_grid(_NODES, 1)
         self._z, self._weights = nodes[:, 0], np.exp(log_weights - nodes[:, 0] ** 2 / 2)
-        # Where the values of each slot stand, if its column is not the normal variable itself.
-        self._transformed = {
-            j: values.slot == j
-            for j in self.slots
-            if not isinstance(units.steps[j].outcome.node, Column)
-        }
+        # The slots whose column is not the normal variable itself.
+        self._transformed = [
+            j for j in self.slots if not isinstance(units.steps[j].outcome.node, Column)
+        ]
 
     @classmethod
     def of(cls, likelihood: Likelihood, units: RowUnits, seed: int) -> Self | None:
@@ -45,60 +46,61 @@ class NormalCells(Cells):
             return None
         cells = cls(likelihood, values, seed)
         for j in cells._transformed:
-            steps = np.diff(cells._at_nodes(j, cells.means, cells.variances), axis=0)
+            steps = np.diff(cells._at_nodes(values, j, cells.means, cells.variances), axis=0)
             if not ((steps >= 0).all() or (steps <= 0).all()):
                 return None
         return cells
 
-    def _at_nodes(self, j: int, means: Array, variances: Array) -> Array:
-        """Slot j's column, (nodes, members)."""
-        own = self._transformed[j]
+    def _at_nodes(self, values: NormalValues, j: int, means: Array, variances: Array) -> Array:
+        """Slot j's column, (nodes, its values)."""
+        own = values.slot == j
         y = means[own] + np.outer(self._z, np.sqrt(variances[own]))
-        return self.column(j, y, self.values.unit[own])[1]
+        return self.column(j, y, values.unit[own])[1]
 
-    def _in_columns(self, means: Array, variances: Array) -> Array:
+    def _in_columns(self, values: NormalValues, means: Array, variances: Array) -> Array:
         """(4, values): each column's mean and variance, and that mean's derivatives in these."""
         found = np.array([means, variances, np.ones(len(means)), np.zeros(len(means))])
-        for j, own in self._transformed.items():
-            at, weights, z = self._at_nodes(j, means, variances), self._weights, self._z
-            found[0, own] = mean = weights @ at
-            found[1, own] = weights @ (at - mean) ** 2
-            found[2, own] = (weights * z) @ (at - mean) / np.sqrt(variances[own])
-            found[3, own] = (weights * z**2) @ (at - mean) / (2 * variances[own])
+        for j in self._transformed:
+            at, own = self._at_nodes(values, j, means, variances), values.slot == j
+            found[0, own] = mean = self._weights @ at
+            found[1, own] = self._weights @ (at - mean) ** 2
+            found[2, own] = (self._weights * self._z) @ (at - mean) / np.sqrt(variances[own])
+            found[3, own] = (self._weights * self._z**2) @ (at - mean) / (2 * variances[own])
         return found
 
-    def _linearised(self, rates: Array, tail: float) -> tuple[Array, Array]:
-        """By the delta method: the variance that x adds in each column, and y's two ends."""
+    def _linearised(self, rates: Array) -> Array:
+        """(3, values): the variances that x gives y's mean, y's variance and the column's mean."""
         factor = error_factor(self.likelihood.covariance.matrix)[0]
-        added, variances = np.empty(len(self.means)), self.variances.copy()
-        for some, of_means, of_variances in self.values.gradients(self.likelihood.x):
-            moves = of_means @ factor
-            added[some] = own = np.einsum("vp,vp->v", moves, moves)
-            variances[some] += own
-            if self._transformed:
-                moves = rates[0, some, None] * moves + rates[1, some, None] * of_variances @ factor
-                added[some] = np.einsum("vp,vp->v", moves, moves)
-        return added, self.means + np.outer([1, -1], ndtri(tail) * np.sqrt(variances))
+        found = np.empty((3, len(self.means)))
+        for some, *gradients in self.values.gradients(self.likelihood.x):
+            moves = [each @ factor for each in gradients]
+            moves.append(rates[0, some, None] * moves[0] + rates[1, some, None] * moves[1])
+            found[:, some] = [np.einsum("vp,vp->v", each, each) for each in moves]
+        return found
 
-    def _over_draws(self, centres: Array, tail: float) -> tuple[Array, Array]:
-        """The same from draws of the parameters, which also gives heavier tails."""
-        count, draws = len(centres), parameter_draws(self.likelihood, len(centres), self.seed)
-        moments = [self.values.moments(x) for x in draws]
-        added = np.mean([(self._in_columns(*each)[0] - centres) ** 2 for each in moments], axis=0)
+    def _over_draws(self, which: Array, centres: Array, tail: float) -> tuple[Array, Array]:
+        """For some values, the last of those variances, and y's ends under the draws' mixture."""
+        values, count = self.values.take(which), len(which)
+        draws = parameter_draws(self.likelihood, count, self.seed)
+        moments = [values.moments(x) for x in draws]
+        squares = [(self._in_columns(values, *each)[0] - centres) ** 2 for each in moments]
         means, variances = np.hstack(moments)
         owner, weights = np.tile(np.arange(count), len(draws)), np.full(len(means), 1 / len(draws))
         ends = [
             sign * upper_quantiles(owner, weights, sign * means, np.sqrt(variances), tail, count)
             for sign in (-1, 1)
         ]
-        return added, np.array(ends)
+        return np.mean(squares, axis=0), np.array(ends)
 
     def errors(self, alpha: float) -> dict[int, Errors]:
-        own = self._in_columns(self.means, self.variances)
-        if self.units.joint.nobs >= MANY_ROWS:
-            added, ends = self._linearised(own[2:], alpha / 2)
-        else:
-            added, ends = self._over_draws(own[0], alpha / 2)
+        """By the delta method, or over draws of the parameters for a cell that leans on them."""
+        own = self._in_columns(self.values, self.means, self.variances)
+        of_mean, of_variance, added = self._linearised(own[2:])
+        ends = self.means + np.outer([1, -1], ndtri(alpha / 2) * np.sqrt(self.variances + of_mean))
+        is_loose = (of_mean > _SHARE * self.variances) | (added > _SHARE * own[1])
+        loose = np.flatnonzero(is_loose | (of_variance > 2 / _DEGREES * self.variances**2))
+        for which in (loose[first : first + _AT_ONCE] for first in range(0, len(loose), _AT_ONCE)):
+            added[which], ends[:, which] = self._over_draws(which, own[0, which], alpha / 2)
         errors, found = np.sqrt(own[1] + added), {}
         for j in self.slots:
             at = self.values.slot == j

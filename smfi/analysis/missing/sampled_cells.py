@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from smfi.analysis.groups import group_effects, place_in_groups
-from smfi.analysis.missing.cells import MANY_ROWS, WORK, Cells, Errors, parameter_draws
+from smfi.analysis.missing.cells import WORK, Cells, Errors, parameter_draws
 from smfi.analysis.missing.parameter_draws import error_factor
 from smfi.fitting.likelihood import Likelihood
 from smfi.integration.completed import Completed
@@ -21,6 +21,9 @@ from smfi.integration.posterior import RowUnits
 from smfi.numerics.arrays import Array, run_starts, summing
 
 _FEWEST = 32  # draws for one cell
+# Rows, and observed values of each variable, from which imputations are close to linear in the
+# parameters over their error.
+_MANY_ROWS, _MANY_OBSERVED = 500, 100
 
 
 def _best_values(unit: Array, y: Array, weights: Array, count: int) -> tuple[Array, Array]:
@@ -101,6 +104,12 @@ class SampledCells(Cells):
     def _numbers(self, j: int, points: Points) -> Array:
         return self.column(j, points.y[j], points.unit)[1].astype(float)
 
+    def _is_well_informed(self, slots: list[int]) -> bool:
+        steps = [self.units.steps[j] for j in slots] if isinstance(self.units, Units) else []
+        observed = (step.regression.data.counts.sum() for step in steps if step.level is None)
+        is_large = self.units.joint.nobs >= _MANY_ROWS
+        return bool(is_large and min(observed, default=np.inf) >= _MANY_OBSERVED)
+
     def _predictive(self, slots: list[int]) -> tuple[Points, Array, dict[int, Array]]:
         """The predictive distribution, with the parameters' error, as weighted points.
 
@@ -115,7 +124,7 @@ class SampledCells(Cells):
         }
         if not slots:
             return found.points, self.weights, variances
-        if found.work * len(self.likelihood.x) > WORK and found.units.joint.nobs >= MANY_ROWS:
+        if found.work * len(self.likelihood.x) > WORK and self._is_well_informed(slots):
             return self._linearised(deviations, variances)
         return self._over_draws(values, means, variances)
 

@@ -1,6 +1,8 @@
 """The missing values of a linear Gaussian chain, which are normal given the rest of their row."""
 
+import copy
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +14,7 @@ _CELLS = 2**19  # missing values times parameters, in one array
 
 
 def has_normal_values(units: Units) -> bool:
+    """Whether `Patterns` describes them. It asks more than `are_normal`, which allows groups."""
     chain = units.chain
     is_by_row = not (chain.groups or chain.means) and units.active.all()
     return bool(is_by_row and units.missing.any() and is_linear_gaussian(units))
@@ -26,13 +29,20 @@ class NormalValues:
         self._origins = units.features.typical[self.slot]
         self._scales = self.patterns.scales[self.slot]
 
+    def take(self, which: Array) -> Self:
+        """Some of the values, for their `moments` alone."""
+        taken = copy.copy(self)
+        for name in ("slot", "unit", "_origins", "_scales"):
+            setattr(taken, name, getattr(self, name)[which])
+        return taken
+
     def _covariances(self, given: Conditional) -> Array:
         """Of each value with its row's vector w, (values, size), in the unit of its regression."""
         return given.spread[self.patterns.codes[self.unit], :, self.slot]
 
     def _shifts(self, given: Conditional, covariances: Array) -> Array:
-        pulls = self.patterns.vectors.T @ (given.residuals.T @ given.residuals)
-        return -np.einsum("vs,vs->v", covariances, pulls[self.unit])
+        pulls = self.patterns.vectors[:, self.unit].T @ (given.residuals.T @ given.residuals)
+        return -np.einsum("vs,vs->v", covariances, pulls)
 
     def moments(self, x: Array) -> tuple[Array, Array]:
         """The means and the variances."""
