@@ -89,6 +89,14 @@ def test_a_fit_holds_no_batches_even_after_a_profile(salamander):
     assert not any(each.batches for each in fit._fit.estimate().mle.objective.rule._passes.values())
 
 
+def test_an_evaluation_leaves_the_totals_that_louis_formula_needs(monkeypatch):
+    (rule, x), (fresh, _) = sampler(), sampler()
+    expected = fresh.log_totals(x)
+    rule.evaluate(x)
+    monkeypatch.setattr(moments, "integrand", None)
+    assert_allclose(rule.log_totals(x), expected, rtol=1e-12)
+
+
 @pytest.mark.parametrize("cells", [2**7, 2**22])
 def test_the_error_of_the_nodes_is_the_same_without_the_gradient(cells, monkeypatch):
     monkeypatch.setattr(adaptive, "_CELLS", cells)

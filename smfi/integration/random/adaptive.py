@@ -44,7 +44,8 @@ class Adaptive(PieceSum, Level):
         self.members = np.arange(layout.n_blocks)
         self.work = float((layout.block_rows * outer_points).sum()) * float(nodes) ** layout.q
         self.n_points = int(min(self.work, 2**62))
-        self._totals: tuple[Array, Array] | None = None  # the last x, and its `log_totals`
+        # By each piece's first block: the last x, and the piece's `log_totals` there.
+        self._totals: dict[int, tuple[Array, Array]] = {}
         self._cost = 1 / 4 if is_factored(layout) and nodes > 1 else 1
 
     @property
@@ -95,14 +96,15 @@ class Adaptive(PieceSum, Level):
         """Each block's integral, less terms that no rule changes. It takes no derivatives."""
 
         def work(piece: Piece) -> Array:
-            mode = self.modes.find(piece, x)
-            batches = self._batches(mode, self._points(piece), self._cost)
-            found = in_threads(partial(log_total, self.layout, mode, nodes=self.nodes), batches)
-            return np.asarray(np.logaddexp.reduce(list(found)))
+            key = piece.blocks.start
+            if key not in self._totals or not np.array_equal(self._totals[key][0], x):
+                mode = self.modes.find(piece, x)
+                batches = self._batches(mode, self._points(piece), self._cost)
+                found = in_threads(partial(log_total, self.layout, mode, nodes=self.nodes), batches)
+                self._totals[key] = mode.x, np.logaddexp.reduce(list(found))
+            return self._totals[key][1]
 
-        if self._totals is None or not np.array_equal(self._totals[0], x):
-            self._totals = x.copy(), np.concatenate(list(in_threads(work, self._pieces())))
-        return self._totals[1]
+        return np.concatenate(list(in_threads(work, self._pieces())))
 
     def placements(self, x: Array) -> Iterator[tuple[Mode, Iterator[Placement]]]:
         """Each piece's mode, and its points in batches."""
@@ -126,6 +128,8 @@ class Adaptive(PieceSum, Level):
     def _integrate_pieces(self, x: Array) -> Iterator[tuple[Piece, PieceScores]]:
         def work(piece: Piece) -> tuple[Piece, PieceScores]:
             mode = self.modes.find(piece, x)
-            return piece, self._total_derivatives(mode, self._expect(mode))
+            total = self._expect(mode)
+            self._totals[piece.blocks.start] = mode.x, total.log_total
+            return piece, self._total_derivatives(mode, total)
 
         return in_threads(work, self._pieces())
