@@ -47,6 +47,7 @@ class Target:
 
     @property
     def is_eta(self) -> bool:
+        """Whether it is the linear predictor itself."""
         return self.is_inverse_link and self.link.name == "identity"
 
     def take(self, rows: Array | slice) -> Self:

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from smfi.analysis.missing.fractional import (
-    column_of,
-)
+from smfi.analysis.missing.fractional import column_of
 from smfi.analysis.missing.parameter_draws import error_factor
 from smfi.fitting.likelihood import Likelihood
 from smfi.integration.missing.units import Units

@@ -3,11 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from smfi.analysis.missing.fractional import (
-    completed_frame,
-    data_of,
-    row_names,
-)
+from smfi.analysis.missing.fractional import completed_frame, data_of, row_names
 from smfi.analysis.missing.normal_cells import NormalCells
 from smfi.analysis.missing.sampled_cells import SampledCells
 from smfi.fitting.likelihood import Likelihood

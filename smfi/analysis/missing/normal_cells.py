@@ -97,9 +97,9 @@ class NormalCells(Cells):
         own = self._in_columns(self.values, self.means, self.variances)
         of_mean, of_variance, added = self._linearised(own[2:])
         ends = self.means + np.outer([1, -1], ndtri(alpha / 2) * np.sqrt(self.variances + of_mean))
-        is_loose = (of_mean > _SHARE * self.variances) | (added > _SHARE * own[1])
-        loose = np.flatnonzero(is_loose | (of_variance > 2 / _DEGREES * self.variances**2))
-        for which in (loose[first : first + _AT_ONCE] for first in range(0, len(loose), _AT_ONCE)):
+        is_nonlinear = (of_mean > _SHARE * self.variances) | (added > _SHARE * own[1])
+        drawn = np.flatnonzero(is_nonlinear | (of_variance > 2 / _DEGREES * self.variances**2))
+        for which in (drawn[first : first + _AT_ONCE] for first in range(0, len(drawn), _AT_ONCE)):
             added[which], ends[:, which] = self._over_draws(which, own[0, which], alpha / 2)
         errors, found = np.sqrt(own[1] + added), {}
         for j in self.slots:

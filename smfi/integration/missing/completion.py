@@ -23,7 +23,7 @@ from smfi.numerics.points import hashed, to_uniform
 _MOST_POINTS = 4e6
 _FEW_DRAWS = 16
 _LARGEST_POOL = 2**14
-_MOST_PAIRS = 8  # missing values in a row, up to which a grid of two nodes each is small
+_MOST_EXACT = 8  # missing values in a row, up to which a grid of two nodes each is small
 _UNEVEN = 0.01  # about the variance of a unit's weights over their number, as is a draw's bias
 
 
@@ -176,7 +176,7 @@ def expect(
     for shape, members in sort_units(units, np.arange(len(units))):
         draws = enough_draws(units, _MOST_POINTS / 4, 4096)
         rule = replace(first_rule(shape, len(members), Options()), draws=draws)
-        is_exact = is_cubic and 0 < shape.d <= _MOST_PAIRS
+        is_exact = is_cubic and 0 < shape.d <= _MOST_EXACT
         rule = replace(rule, nodes=2 if is_exact else rule.nodes, width=max(rule.width, draws // 2))
         stratum = Stratum(units, members, shape, rule, x)
         values, sizes = means(stratum)
